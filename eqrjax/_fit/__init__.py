@@ -1,0 +1,1 @@
+"""The fitting functions: they validate, standardise, batch, run and label."""

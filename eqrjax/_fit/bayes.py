@@ -1,0 +1,163 @@
+"""The two Bayesian fitting functions."""
+
+from typing import Any
+
+import numpy as np
+
+from eqrjax._fit import loo_selection, selection
+from eqrjax._fit.sampling import Sampling, check_data, checked_schedule, result_fields
+from eqrjax._input import options
+from eqrjax._input.dataset import gather
+from eqrjax._input.priors import checked_prior
+from eqrjax._results.bayes import BayesResult
+from eqrjax._results.bayes_envelope import BayesEnvelopeResult
+from eqrjax._run.units import choose_units
+from eqrjax.core._prior import Prior
+
+
+def bayes_qr(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    *,
+    censor: Any = None,
+    prior: Prior | None = None,
+    sampler: str = "hmc",
+    weights: Any = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    seed: Any = 0,
+    missing: str = "raise",
+    dtype: Any = "float64",
+) -> BayesResult:
+    """Sample y = intercept + xᵀcoef + σε, where ε is asymmetric Laplace with its τ-quantile at zero.
+
+    Parameters
+    ----------
+    X, y, tau, weights, missing, dtype
+        As in `qr`.
+    censor : (lower, upper), optional
+        Each is None, a number, one value for each row, or with a formula a column's name. A censored row
+        holds its limit in ``y``.
+    prior : Prior, optional
+        By default the coefficients are flat, and σ is vague on the scale of the data.
+    sampler : {"hmc", "gibbs"}
+        Both have the same posterior. HMC gives far more effective draws a second.
+    chains, draws, warmup : int
+        ``draws`` and ``warmup`` are for each chain: by default 1,000 and 150, or 3,000 and 500 for Gibbs.
+        If ``draws`` is left out, a level that mixes slowly is run again four times as long, and thinned.
+    seed : int or JAX key
+
+    References
+    ----------
+    Yu and Moyeed (2001), Bayesian quantile regression. Kozumi and Kobayashi (2011), Gibbs sampling methods
+    for Bayesian quantile regression.
+    """
+    levels, single = options.levels(tau)
+    schedule = checked_schedule(options.choice(sampler, "sampler", ("hmc", "gibbs")), chains, draws, warmup)
+    data = gather(X, y, weights=weights, censor=censor, missing=missing)
+    check_data(data, sampler)
+    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
+    prior = checked_prior(prior, len(data.names), sampler)
+    sampling = Sampling(data, units, prior, sampler, (), options.generator(seed), len(levels) * schedule.chains)
+    found = sampling.converge(levels, np.full(len(levels), len(data.names)), schedule, draws is None)
+    return BayesResult(_single=single, **result_fields(sampling, levels, *found, schedule))
+
+
+def bayes_envelope_qr(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    *,
+    dim: Any = "auto",
+    keep: Any = (),
+    standardize: bool = True,
+    censor: Any = None,
+    prior: Prior | None = None,
+    sampler: str = "collapsed",
+    weights: Any = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    seed: Any = 0,
+    rule: str = "guarded",
+    score: str = "conditional",
+    dims: Any = None,
+    missing: str = "raise",
+    dtype: Any = "float64",
+) -> BayesEnvelopeResult:
+    """Sample y = intercept + xᵀΓη + σε with x ~ N(μ, ΓΩ₁Γᵀ + Γ₀Ω₂Γ₀ᵀ), where ε is asymmetric Laplace.
+
+    The slopes lie in the envelope, the span of Γ: the part of the predictors that matters, and that is
+    uncorrelated with the rest. Unlike the paper's, the default prior on that subspace is uniform, and the
+    default sampler is collapsed; docs/bayes.md gives the reasons.
+
+    Parameters
+    ----------
+    X, y, tau, censor, prior, weights, chains, seed, missing, dtype
+        As in `bayes_qr`.
+    dim : int, sequence of int, or "auto"
+        The envelope's dimension, from 0 to p, for all levels or for each. ``"auto"`` chooses it level by
+        level, by Pareto-smoothed leave-one-out prediction.
+    keep : names or indexes
+        Predictors left outside the envelope. A formula's categorical terms are always among them.
+    standardize : bool
+        Give each predictor an sd of one first, since an envelope depends on their units. Results are in
+        the caller's units either way.
+    sampler : {"collapsed", "published"}
+        ``"published"`` is the paper's Algorithm 1, which has the same posterior and mixes far more slowly.
+    draws, warmup : int
+        By default 1,500 and 500, or 5,000 of each for the published sampler. See `bayes_qr`.
+    rule : {"guarded", "2se", "1se", "best", "stack"}
+        How ``"auto"`` chooses. ``"2se"``, the paper's, takes the smallest dimension within two standard
+        errors of the best. ``"guarded"`` also requires it to predict as well as the full model.
+        ``"stack"`` mixes the dimensions' draws, and ``dim`` reports the heaviest.
+    score : {"conditional", "joint"}
+        Whether ``"auto"`` scores y given x, or the pair.
+    dims : sequence of int, optional
+        The dimensions that ``"auto"`` tries. By default they are 0 to 12 and p, and the guarded rule stops
+        at 4 if it has chosen fewer by then.
+
+    References
+    ----------
+    Lee, Chakraborty and Su (2022), A Bayesian approach to envelope quantile regression, Statistica Sinica 32.
+    """
+    levels, single = options.levels(tau)
+    schedule = checked_schedule(options.choice(sampler, "sampler", ("collapsed", "published")), chains, draws, warmup)
+    options.choice(rule, "rule", loo_selection.RULES)
+    options.choice(score, "score", ("conditional", "joint"))
+    data = gather(X, y, weights=weights, censor=censor, missing=missing)
+    check_data(data, sampler)
+    keep = options.kept_columns(keep, data.names, data.categorical)
+    enveloped = len(data.names) - len(keep)
+    fixed = options.dimensions(dim, len(levels), enveloped)
+    candidates = selection.candidate_dims(dims, enveloped) if fixed is None else fixed
+    prior = checked_prior(prior, len(data.names), sampler, keep, fixed)
+    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
+
+    widest = int(candidates[candidates < enveloped].max(initial=1))
+    widths = (loo_selection.NARROW, widest) if fixed is None and widest > loo_selection.NARROW else (widest,)
+    generator = options.generator(seed)
+    sampling = Sampling(data, units, prior, sampler, keep, generator, len(levels) * schedule.chains, widths)
+    sampling.check_memory(np.full(len(levels), widest) if fixed is None else fixed, schedule)
+    if fixed is None:
+        table = loo_selection.choose_dimensions(sampling, levels, candidates, rule, score, dims is None, schedule)
+        mixtures = [(table["dim"][rows], table["weight"][rows]) for rows in (table["tau"] == levels[:, None]) & (table["weight"] > 0)]
+    else:
+        table, mixtures = None, [(np.array([value]), np.ones(1)) for value in fixed]
+
+    owner = np.repeat(np.arange(len(levels)), [len(members) for members, _ in mixtures])
+    parts, rhat, ess = sampling.converge(levels[owner], np.concatenate([members for members, _ in mixtures]), schedule, draws is None)
+    rows = [np.flatnonzero(owner == k) for k in range(len(levels))]
+    found = [loo_selection.mixed([parts[i] for i in own], shares, generator) for own, (_, shares) in zip(rows, mixtures, strict=True)]
+    # Interleaving hides slow mixing, so a stacked level is judged by its worst part.
+    rhat, ess = np.stack([rhat[own].max(axis=0) for own in rows]), np.stack([ess[own].min(axis=0) for own in rows])
+    return BayesEnvelopeResult(
+        _single=single,
+        _keep=keep,
+        _dims=np.array([members[shares.argmax()] for members, shares in mixtures]),
+        _bases=tuple(drawn.bases for drawn in found),
+        _selection=table,
+        **result_fields(sampling, levels, found, rhat, ess, schedule),
+    )

@@ -1,0 +1,100 @@
+"""Choosing the dimension of a Bayesian envelope, level by level, by leave-one-out prediction."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqrjax._errors import listed, warn
+from eqrjax._fit import selection
+from eqrjax._fit.sampling import Drawn, Sampling
+from eqrjax._results.bayes import HIGH_PARETO_K
+from eqrjax._results.posterior import Loo, Posterior, Predictors, total_and_error
+from eqrjax._run.chains import Schedule
+
+# Each rule's number of standard errors, and whether it must also match the full model.
+_THRESHOLD_RULES = {"guarded": (2, True), "2se": (2, False), "1se": (1, False), "best": (0, False)}
+RULES = (*_THRESHOLD_RULES, "stack")
+# Dimensions up to this share a narrow, fast program, and are tried first.
+NARROW = 4
+# Candidates get short runs. Their Monte Carlo error is well below the sampling error of an elpd difference.
+_TRIAL = Schedule(chains=2, draws=350, warmup=250)
+# With more than this share of rows above the Pareto limit, a level's comparison is not to be trusted.
+_MOST_UNRELIABLE = 0.1
+
+
+class Scored(NamedTuple):
+    mean: np.ndarray
+    loo: Loo
+
+
+def score_candidates(sampling: Sampling, pairs: list[tuple[float, int]], score: str, schedule: Schedule = _TRIAL) -> list[Scored]:
+    """Sample each pair of a level and a dimension briefly, and leave out each row."""
+    levels, dims = map(np.array, zip(*pairs, strict=True))
+    predictors, scored = Predictors(sampling.data, sampling.units, sampling.keep, sampling.prior), []
+    for tau, drawn in zip(levels, sampling.run(levels, dims, schedule, "comparing dimensions"), strict=True):
+        bases = np.broadcast_to(drawn.bases, drawn.scales.shape + drawn.bases.shape[2:])
+        posterior = Posterior(sampling.data, tau, drawn.estimates, drawn.scales, bases, predictors)
+        scored.append(Scored(drawn.estimates.mean(axis=(0, 1)), posterior.loo(score)))
+    return scored
+
+
+def shares_by_rule(rule: str, elpd: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weight that a rule gives each candidate, from their (candidates, rows) elpd."""
+    if rule == "stack":
+        return selection.stacking_weights(elpd, weights)
+    return np.eye(len(elpd))[selection.smallest_within(elpd, weights, *_THRESHOLD_RULES[rule])]
+
+
+def is_settled(dims: np.ndarray, shares: np.ndarray) -> bool:
+    """Whether the guarded rule may stop: a small envelope matches the full model, and a larger adds nothing."""
+    return bool(dims[shares.argmax()] < NARROW)
+
+
+def choose_dimensions(
+    sampling: Sampling, levels: np.ndarray, candidates: np.ndarray, rule: str, score: str, may_stop: bool, schedule: Schedule
+) -> dict[str, np.ndarray]:
+    """Return the selection table. Its ``weight`` column holds each level's mixture of dimensions."""
+    weights, distinct = sampling.data.row_weights, list(dict.fromkeys(levels))
+    trial = schedule if sampling.sampler == "published" else _TRIAL
+    found: dict[float, dict[int, Loo]] = {tau: {} for tau in distinct}
+
+    def evaluate(taus: list[float], dims: np.ndarray) -> None:
+        pairs = [(tau, int(dim)) for tau in taus for dim in dims]
+        for (tau, dim), scored in zip(pairs, score_candidates(sampling, pairs, score, trial) if pairs else [], strict=True):
+            found[tau][dim] = scored.loo
+
+    def table(tau: float) -> dict[str, Any]:
+        dims = np.array(sorted(found[tau]))
+        elpd, pareto_k = (np.stack([getattr(found[tau][dim], name) for dim in dims]) for name in ("elpd", "pareto_k"))
+        shares = shares_by_rule(rule, elpd, weights)
+        total, (difference, error) = total_and_error(elpd, weights)[0], selection.differences(elpd, weights)
+        columns = {"tau": np.full(len(dims), tau), "dim": dims, "elpd": total, "elpd_diff": difference, "se_diff": error}
+        columns |= {"pareto_k": pareto_k.max(axis=1), "high_k": (pareto_k > HIGH_PARETO_K).sum(axis=1)}
+        return columns | {"weight": shares, "chosen": dims == dims[shares.argmax()]}
+
+    early = (candidates <= NARROW) | (candidates == candidates[-1]) | (not may_stop or rule != "guarded")
+    evaluate(distinct, candidates[early])
+    evaluate([tau for tau in distinct if not is_settled(*map(table(tau).get, ("dim", "weight")))], candidates[~early])  # type: ignore[arg-type]
+    tables = [table(tau) for tau in distinct]
+    unreliable = [t["tau"][0] for t in tables if t["high_k"][t["chosen"]][0] > _MOST_UNRELIABLE * len(weights)]
+    if unreliable:
+        warn(
+            f"At tau = {listed(unreliable)}, over {_MOST_UNRELIABLE:.0%} of the rows have a Pareto k above {HIGH_PARETO_K}, so the "
+            "choice of dim is rough. Look at .selection, and compare the fits at a few fixed dims."
+        )
+    return selection.stacked_columns(tables)
+
+
+def mixed(parts: list[Drawn], shares: np.ndarray, generator: np.random.Generator) -> Drawn:
+    """Interleave the draws of several dimensions in these proportions."""
+    if len(parts) == 1:
+        return parts[0]
+    shape, width = parts[0].scales.shape, max(part.bases.shape[3] for part in parts)
+    source = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(shape[1]) + 0.5) / shape[1])
+    source = generator.permuted(np.broadcast_to(source, shape), axis=1)
+    result = Drawn(np.empty_like(parts[0].estimates), np.empty(shape), np.zeros((*shape, parts[0].bases.shape[2], width)))
+    for index, part in enumerate(parts):
+        taken = source == index
+        result.estimates[taken], result.scales[taken] = part.estimates[taken], part.scales[taken]
+        result.bases[taken, :, : part.bases.shape[3]] = np.broadcast_to(part.bases, shape + part.bases.shape[2:])[taken]
+    return result

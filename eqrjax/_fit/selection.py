@@ -1,0 +1,53 @@
+"""Rules that choose a model's size from how well each candidate predicts each held-out row."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import InputError
+from eqrjax._input import options
+from eqrjax._results.posterior import total_and_error
+
+# By default an envelope is tried at every dimension up to this, and at the full one.
+LARGEST_DEFAULT_DIM = 12
+_STACKING_STEPS = 2000
+# A candidate with less stacking weight than this is not worth sampling.
+_LEAST_WEIGHT = 0.02
+
+
+def candidate_dims(dims: Any, enveloped: int) -> np.ndarray:
+    """Return the dimensions to try, in increasing order."""
+    if dims is None:
+        return np.unique([*range(min(enveloped, LARGEST_DEFAULT_DIM + 1)), enveloped])
+    if not isinstance(dims, Sequence | np.ndarray) or len(dims) == 0:
+        raise InputError(f"dims must list the dimensions to try, such as range(5), not {dims!r}.")
+    return np.unique([options.whole(dim, "Each of dims", 0, enveloped) for dim in dims])
+
+
+def differences(gains: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each candidate's total less the best one's, and the standard error of that difference."""
+    return total_and_error(gains - gains[np.argmax(gains @ weights)], weights)
+
+
+def smallest_within(gains: np.ndarray, weights: np.ndarray, errors: float, guarded: bool = False) -> int:
+    """Return the first of the (candidates, rows) gains within this many standard errors of the best.
+
+    If ``guarded``, it must also do at least as well as the last candidate, the least restricted.
+    """
+    difference, error = differences(gains, weights)
+    return int(np.argmax((difference >= -errors * error) & ((difference >= difference[-1]) | (not guarded))))
+
+
+def stacking_weights(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the mixture with the best leave-one-out density (Yao, Vehtari, Simpson and Gelman, 2018), by EM."""
+    densities = np.exp(log_densities - log_densities.max(axis=0))
+    shares = np.full(len(densities), 1 / len(densities))
+    for _ in range(_STACKING_STEPS):
+        shares *= densities / (shares @ densities + np.finfo(float).tiny) @ weights / weights.sum()
+    shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0
+    return shares / shares.sum()
+
+
+def stacked_columns(tables: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

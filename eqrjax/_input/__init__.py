@@ -1,0 +1,1 @@
+"""The one input path: frames, formulas and files become checked arrays."""

@@ -1,0 +1,121 @@
+"""Checks on the data that every model shares."""
+
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import InputError, listed
+from eqrjax._input.frames import Table, refuse_non_finite, row_name
+
+# Limits on size, all well above real use. docs/limits.md lists them.
+MOST_PREDICTORS = 2000
+MOST_CELLS = 10**9
+# A column is dependent if less than this share of its sd is left after regression on those before it.
+_DEPENDENT = 1e-10
+# Above this eigenvalue of the correlation matrix no column can be, and the slower search is skipped.
+_CLEARLY_INDEPENDENT = 1e-8
+
+
+def size(n: int, p: int) -> None:
+    if p > MOST_PREDICTORS or n * (p + 1) > MOST_CELLS:
+        raise InputError(
+            f"The design has {n:,} rows and {p:,} predictors ({8 * n * (p + 1) / 1e9:.1f} GB). The limits are "
+            f"{MOST_PREDICTORS:,} predictors and {MOST_CELLS:,} cells. Fit fewer columns, or a sample of the rows."
+        )
+
+
+def weights(values: np.ndarray | None, labels: Any) -> None:
+    if values is None:
+        return
+    refuse_non_finite(Table(values[:, None], ("weights",), False), "weights", labels)
+    if (values < 0).any():
+        row = int(np.argmax(values < 0))
+        raise InputError(
+            f"weights must not be negative, but {row_name(row, labels)} has {values[row]:g}. Use 0 to leave a row out."
+        )
+
+
+def frequency_weights(count: float, p: int) -> None:
+    """Raise unless the weights can be read as a number of rows, which inference needs."""
+    if count <= p + 1:
+        raise InputError(
+            f"weights count repeated rows, and these add up to {count:g}: too few for {p} predictors. "
+            "Scale them so that they add up to the number of observations."
+        )
+
+
+def _dependence(X: Table, values: np.ndarray) -> list[str]:
+    """Describe each column that is a linear combination of earlier ones."""
+    centered = values - values.mean(axis=0)
+    peak = np.abs(centered).max(axis=0)
+    centered /= peak
+    correlation = centered.T @ centered
+    lengths = np.sqrt(np.diag(correlation))
+    # What rounding the inputs leaves of an exact relation, as a share of each column's sd.
+    noise = 4 * X.eps * np.abs(values).max(axis=0) / peak * np.sqrt(len(values)) / lengths
+    smallest = np.linalg.eigvalsh(correlation / np.outer(lengths, lengths))[0]
+    if smallest > max(_CLEARLY_INDEPENDENT, len(noise) * noise.max() ** 2):
+        return []
+    factor = np.linalg.qr(centered / lengths, mode="r")
+    independent, found = list(range(len(X.names))), []
+    position = 1
+    while position < len(independent):
+        column = independent[position]
+        if abs(factor[position, position]) < max(_DEPENDENT, noise[independent[: position + 1]].max()):
+            share = np.abs(np.linalg.solve(factor[:position, :position], factor[:position, position]))
+            others = [X.names[independent[j]] for j in np.flatnonzero(share > 1e-4 * share.max())]
+            found.append(f"{X.names[column]!r} is a combination of {listed(others, 20)}")
+            independent.remove(column)
+            factor = np.linalg.qr(np.delete(factor, position, axis=1), mode="r")
+        else:
+            position += 1
+    return found
+
+
+def columns(X: Table, row_weights: np.ndarray | None, among: str = "", what: str = "predictors") -> None:
+    """Raise unless the columns and the intercept can all be told apart."""
+    values = X.values if row_weights is None else X.values[row_weights > 0]
+    among = among or ("" if len(values) == len(X.values) else " among the rows with positive weights")
+    n, p = values.shape
+    if n <= p + 1:
+        raise InputError(
+            f"Too few rows: X has {p} {what}, which need at least {p + 2} rows, but there are {n}{among}. "
+            f"Use fewer {what} or more rows."
+        )
+    if p == 0:
+        return
+    highest, lowest = values.max(axis=0), values.min(axis=0)
+    constant = highest - lowest <= 4 * np.finfo(float).eps * np.maximum(highest, -lowest)
+    if constant.any():
+        names = listed(name for name, flat in zip(X.names, constant, strict=True) if flat)
+        raise InputError(f"Column {names} is constant{among}. Drop it: the intercept is always fitted.")
+    found = _dependence(X, values)
+    if found:
+        raise InputError(
+            f"The {what} are linearly dependent{among}: up to a constant, {'; '.join(found[:5])}"
+            f"{'; and more' * (len(found) > 5)}. Drop one column of each such set."
+        )
+
+
+def censoring(X: Table, y: np.ndarray, rows: dict[str, np.ndarray], labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and upper limit of each row, after checking them against the response."""
+    lower, upper = rows.get("censor[0]", np.full_like(y, -np.inf)), rows.get("censor[1]", np.full_like(y, np.inf))
+    if (lower >= upper).any():
+        row = int(np.argmax(lower >= upper))
+        raise InputError(
+            f"censor is (lower, upper), but in {row_name(row, labels)} the lower limit {lower[row]:g} is not "
+            f"below the upper limit {upper[row]:g}."
+        )
+    beyond = (y < lower) | (y > upper)
+    if beyond.any():
+        row = int(np.argmax(beyond))
+        side, limit = ("below the lower", lower[row]) if y[row] < lower[row] else ("above the upper", upper[row])
+        raise InputError(
+            f"y is {y[row]:.15g} in {row_name(row, labels)}, {side} limit {limit:.15g} of censor; {beyond.sum()} of {len(y)} rows "
+            "lie beyond the limits. Record a censored row at its limit, or correct censor."
+        )
+    seen = (y > lower) & (y < upper) & (rows.get("weights", 1) > 0)
+    if not seen.any():
+        raise InputError("Every row of y is censored, so nothing can be estimated. Check the limits in censor.")
+    columns(X, seen, " among the rows that are not censored")
+    return lower, upper

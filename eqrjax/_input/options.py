@@ -1,0 +1,136 @@
+"""Checks on the arguments that are not data."""
+
+import numbers
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from eqrjax._errors import InputError, listed
+from eqrjax._input.frames import as_array
+
+MOST_LEVELS = 10_000
+# The share of the machine's memory that one result may take. Diagnostics need room beside it.
+_MEMORY_SHARE = 0.25
+_ASSUMED_MEMORY = 16 * 2**30
+
+
+def choice(value: Any, argument: str, allowed: Sequence[Any]) -> Any:
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        raise InputError(f"{argument} must be one of {listed(allowed, 20)}, not {value!r}.")
+    return value
+
+
+def whole(value: Any, argument: str, least: int, most: int | None = None, why: str = "") -> int:
+    value = value.item() if getattr(value, "shape", None) == () else value
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{argument} must be an integer {span}{why}, not {value!r}.")
+    return int(value)
+
+
+def positive(value: Any, argument: str) -> np.ndarray:
+    values = as_array(value, argument)
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"{argument} must be positive and finite, not {value!r}.")
+    return values
+
+
+def probability(value: Any, argument: str) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{argument} must be a number strictly between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
+def levels(tau: Any) -> tuple[np.ndarray, bool]:
+    """Return the levels as a vector, and whether the caller gave a single number."""
+    values = as_array(tau, "tau")
+    if values.ndim > 1 or not 0 < values.size <= MOST_LEVELS:
+        raise InputError(f"tau must be a number or a flat sequence of 1 to {MOST_LEVELS:,} levels, but has shape {values.shape}.")
+    outside = values[~((values > 0) & (values < 1))]
+    if len(outside):
+        hint = " Write a percentage as a fraction: 0.9 for 90%." if (outside > 1).any() else ""
+        raise InputError(f"tau must lie strictly between 0 and 1, but holds {listed(outside)}.{hint}")
+    return np.array(values, ndmin=1), values.ndim == 0
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """Return the source of all of a fit's randomness. An integer and the JAX key made from it agree."""
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.ndim == 0:
+        return np.random.default_rng(np.asarray(jax.random.key_data(seed)))
+    if getattr(seed, "shape", None) == (2,) and seed.dtype == np.uint32:
+        return np.random.default_rng(np.asarray(seed))
+    return np.random.default_rng(divmod(whole(seed, "seed", 0, why=", or a JAX key"), 2**32))
+
+
+def floating_type(dtype: Any) -> str:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    return choice(name, "dtype", ("float64", "float32"))
+
+
+def censor_limits(censor: Any) -> dict[str, Any]:
+    if censor is None:
+        return {}
+    if not isinstance(censor, tuple | list) or len(censor) != 2:
+        raise InputError("censor must be a pair (lower, upper), such as (0, None) for a response censored below at 0.")
+    return {"censor[0]": censor[0], "censor[1]": censor[1]}
+
+
+def column_index(column: Any, names: Sequence[str], argument: str) -> int:
+    if not isinstance(column, str):
+        return whole(column, f"An index in {argument}", -len(names), len(names) - 1) % len(names)
+    if column not in names:
+        raise InputError(f"{argument} names {column!r}, which is not one of {listed(names, 20)}.")
+    return names.index(column)
+
+
+def kept_columns(keep: Any, names: tuple[str, ...], categorical: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the indexes of the columns left outside an envelope: categorical ones, and those in ``keep``."""
+    kept = set(categorical)
+    for column in [] if keep is None else [keep] if isinstance(keep, str | numbers.Integral) else keep:
+        is_term = isinstance(column, str) and column not in names
+        parts = [j for j, name in enumerate(names) if is_term and name.startswith((f"{column}[", f"C({column})["))]
+        kept.update(parts or [column_index(column, names, "keep")])
+    if len(kept) == len(names):
+        raise InputError(
+            "No predictor is left for the envelope: all are categorical, named in keep, or absent. "
+            "Keep fewer, or fit qr or bayes_qr."
+        )
+    return tuple(sorted(kept))
+
+
+def dimensions(dim: Any, count: int, enveloped: int) -> np.ndarray | None:
+    """Return one envelope dimension for each level, or None for "auto"."""
+    if isinstance(dim, str) and dim == "auto":
+        return None
+    why = ' (the number of enveloped predictors), or "auto"'
+    if np.ndim(dim) == 0:
+        return np.full(count, whole(dim, "dim", 0, enveloped, why))
+    if len(dim) != count:
+        raise InputError(f"dim has {len(dim)} entries but tau has {count}. Give one dim, or one for each level.")
+    return np.array([whole(value, "dim", 0, enveloped, why) for value in dim])
+
+
+def _memory() -> int:
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if os.access(container, os.R_OK) else ""
+    return min(total, int(limit)) if limit.isdigit() else total
+
+
+def fits_in_memory(numbers_held: float, what: str, remedy: str) -> None:
+    needed, allowed = 8 * numbers_held, _MEMORY_SHARE * _memory()
+    if needed > allowed:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is {allowed / 1e9:.1f} GB. {remedy}"
+        )

@@ -1,0 +1,98 @@
+"""Checks on a prior."""
+
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import InputError, listed
+from eqrjax._input import options
+from eqrjax._input.frames import as_array
+from eqrjax.core._prior import Prior, is_matrix_normal
+
+_POSITIVE = ("scale_shape", "scale_rate", "scale", "intercept_sd", "material_dof", "immaterial_dof", "concentration")
+_ENVELOPE_ONLY = Prior._fields[Prior._fields.index("material_scale") :]
+# A field on the left means nothing without one of those on the right.
+_NEEDS = {
+    "intercept_mean": ("intercept_sd",),
+    "anchor": ("intercept_sd",),
+    "coef_mean": ("coef_cov", "eta_precision"),
+    "subspace": ("concentration",),
+    "concentration": ("subspace",),
+    "center_mean": ("center_sd",),
+}
+
+
+def _require_shape(values: dict[str, Any], name: str, *shapes: tuple[int, ...]) -> None:
+    if name in values and values[name].shape not in ((), *shapes):
+        allowed = "".join(f", or have shape {shape}" for shape in shapes)
+        raise InputError(f"prior.{name} must be a number{allowed}, but has shape {values[name].shape}.")
+
+
+def _require_covariance(values: dict[str, Any], name: str, order: int) -> None:
+    _require_shape(values, name, (order,), (order, order))
+    matrix = values.get(name, np.ones(()))
+    if matrix.ndim < 2:
+        options.positive(matrix.tolist(), f"prior.{name}")
+        return
+    sd = np.sqrt(np.abs(np.diag(matrix))) + np.finfo(float).tiny ** 0.25
+    correlation = matrix / np.outer(sd, sd)
+    if not np.allclose(correlation, correlation.T) or (order and np.linalg.eigvalsh(correlation)[0] <= 0):
+        raise InputError(f"prior.{name} must be symmetric and positive definite.")
+
+
+def _check_envelope(values: dict[str, Any], p: int, keep: tuple[int, ...], dims: Any, sampler: str) -> None:
+    enveloped = p - len(keep)
+    matrices = [n for n in ("eta_precision", "material_scale", "immaterial_scale") if np.ndim(values.get(n))]
+    if sampler != "published" and (only := matrices + ["center_sd"] * ("center_sd" in values)):
+        raise InputError(
+            f"The collapsed sampler takes numbers for eta_precision and the two Wishart scales, and a flat prior on "
+            f'the predictors\' mean. For prior.{only[0]} as given, pass sampler="published".'
+        )
+    if (matrices or is_matrix_normal(Prior(**values))) and (dims is None or len(set(dims)) > 1):
+        raise InputError("This prior holds matrices whose shape depends on dim. Give one integer dim for all levels.")
+    dim = 0 if dims is None else int(dims[0])
+    orders = {"eta_precision": dim + len(keep), "material_scale": dim, "immaterial_scale": enveloped - dim}
+    for name, order in (orders | {"chart_row_cov": enveloped - dim, "chart_column_cov": dim}).items():
+        _require_covariance(values, name, order)
+    _require_shape(values, "chart_mean", (enveloped - dim, dim))
+    if is_matrix_normal(Prior(**values)) and dim in (0, enveloped):
+        raise InputError(f"At dim={dim} there is only one subspace, so drop the prior's chart fields.")
+    for name in "center_mean", "center_sd":
+        _require_shape(values, name, (enveloped,))
+    options.positive(values.get("center_sd", 1), "prior.center_sd")
+    if "subspace" in values:
+        known = np.atleast_2d(values["subspace"].T).T
+        known = np.delete(known, keep, axis=0) if len(known) == p else known
+        if known.ndim > 2 or len(known) != enveloped or np.linalg.matrix_rank(known) < known.shape[1]:
+            raise InputError(f"prior.subspace must have one row for each of the {enveloped} enveloped predictors, and independent columns.")
+        values["subspace"] = known
+
+
+def checked_prior(prior: Any, p: int, sampler: str, keep: tuple[int, ...] = (), dims: Any = None) -> Prior:
+    """Return the prior with NumPy fields, or raise if it does not suit the model."""
+    if prior is None:
+        return Prior()
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior must be an eqrjax.Prior, not {type(prior).__name__}.")
+    values = {name: as_array(v, f"prior.{name}") for name, v in prior._asdict().items() if v is not None}
+    for name, value in values.items():
+        if not np.isfinite(value).all():
+            raise InputError(f"prior.{name} must be finite. Leave it as None for a vague prior.")
+        if name in _POSITIVE:
+            _require_shape(values, name)
+            options.positive(value.tolist(), f"prior.{name}")
+        if name in _NEEDS and not any(other in values for other in _NEEDS[name]):
+            raise InputError(f"prior.{name} has no effect without prior.{' or prior.'.join(_NEEDS[name])}. Give both.")
+    if "coef_cov" in values and "eta_precision" in values:
+        raise InputError("prior.coef_cov and prior.eta_precision are two priors on the same slopes. Give one.")
+    _require_shape(values, "intercept_mean")
+    for name in "anchor", "coef_mean":
+        _require_shape(values, name, (p,))
+    _require_covariance(values, "coef_cov", p)
+    if sampler in ("collapsed", "published"):
+        _check_envelope(values, p, keep, dims, sampler)
+    elif unused := [name for name in _ENVELOPE_ONLY if name in values]:
+        raise InputError(f"This model has no envelope, so drop the prior's {listed(unused)}, or fit bayes_envelope_qr.")
+    else:
+        _require_covariance(values, "eta_precision", p)
+    return Prior(**values)

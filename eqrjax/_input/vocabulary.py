@@ -1,0 +1,89 @@
+"""What a formula may say. A formula can come from a saved file, so it is never free to run Python."""
+
+import ast
+import re
+from collections.abc import Iterable
+
+from eqrjax._errors import InputError
+
+NUMPY_FUNCTIONS = frozenset(
+    {"abs", "arcsinh", "arctan", "ceil", "clip", "cos", "exp", "expm1", "floor", "log", "log10", "log1p"}
+    | {"log2", "maximum", "minimum", "power", "sign", "sin", "sqrt", "square", "tan", "tanh", "where"}
+)
+_TRANSFORMS = frozenset({"C", "I", "bs", "cc", "center", "cr", "poly", "scale", "standardize"})
+_CONTRASTS = frozenset({"Diff", "Helmert", "Poly", "Sum", "Treatment"})
+_FUNCTIONS = (
+    NUMPY_FUNCTIONS
+    | _TRANSFORMS
+    | _CONTRASTS
+    | {f"np.{name}" for name in NUMPY_FUNCTIONS}
+    | {f"contr.{name.lower()}" for name in _CONTRASTS}
+)
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
+_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+
+
+def quote_names(formula: str, columns: Iterable[str]) -> str:
+    """Put backticks round column names that hold dots or spaces, so that users need not."""
+    awkward = [name for name in columns if not name.isidentifier() and re.fullmatch(r"[^\W\d][\w. ]*", name)]
+    if not awkward:
+        return formula
+    names = "|".join(re.escape(name) for name in sorted(awkward, key=len, reverse=True))
+    pattern = re.compile(rf"(?<![\w.])({names})(?![\w.(])")
+    parts = _QUOTED.split(formula)
+    return "".join(part if i % 2 else pattern.sub(r"`\1`", part) for i, part in enumerate(parts))
+
+
+def columns_used(expression: str) -> list[str]:
+    """Return the columns that an expression reads. Raise unless it is arithmetic and known functions."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        return quoted.setdefault(match[0][1:-1], f"_quoted_{len(quoted)}")
+
+    def refusal(what: str) -> InputError:
+        return InputError(
+            f"The formula term {expression!r} uses {what}. A formula may hold arithmetic, comparisons and "
+            f"{', '.join(sorted(_TRANSFORMS | NUMPY_FUNCTIONS))}; compute anything else as a column first."
+        )
+
+    def visit(node: ast.expr, is_argument: bool = False) -> list[str]:
+        match node:
+            case ast.Name(id=name):
+                return [] if is_argument and name in _CONTRASTS else [name]
+            case ast.Constant():
+                return []
+            case ast.Attribute() if ast.unparse(node) in {"np.pi", "np.e"} | _FUNCTIONS:
+                return []
+            case ast.List(elts=items) | ast.Tuple(elts=items) if is_argument:
+                return [name for item in items for name in visit(item)]
+            case ast.UnaryOp(operand=operand):
+                return visit(operand)
+            case ast.BinOp(op=ast.BitXor()):
+                raise InputError(f"The formula term {expression!r} uses ^ inside a function. Write ** for a power.")
+            case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _ARITHMETIC):
+                found = visit(left) + visit(right)
+                # Python's integers and strings grow without bound, where a column of floats cannot.
+                has_text = any(isinstance(getattr(side, "value", 0), str | bytes) for side in (left, right))
+                if has_text or (not found and isinstance(operator, ast.Pow)):
+                    raise refusal("a power of constants, or arithmetic on text")
+                return found
+            case ast.Compare(left=left, comparators=rest):
+                return [name for item in (left, *rest) for name in visit(item)]
+            case ast.Call(func=function, args=arguments, keywords=keywords):
+                if ast.unparse(function) not in _FUNCTIONS or any((k.arg or "_")[0] == "_" for k in keywords):
+                    raise refusal(f"{ast.unparse(function)}()")
+                return [name for item in (*arguments, *(k.value for k in keywords)) for name in visit(item, True)]
+        raise refusal(repr(ast.unparse(node)))
+
+    # Quotes and backslashes could make this parser and formulaic's read a backticked name differently.
+    if "\\" in expression or any("`" in part[1:-1] or (part[0] == "`" and {"'", '"'} & set(part)) for part in _QUOTED.findall(expression)):
+        raise refusal("a backslash, or quotes within quotes")
+    try:
+        tree = ast.parse(_QUOTED.sub(stand_in, expression).strip(), mode="eval")
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"The formula term {expression!r} cannot be read. Check its brackets and commas.") from error
+    originals = {alias: name for name, alias in quoted.items()}
+    return list(dict.fromkeys(originals.get(name, name) for name in visit(tree.body)))

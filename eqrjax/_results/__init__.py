@@ -1,0 +1,1 @@
+"""The one family of results, with their inference, tables, plots and storage."""

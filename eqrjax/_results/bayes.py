@@ -1,0 +1,212 @@
+"""The results of the Bayesian models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from eqrjax._errors import InputError
+from eqrjax._input import options
+from eqrjax._input.frames import as_array
+from eqrjax._results.base import RegressionResult
+from eqrjax._results.covariance import Covariance
+from eqrjax._results.frequentist import plain_fit, warn_unless_converged
+from eqrjax._results.posterior import Posterior, total_and_error
+from eqrjax._results.saved import saved_as
+from eqrjax._run import batch
+from eqrjax._run.chains import working_data
+from eqrjax._run.units import Units
+from eqrjax.core._mode import Mode, posterior_mode
+from eqrjax.core._posterior import Position
+from eqrjax.core._prior import Prior
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from eqrjax._results.check import PosteriorCheck
+
+# Above this Pareto k, importance sampling cannot be trusted for a row.
+HIGH_PARETO_K = 0.7
+# The search for the mode starts from this many draws of each level, spread over all chains.
+_MODE_STARTS = 16
+
+
+def _climb(data: tuple, item: tuple, *, keep: tuple[int, ...]) -> Mode:
+    (X, y, weights, censor, prior), (tau, start) = data, item
+    return posterior_mode(start, X, y, tau, keep=keep, weights=weights, censor=censor, prior=prior)
+
+
+@saved_as("bayes_qr")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BayesResult(RegressionResult):
+    """The result of `eqrjax.bayes_qr`. ``coef`` is the posterior mean.
+
+    The likelihood is only a working one, so the posterior's own spread is not that of repeated samples.
+    The default kind, ``"jackknife"``, corrects for that; ``kind="posterior"`` gives the posterior sd and
+    the equal-tailed credible interval.
+    """
+
+    _units: Units
+    _prior: Prior  # in the caller's units
+    _sampler: str
+    _draws: np.ndarray  # (K, chains, draws, 1 + p)
+    _scales: np.ndarray  # (K, chains, draws)
+    _rhat: np.ndarray  # (K, 1 + p)
+    _ess: np.ndarray
+    _keep: tuple[int, ...] = ()
+
+    _title: ClassVar[str] = "Bayesian quantile regression"
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return "jackknife", "posterior"
+
+    @property
+    def draws(self) -> Mapping[str, np.ndarray]:
+        """``"coef"``, (K, chains, draws, p); ``"intercept"`` and ``"scale"`` (σ), (K, chains, draws)."""
+        parts = {"intercept": self._draws[..., 0], "coef": self._draws[..., 1:], "scale": self._scales}
+        return MappingProxyType({name: self._shaped(values) for name, values in parts.items()})
+
+    @property
+    def rhat(self) -> Any:
+        """Each slope's rank-normalised split R-hat: (K, p)."""
+        return self._shaped(self._rhat[:, 1:])
+
+    @property
+    def ess(self) -> Any:
+        """Each slope's bulk effective sample size: (K, p)."""
+        return self._shaped(self._ess[:, 1:])
+
+    def _posterior(self, k: int) -> Posterior:
+        return Posterior(self._data, self._levels[k], self._draws[k], self._scales[k])
+
+    def _estimate_covariance(self, kind: str) -> Covariance:
+        if kind == "jackknife":
+            return Covariance(np.stack([self._posterior(k).jackknife() for k in range(len(self._levels))]))
+        deviation = self._draws.reshape(len(self._levels), -1, self._draws.shape[-1]) - self._estimates[:, None]
+        return Covariance(deviation.swapaxes(1, 2) / np.sqrt(deviation.shape[1] - 1), np.eye(len(self._levels)))
+
+    def _limits(self, level: float, kind: str | None) -> np.ndarray:
+        if self._kind(kind) != "posterior":
+            return super()._limits(level, kind)
+        tail = (1 - options.probability(level, "level")) / 2
+        return np.moveaxis(np.quantile(self._draws, [tail, 1 - tail], axis=(1, 2)), 0, -1)
+
+    @cached_property
+    def _plain_fit(self) -> RegressionResult:
+        return plain_fit(self._data, self._levels, self._single, self._units.dtype)
+
+    def _plain(self) -> RegressionResult:
+        return self._plain_fit
+
+    def _heading(self) -> list[str]:
+        chains, draws = self._scales.shape[1:]
+        lines = [*super()._heading(), f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws by the {self._sampler} sampler"]
+        side = self._data.side
+        if side is not None:
+            lines.append(f"{(side < 0).sum()} rows censored from below, {(side > 0).sum()} from above")
+        return lines
+
+    def _printed_table(self) -> "pd.DataFrame":
+        return self.summary().assign(rhat=[f"{v:.3f}" for v in self._rhat.flat], ess=self._ess.ravel().astype(int))
+
+    def predict(self, X: Any = None, *, noncrossing: bool = False, censored: Any = False) -> np.ndarray:
+        """Return the conditional quantiles of the latent response, as (n, K).
+
+        With ``censored=True`` they are those of the response as recorded, held within the fit's limits.
+        Where the limits differ by row, give those of the new rows as ``censored=(lower, upper)``.
+        """
+        quantiles = super().predict(X, noncrossing=noncrossing)
+        if censored is False:
+            return quantiles
+        limits: list[Any] = [self._data.lower, self._data.upper]
+        if censored is not True:
+            limits = list(options.censor_limits(censored).values())
+        elif X is not None and limits[0] is not None:
+            if any((limit != limit[0]).any() for limit in limits):
+                raise InputError("The fit's limits differ by row. Give those of the new rows as censored=(lower, upper).")
+            limits = [limit[0] for limit in limits]
+        lower, upper = (as_array(edge if v is None else v, "censored") for v, edge in zip(limits, (-np.inf, np.inf), strict=True))
+        if {lower.shape, upper.shape} - {(), (len(quantiles),)} or not (lower < upper).all():
+            raise InputError(f"censored must be (lower, upper) with lower < upper, each None, a number or {len(quantiles)} values.")
+        return np.clip(quantiles.T, lower, upper).T
+
+    def loo(self, score: str = "conditional", *, pointwise: bool = False) -> "pd.DataFrame":
+        """Estimate the leave-one-out log predictive density by Pareto-smoothed importance sampling.
+
+        The frame has tau, elpd_loo, se, p_loo, the largest pareto_k, and high_k, the number of rows with k
+        above 0.7. With ``pointwise=True`` it has tau, row, elpd_loo and pareto_k. ``score="joint"`` scores
+        an envelope on the pair (x, y) instead of on y given x.
+        """
+        import pandas as pd
+
+        options.choice(score, "score", ("conditional", "joint") if hasattr(self, "dim") else ("conditional",))
+        weights, tables = self._data.row_weights, []
+        for k, tau in enumerate(self._levels):
+            found = self._posterior(k).loo(score)
+            total, error = total_and_error(found.elpd, weights)
+            columns: dict[str, Any] = {"row": np.arange(len(weights)), "elpd_loo": found.elpd, "pareto_k": found.pareto_k}
+            if not pointwise:
+                columns = {"elpd_loo": [total], "se": error, "p_loo": weights @ found.within_sample - total}
+                columns |= {"pareto_k": found.pareto_k.max(), "high_k": (found.pareto_k > HIGH_PARETO_K).sum()}
+            tables.append(pd.DataFrame({"tau": tau} | columns))
+        return pd.concat(tables, ignore_index=True)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """Return the draws for ArviZ, with coordinates tau, term and row, and y's pointwise log-likelihood."""
+        import arviz
+
+        def arranged(values: np.ndarray) -> np.ndarray:
+            return values[0] if self._single else np.moveaxis(values, 0, 2)
+
+        draws = {"intercept": self._draws[..., 0], "coef": self._draws[..., 1:], "scale": self._scales}
+        groups = {"posterior": {name: arranged(values) for name, values in draws.items()}}
+        level, n = [] if self._single else ["tau"], len(self._data.y)
+        if log_likelihood:
+            options.fits_in_memory(self._scales.size * n, "The pointwise log-likelihood", "Pass log_likelihood=False, and use .loo().")
+            pointwise = np.stack([self._posterior(k).log_likelihood(slice(None)) for k in range(len(self._levels))])
+            groups["log_likelihood"] = {"y": arranged(pointwise.reshape(*self._scales.shape, n))}
+        groups["observed_data"] = {"y": self._data.y if self._single else np.tile(self._data.y, (len(self._levels), 1))}
+        labels = {
+            "coords": {"tau": self._levels, "term": list(self.names), "row": np.arange(n)},
+            "dims": {"intercept": level, "scale": level, "coef": [*level, "term"], "y": [*level, "row"]},
+        }
+        takes_keywords = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups, **labels) if takes_keywords else arviz.from_dict(groups, **labels)
+
+    def _starts(self, k: int, count: int) -> Position:
+        """Return draws of one level, in working units, evenly spaced through the chains."""
+        chosen = np.unravel_index(np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape)
+        units = self._units
+        return Position(*units.working(self._draws[k][chosen]), units.cast(self._scales[k][chosen] / units.y_scale))
+
+    def mode(self) -> Mode:
+        """Return the posterior mode of each level: ``intercept``, ``coef``, ``scale`` and ``converged``.
+
+        L-BFGS climbs from several draws, and the highest point is kept. ``basis`` is None, and
+        ``log_density`` is up to a constant. With a flat prior and neither envelope nor censoring, the mode
+        is exact quantile regression.
+        """
+        data, best = working_data(self._data, self._units, self._prior, self._keep), []
+        with batch.precision(self._units.dtype):
+            for k, tau in enumerate(self._levels):
+                items = self._units.cast(np.full(_MODE_STARTS, tau)), self._starts(k, _MODE_STARTS)
+                found = batch.map_batch(_climb, data, items, item_bytes=8 * 8 * self._data.design.size, lean=True, keep=self._keep)
+                index = np.nan_to_num(found.log_density, nan=-np.inf).argmax()
+                best.append([values[index] for values in found._replace(basis=None) if values is not None])
+        intercept, coef, scale, log_density, converged = map(np.array, zip(*best, strict=True))
+        warn_unless_converged(self._levels, converged, "The mode is approximate; use the posterior mean.")
+        estimates, shaped = self._units.estimates(intercept, coef), self._shaped
+        return Mode(shaped(estimates[:, 0]), shaped(estimates[:, 1:]), shaped(scale * self._units.y_scale), None, shaped(log_density), shaped(converged))
+
+    def check(self, *, nuts: bool = True, bins: int = 5, draws: int = 1000, seed: Any = 0) -> "PosteriorCheck":
+        """Check the sampler against NumPyro's NUTS, and the fitted quantiles against the data.
+
+        NUTS runs two chains of ``draws`` on a separately written model. Pass ``nuts=False`` to skip it.
+        """
+        from eqrjax._results import check
+
+        return check.run(self, nuts, options.whole(bins, "bins", 1), options.whole(draws, "draws", 20), options.generator(seed))

@@ -1,0 +1,90 @@
+"""Figures. They are made without pyplot, so they need no display and leave no global state."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#7F7F7F"
+_PANEL_INCHES = 3.0, 2.3
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Show in a notebook even where pyplot has never been imported."""
+        stream = io.BytesIO()
+        self.savefig(stream, format="png")
+        return stream.getvalue()
+
+
+def literal(text: object) -> str:
+    """Keep a user's text from being read as mathtext, or hidden from a legend by a leading underscore."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def panels(count: int, inches: tuple[float, float] = _PANEL_INCHES, columns: int | None = None, **options: Any) -> tuple[Figure, list[Axes]]:
+    columns = columns or (count if count <= 3 else math.ceil(math.sqrt(count)))
+    rows = math.ceil(count / columns)
+    figure = _Figure(figsize=(max(inches[0] * columns, 5), max(inches[1] * rows + 0.5, 3.6)), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def add_legend(figure: Figure, panel: Axes) -> None:
+    handles, labels = panel.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 4), frameon=False)
+
+
+def _curve(panel: Axes, levels: np.ndarray, values: np.ndarray, colour: str, label: str, is_main: bool) -> None:
+    """Draw (K, 3) values, which are the estimate and its two limits."""
+    order = np.argsort(levels)
+    levels, (estimate, lower, upper) = levels[order], values[order].T
+    if len(levels) == 1:
+        where = levels + (0 if is_main else 0.03)
+        panel.vlines(where, lower, upper, colour)
+        panel.plot(where, estimate, "o", color=colour, label=label)
+        panel.set_xlim(0, 1.05)
+        return
+    panel.fill_between(levels, lower, upper, color=colour, alpha=0.25 if is_main else 0.15, linewidth=0)
+    marker = "o" if is_main and len(levels) < 25 else ""
+    panel.plot(levels, estimate, "-" if is_main else "--", color=colour, marker=marker, markersize=3, linewidth=1.4 if is_main else 1, label=label)
+
+
+def coefficients(
+    levels: np.ndarray, terms: Sequence[str], fitted: np.ndarray, label: str, plain: np.ndarray | None
+) -> Figure:
+    """Plot (K, terms, 3) estimates and limits against τ, with those of plain quantile regression behind."""
+    figure, axes = panels(len(terms))
+    for j, (panel, term) in enumerate(zip(axes, terms, strict=True)):
+        if plain is not None:
+            _curve(panel, levels, plain[:, j], GREY, "Plain quantile regression", False)
+        _curve(panel, levels, fitted[:, j], BLUE, label, True)
+        if panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
+            panel.axhline(0, color="black", linewidth=0.5)
+        panel.set(title=literal(term), xlabel="τ")
+    add_legend(figure, axes[0])
+    return figure
+
+
+def selection(table: Any, size: str, score: str, label: str) -> Figure:
+    """Plot each candidate's score against the best one's, with one standard error of the difference."""
+    groups = list(table.groupby("tau", sort=False)) if "tau" in table else [(None, table)]
+    figure, axes = panels(len(groups))
+    for panel, (tau, rows) in zip(axes, groups, strict=True):
+        # The smallest model is often so much worse that it would flatten the rest.
+        rest = rows.iloc[1:] if len(rows) > 2 and not rows["chosen"].iloc[0] else rows
+        chosen = rows[rows["chosen"]]
+        panel.errorbar(rest[size], rest[score], rest["se_diff"], fmt="o-", color=BLUE, markersize=3, linewidth=1, label="Candidate ± 1 se")
+        panel.plot(chosen[size], chosen[score], "o", color=ORANGE, markersize=8, label="Chosen")
+        panel.axhline(0, color="black", linewidth=0.5)
+        panel.set(title="" if tau is None else f"τ = {tau:g}", xlabel=size, ylabel=label)
+        panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    add_legend(figure, axes[0])
+    return figure

@@ -1,0 +1,119 @@
+"""The file format: a zip archive of one JSON manifest and NumPy arrays. Opening one runs no code from it.
+
+The names in the manifest are the format. Renaming a registered class's tag or field needs a new version,
+and a migration from the old one.
+"""
+
+import dataclasses
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from eqrjax._errors import InputError
+from eqrjax._files import atomic_write
+from eqrjax._input import options
+from eqrjax._input.dataset import Dataset
+from eqrjax._input.formula import Coding
+from eqrjax._run.units import Units
+from eqrjax.core._prior import Prior
+
+FORMAT_VERSION = 1
+_MANIFEST = "eqrjax.json"
+_CLASSES: dict[str, type] = {"dataset": Dataset, "coding": Coding, "units": Units, "prior": Prior}
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def saved_as(tag: str) -> Callable[[_Class], _Class]:
+    """Let a dataclass or NamedTuple be saved, under a tag that never changes."""
+
+    def register(kind: _Class) -> _Class:
+        _CLASSES[tag] = kind
+        return kind
+
+    return register
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    tags = {kind: tag for tag, kind in _CLASSES.items()}
+    if type(value) in tags:
+        names = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else value._fields
+        return {"class": tags[type(value)], "fields": {name: _encode(getattr(value, name), arrays) for name in names}}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, np.generic):
+        return _encode(value.item(), arrays)
+    if isinstance(value, dict):
+        return {"dict": [[_encode(k, arrays), _encode(v, arrays)] for k, v in value.items()]}
+    if isinstance(value, tuple | list):
+        return {"tuple" if isinstance(value, tuple) else "list": [_encode(item, arrays) for item in value]}
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(
+        f"This fit holds {value!r}, of type {type(value).__name__}, which cannot be saved. "
+        "If it is a level of a categorical column, convert that column to text and fit again."
+    )
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    match value:
+        case {"class": tag, "fields": fields}:
+            return _CLASSES[tag](**{name: _decode(item, archive) for name, item in fields.items()})
+        case {"array": int(index)}:
+            with archive.open(f"{index}.npy") as stream:
+                return np.lib.format.read_array(stream, allow_pickle=False)
+        case {"dict": pairs}:
+            return {_decode(k, archive): _decode(v, archive) for k, v in pairs}
+        case {"tuple": items}:
+            return tuple(_decode(item, archive) for item in items)
+        case {"list": items}:
+            return [_decode(item, archive) for item in items]
+        case {"float": text}:
+            return float(text)
+        case dict() | list():
+            raise ValueError("unknown entry in the manifest")
+    return value
+
+
+def save(result: Any, path: str | os.PathLike) -> None:
+    arrays: list[np.ndarray] = []
+    manifest = {"format_version": FORMAT_VERSION, "result": _encode(result, arrays)}
+    with atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(_MANIFEST, json.dumps(manifest), zipfile.ZIP_DEFLATED)
+        for index, array in enumerate(arrays):
+            with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Open a result that ``save`` wrote, with this or any earlier release. No code in the file is run."""
+    with Path(path).open("rb") as stream:
+        try:
+            archive = zipfile.ZipFile(stream)
+            options.fits_in_memory(sum(m.file_size for m in archive.infolist()) / 8, str(path), "Open it on a larger machine.")
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {manifest['format_version']}, from a newer eqrjax; this release "
+                    f"reads up to version {FORMAT_VERSION}. Upgrade eqrjax to open it."
+                )
+            result = _decode(manifest["result"], archive)
+            if not hasattr(result, "summary"):
+                raise ValueError("it holds no result")
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, AttributeError, RuntimeError, OSError, MemoryError) as error:
+            raise InputError(
+                f"{path} is not a saved eqrjax fit, or is truncated or damaged ({error}). Copy or save it again."
+            ) from error
+    return result

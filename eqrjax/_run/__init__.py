@@ -1,0 +1,1 @@
+"""Running the core on checked data: working units, the batching driver, and resampling."""

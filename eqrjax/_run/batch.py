@@ -1,0 +1,193 @@
+"""The one batching driver. It bounds memory, uses every core or device, and reports progress.
+
+A job is a module-level ``function(shared, item, **static)``. The driver cuts the items into blocks of one
+size, so that one compiled ``vmap`` serves them all.
+"""
+
+import math
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+# On a CPU a block runs fastest when its working set stays in cache; an accelerator wants it large.
+_CPU_BLOCK_BYTES = 2**22
+_ACCELERATOR_BLOCK_BYTES = 2**30
+# All the blocks in flight together stay within this, unless a single item is larger.
+_MOST_BYTES = 2**31
+# Compiled programs kept alive. Each holds executable memory, of which a process has a limited number of maps.
+_MOST_PROGRAMS = 96
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _compiler_options(lean: bool) -> dict[str, Any]:
+    """Return those of our preferred options that this version of XLA knows.
+
+    ``lean`` is for programs made of thousands of tiny kernels, which gain nothing from LLVM's slower passes.
+    """
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if lean:
+        wanted["xla_backend_optimization_level"] = 1
+    known = {}
+    for name, value in wanted.items():
+        try:
+            jax.jit(lambda x: x).lower(np.int32(0)).compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+@lru_cache(_MOST_PROGRAMS)
+def _compiled(function: Callable, static: tuple, lean: bool, batched: bool, x64: bool, tree: Any, shapes: tuple) -> Any:
+    job = partial(function, **dict(static))
+    if batched:
+        job = jax.vmap(job, (None, 0))
+        if jax.local_device_count() > 1:
+            mesh, split = Mesh(np.array(jax.local_devices()), ("items",)), PartitionSpec("items")
+            job = jax.shard_map(job, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    with jax.enable_x64(x64):
+        return jax.jit(job).lower(*arguments).compile(_compiler_options(lean))
+
+
+def program(function: Callable, arguments: tuple, static: dict[str, Any], *, batched: bool = True, lean: bool = False) -> Any:
+    """Compile a job for arguments of these shapes, or return it from an earlier call."""
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _compiled(function, tuple(sorted(static.items())), lean, batched, _x64(), tree, shapes)
+
+
+def _x64() -> bool:
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+def precision(dtype: Any) -> Any:
+    """Return the context in which JAX computes in this floating type, for this thread alone."""
+    return jax.enable_x64(np.dtype(dtype) == np.float64)
+
+
+def on_device(shared: Any) -> Any:
+    """Copy data to the device once, unless each call has to spread it over several."""
+    return jax.device_put(shared) if jax.local_device_count() == 1 else jax.device_get(shared)
+
+
+def call(function: Callable, *arguments: Any, **static: Any) -> Any:
+    """Run a function once, with no batch."""
+    return program(function, arguments, static, batched=False)(*arguments)
+
+
+def _workers(item_bytes: int) -> int:
+    """Return how many blocks run at once. XLA spreads only large operations over a CPU's cores by itself."""
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return 1
+    return max(1, min(_cores(), _MOST_BYTES // item_bytes))
+
+
+def block_size(count: int, item_bytes: int, most: int | None = None) -> int:
+    """Return the size of equal blocks that fit the memory bound and keep every worker busy."""
+    workers, devices = _workers(item_bytes), jax.local_device_count()
+    if jax.default_backend() == "cpu":
+        largest = max(1, min(_CPU_BLOCK_BYTES // item_bytes, most or count))
+    else:
+        largest = max(1, _ACCELERATOR_BLOCK_BYTES // item_bytes)
+    rounds = math.ceil(count / (largest * workers * devices))
+    return math.ceil(count / (rounds * workers * devices)) * devices
+
+
+def blocks_of(items: Any, size: int) -> list[Any]:
+    """Cut a pytree along its first axis. The last block is filled up with copies of the last item."""
+    count = len(jax.tree.leaves(items)[0])
+    indexes = [np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size)]
+    return [jax.tree.map(lambda values, rows=rows: values[rows], items) for rows in indexes]
+
+
+def joined(blocks: Sequence[Any], count: int) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+
+
+class Cancelled(Exception):
+    """Ends a worker after another has failed, or the user has interrupted."""
+
+
+@contextmanager
+def _progress(label: str | None, total: int) -> Iterator[Callable[[int], Any]]:
+    if label is None or sys.stderr is None or not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(total=total, desc=label, leave=False, delay=0.3, bar_format=layout) as bar:
+        yield bar.update
+
+
+def in_parallel(
+    work: Callable[[Any, Callable[[int], None]], Any],
+    tasks: Sequence[Any],
+    item_bytes: int = 1,
+    label: str | None = None,
+    ticks: int = 1,
+) -> list[Any]:
+    """Run ``work(task, tick)`` on each task. Each call of ``tick`` shows progress and is a chance to stop."""
+    x64, stopping = _x64(), threading.Event()
+    with _progress(label, ticks * len(tasks)) as show:
+
+        def tick(done: int) -> None:
+            if stopping.is_set():
+                raise Cancelled
+            show(done)
+
+        def run(task: Any) -> Any:
+            with jax.enable_x64(x64):
+                return work(task, tick)
+
+        # The main thread only waits, so that Ctrl-C reaches it even during compilation.
+        pool = ThreadPoolExecutor(min(_workers(item_bytes), len(tasks)))
+        try:
+            return list(pool.map(run, tasks))
+        finally:
+            stopping.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def map_batch(
+    function: Callable,
+    shared: Any,
+    items: Any,
+    *,
+    item_bytes: int,
+    label: str | None = None,
+    block: int | None = None,
+    lean: bool = False,
+    **static: Any,
+) -> Any:
+    """Apply a job to every item, and return NumPy arrays with the item as their first axis.
+
+    ``item_bytes`` estimates the working memory of one item. ``block`` fixes the block size, so that calls
+    with different numbers of items share one program.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    blocks, shared = blocks_of(items, block or block_size(count, item_bytes)), on_device(shared)
+    (compiled,) = in_parallel(lambda block, _: program(function, (shared, block), static, lean=lean), blocks[:1])
+
+    def run(block: Any, tick: Callable[[int], None]) -> Any:
+        result = jax.device_get(compiled(shared, block))
+        tick(1)
+        return result
+
+    return joined(in_parallel(run, blocks, item_bytes, label), count)

@@ -1,0 +1,31 @@
+"""The pure core: arrays in, NamedTuples out, for one data set, one level and one chain.
+
+Nothing here validates, prints or keeps state, and the floating type follows the input. Every function runs
+under the caller's own ``jit``, ``vmap`` and sharding, and reports failure in a ``converged`` field.
+"""
+
+from eqrjax.core._bayes import Kernel, bayes_envelope_qr, bayes_qr, kernel, log_posterior
+from eqrjax.core._chain import Draws, Info, State
+from eqrjax.core._loss import check_loss
+from eqrjax.core._mode import Mode, posterior_mode
+from eqrjax.core._posterior import Position
+from eqrjax.core._prior import Prior
+from eqrjax.core._qr import QRFit, qr
+
+__all__ = [
+    "Draws",
+    "Info",
+    "Kernel",
+    "Mode",
+    "Position",
+    "Prior",
+    "QRFit",
+    "State",
+    "bayes_envelope_qr",
+    "bayes_qr",
+    "check_loss",
+    "kernel",
+    "log_posterior",
+    "posterior_mode",
+    "qr",
+]

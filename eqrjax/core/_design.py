@@ -1,0 +1,67 @@
+"""The design matrix in working coordinates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from eqrjax.core import _linalg
+
+# Past this many elements, the table of column products no longer pays for the memory that it moves.
+_MOST_PRODUCTS = 2**23
+
+
+def as_floats(X: ArrayLike, *others: ArrayLike) -> tuple[Array, ...]:
+    """Return arrays of one floating type: the wider of those of the first two."""
+    dtype = jnp.result_type(X, *others[:1], float)
+    return tuple(jnp.asarray(value, dtype) for value in (X, *others))
+
+
+def row_weights(weights: ArrayLike | None, y: Array) -> Array:
+    """Return one weight for each row of ``y``, of its type."""
+    return jnp.ones(len(y), y.dtype) if weights is None else jnp.asarray(weights, y.dtype)
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """Average over the first axis."""
+    return weights @ values / weights.sum()
+
+
+class Design(NamedTuple):
+    """The columns [1, X], made orthogonal with unit mean square.
+
+    Working coefficients b give the fit ``matrix @ b``, and ``transform @ b`` is the intercept followed by
+    the slopes. The transform is a constant to differentiation, as it may be for an equivariant estimator.
+    """
+
+    matrix: Float[Array, "n d"]
+    transform: Float[Array, "d d"]
+
+
+def whiten(X: Float[Array, "n p"], weights: Float[Array, " n"]) -> Design:
+    """Add the intercept to ``X`` and make its columns orthogonal under the weights."""
+    center = lax.stop_gradient(weighted_mean(X, weights))
+    columns = jnp.concatenate([jnp.ones((len(X), 1), X.dtype), X - center[None, :]], axis=1)
+    root = _linalg.whitener(columns * jnp.sqrt(lax.stop_gradient(weights / weights.sum()))[:, None])
+    return Design(columns @ root, root.at[0].add(-center @ root[1:]))
+
+
+def column_products(matrix: Float[Array, "n d"]) -> Float[Array, "n pairs"] | None:
+    """Tabulate the products of all pairs of columns, or return None if that would be too large.
+
+    With the table, the weighted Gram matrices of a whole batch are one matrix product.
+    """
+    first, second = np.triu_indices(matrix.shape[1])
+    return matrix[:, first] * matrix[:, second] if len(matrix) * len(first) <= _MOST_PRODUCTS else None
+
+
+def gram(matrix: Array, weights: Array, products: Array | None = None) -> Float[Array, "d d"]:
+    """Return Σ wᵢ xᵢ xᵢᵀ."""
+    if products is None:
+        return (matrix * weights[:, None]).T @ matrix
+    first, second = np.triu_indices(matrix.shape[1])
+    position = np.empty((matrix.shape[1],) * 2, np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return (weights @ products)[position]

@@ -1,0 +1,158 @@
+"""Mehrotra's predictor–corrector method for the linear program behind any check-loss fit.
+
+It solves the dual, max rᵀa subject to Aᵀa = Aᵀ(1 − τ) and 0 ≤ a ≤ 1 (Portnoy and Koenker, 1997). The design
+A is given as three functions, so that a structured one need never be built.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from eqrjax.core import _linalg
+from eqrjax.core._loss import check_loss
+
+# Typical fits take 10 to 25 iterations; extreme levels with heavy tails and 10⁶ rows, about 100.
+_MOST_ITERATIONS = 300
+# A restart regains half the digits that the type holds, so this many span the range of float64.
+_MOST_RESTARTS = 40
+# How far towards the boundary a step may go.
+_STEP_FRACTION = 0.9995
+
+
+class Operator(NamedTuple):
+    """A design A whose columns have about unit mean square."""
+
+    apply: Callable[[Array], Array]  # b → A b
+    transpose: Callable[[Array], Array]  # v → Aᵀ v
+    gram: Callable[[Array], Array]  # w → Aᵀ diag(w) A
+
+
+class Solution(NamedTuple):
+    coef: Array
+    pinning: Array  # weights under which least squares gives `coef`: all but zero off the fitted plane
+    converged: Array
+    iterations: Array
+
+
+class _Iterate(NamedTuple):
+    coef: Array
+    above: Array  # the dual a: it tends to 1 for a row above the plane, and to 0 for one below
+    below: Array  # 1 − a, kept apart so that it too is accurate near zero
+    positive: Array  # the residual is positive − negative
+    negative: Array
+    gap: Array
+    converged: Array
+    iterations: Array
+
+
+def _pinning(point: _Iterate) -> Array:
+    return point.above * point.below / (point.negative * point.below + point.positive * point.above)
+
+
+def _step_length(worst_ratio: Array) -> Array:
+    return _STEP_FRACTION / jnp.maximum(worst_ratio, _STEP_FRACTION)
+
+
+def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: Array) -> _Iterate:
+    """Take one predictor–corrector step."""
+    above, below, positive, negative = point[1:5]
+    residual = positive - negative
+    pinning = _pinning(point)
+    normal = design.gram(count * pinning)
+    # Where the optimum is not unique the normal equations become singular. This proximal term shortens
+    # the step along the optimal face, and leaves the problem as it is.
+    proximal = 4 * len(normal) * jnp.finfo(normal.dtype).eps * jnp.diag(normal)
+    root = _linalg.inverse_cholesky(normal + jnp.diag(proximal))
+
+    def direction(target: Array) -> tuple[Array, Array]:
+        right = design.transpose(count * (pinning * target + above - (1 - tau))) + pull
+        step = root.T @ (root @ right)
+        return step, pinning * (target - design.apply(step))
+
+    _, trial = direction(residual)
+    rise, fall = trial / above, trial / below
+    primal = _step_length(jnp.maximum(-rise, fall).max())
+    dual = _step_length(1 + jnp.maximum(rise, -fall).max())
+    trial_negative, trial_positive = -negative * (1 + rise), -positive * (1 - fall)
+    trial_gap = (above + primal * trial) * (negative + dual * trial_negative)
+    trial_gap += (below - primal * trial) * (positive + dual * trial_positive)
+    barrier = (jnp.sum(count * trial_gap) / point.gap) ** 3 * point.gap / (2 * count.sum())
+
+    # The second-order terms are those of the step that the predictor could really take.
+    reach = primal * dual
+    lift_negative = (barrier - reach * trial * trial_negative) / above
+    lift_positive = (barrier + reach * trial * trial_positive) / below
+    step, shift = direction(residual + lift_negative - lift_positive)
+    rise, fall = shift / above, shift / below
+    shift_negative = lift_negative - negative * (1 + rise)
+    shift_positive = lift_positive - positive * (1 - fall)
+    primal = _step_length(jnp.maximum(-rise, fall).max())
+    dual = _step_length(jnp.maximum(-shift_negative / negative, -shift_positive / positive).max())
+
+    above, below = above + primal * shift, below - primal * shift
+    positive, negative = positive + dual * shift_positive, negative + dual * shift_negative
+    gap = jnp.sum(count * (above * negative + below * positive))
+    coef = point.coef + dual * step
+    return _Iterate(coef, above, below, positive, negative, gap, point.converged, point.iterations + 1)
+
+
+def _solve_from(
+    previous: Solution, design: Operator, residual: Array, tau: Array, count: Array, pull: Array
+) -> tuple[Solution, Array]:
+    """Improve on a solution whose residuals are given; also return their mean size."""
+    precision = jnp.finfo(residual.dtype)
+    tolerance = float(precision.eps) ** 0.8
+    start, iterations = previous.coef, previous.iterations
+    size = jnp.sum(count * jnp.abs(residual)) / count.sum()
+    exact = size == 0
+    residual = residual / jnp.where(exact, 1, size)
+
+    def advance(point: _Iterate) -> _Iterate:
+        point = _advance(point, design, tau, count, pull)
+        loss = jnp.sum(count * check_loss(point.positive - point.negative, tau))
+        # An outlier can be nearly all of the loss without moving the fit, so the gap must also be small
+        # against the fitted values themselves.
+        fitted = count.sum() * jnp.abs(start / size + point.coef).max()
+        floor = precision.eps**1.5 * count.sum()
+        return point._replace(converged=point.gap <= tolerance * jnp.minimum(loss, fitted) + floor)
+
+    def unfinished(point: _Iterate) -> Array:
+        return ~point.converged & jnp.isfinite(point.gap) & (point.iterations < _MOST_ITERATIONS)
+
+    below = jnp.broadcast_to(tau, residual.shape)
+    positive, negative = jnp.maximum(residual, 0) + 0.5, jnp.maximum(-residual, 0) + 0.5
+    gap = jnp.sum(count * ((1 - below) * negative + below * positive))
+    first = _Iterate(jnp.zeros_like(start), 1 - below, below, positive, negative, gap, exact, iterations)
+    last = lax.while_loop(unfinished, advance, first)
+    return Solution(start + size * last.coef, count * _pinning(last), last.converged, last.iterations), size
+
+
+def minimise_check_loss(
+    design: Operator, y: Array, tau: Array, count: Array, start: Array, pull: Array | None = None
+) -> Solution:
+    """Minimise Σ count · ρ(y − A b) − pullᵀb over b.
+
+    ``y`` may have any shape, ``count`` has the same, and ``tau`` broadcasts against it. A row with count k
+    is treated exactly as k equal rows.
+    """
+    force = jnp.zeros_like(start) if pull is None else pull
+    eps = float(jnp.finfo(y.dtype).eps)
+    smallest = jnp.min(jnp.where(y == 0, jnp.inf, jnp.abs(y)))
+
+    # Wild outliers make the residuals so large that rounding swamps the answer. A row counts only through
+    # the side of the plane that it is on, so the solve is then repeated with far rows pulled in.
+    def restart(state: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
+        previous, reach, _, restarts = state
+        residual = jnp.clip(y - design.apply(previous.coef), -reach, reach)
+        solution, size = _solve_from(previous, design, residual, tau, count, force)
+        swamped = size * eps ** (1 / 3) > jnp.abs(solution.coef).max() + smallest
+        return solution, size * eps**0.5, solution.converged & swamped, restarts + 1
+
+    zero = jnp.zeros((), jnp.int32)
+    unsolved = Solution(start, jnp.zeros_like(y), jnp.asarray(False), zero)
+    first = unsolved, jnp.asarray(jnp.inf, y.dtype), jnp.asarray(True), zero
+    solution, _, swamped, _ = lax.while_loop(lambda s: s[2] & (s[3] < _MOST_RESTARTS), restart, first)
+    return solution._replace(converged=solution.converged & ~swamped & jnp.isfinite(solution.coef).all())

@@ -1,0 +1,124 @@
+"""Small dense linear algebra that is safe under any ``vmap``.
+
+On a CPU, a batched LAPACK call borrows XLA's thread pool, and two such calls in one program can wait for
+each other for ever. Nothing else in the core may call LAPACK. Here a call is either written in plain JAX
+or, on a CPU only, made one matrix at a time; on an accelerator it stays batched.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+# Up to this order, elimination in plain JAX is faster than a call to LAPACK.
+_LARGEST_ELIMINATED = 12
+# Up to this order, unrolling the elimination also shortens compilation.
+_LARGEST_UNROLLED = 2
+
+
+def _lapack(routine: Callable[[Array], Any], matrix: Array) -> Any:
+    return lax.platform_dependent(lax.stop_gradient(matrix), cpu=sequential_vmap(routine), default=routine)
+
+
+def _invert_factor(matrix: Array) -> Array:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def _eliminate(matrix: Array) -> Array:
+    order = len(matrix)
+    index = jnp.arange(order)
+
+    def pivot(k: Array, rows: Array) -> Array:
+        row = rows[k] * lax.rsqrt(rows[k, k])
+        below = jnp.where(index > k, row[:order], 0)
+        return jnp.where((index == k)[:, None], row[None, :], rows - jnp.outer(below, row))
+
+    augmented = jnp.concatenate([matrix, jnp.eye(order, dtype=matrix.dtype)], axis=1)
+    return lax.fori_loop(0, order, pivot, augmented, unroll=order <= _LARGEST_UNROLLED)[:, order:]
+
+
+@jax.custom_jvp
+def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Return the lower triangular W with W A Wᵀ = I, or NaN if A is not positive definite."""
+    if len(matrix) == 0:
+        return matrix
+    return _eliminate(matrix) if len(matrix) <= _LARGEST_ELIMINATED else _lapack(_invert_factor, matrix)
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_cholesky(*primals)
+    change = root @ tangents[0] @ root.T
+    change = (change + change.T) / 2
+    return root, -(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2) @ root
+
+
+@jax.custom_jvp
+def log_det(matrix: Float[Array, "d d"]) -> Float[Array, ""]:
+    """Return the log determinant of a positive definite matrix."""
+    return -2 * jnp.log(jnp.diag(inverse_cholesky(matrix))).sum()
+
+
+@log_det.defjvp
+def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_cholesky(*primals)
+    return -2 * jnp.log(jnp.diag(root)).sum(), jnp.sum(root.T @ root * tangents[0])
+
+
+def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Invert a positive definite matrix."""
+    root = inverse_cholesky(matrix)
+    return root.T @ root
+
+
+def solve(matrix: Float[Array, "d d"], right: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
+    """Solve a positive definite system."""
+    root = inverse_cholesky(matrix)
+    return root.T @ (root @ right)
+
+
+def solve_general(matrix: Float[Array, "d d"], right: Float[Array, "d m"]) -> Float[Array, "d m"]:
+    """Solve any square system, by Gauss–Jordan elimination with partial pivoting."""
+    order = len(matrix)
+    if order == 0:
+        return right
+    index = jnp.arange(order)
+
+    def pivot(k: Array, rows: Array) -> Array:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1))
+        row = rows[best] / rows[best, k]
+        rows = jnp.where((index == best)[:, None], rows[k][None, :], rows)
+        return jnp.where((index == k)[:, None], row[None, :], rows - jnp.outer(rows[:, k], row))
+
+    return lax.fori_loop(0, order, pivot, jnp.concatenate([matrix, right], axis=1))[:, order:]
+
+
+def eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """Return ascending eigenvalues and their vectors. They choose coordinates, so carry no derivative."""
+    return _lapack(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
+
+
+def right_singular(matrix: Float[Array, "n d"]) -> tuple[Float[Array, " k"], Float[Array, "d k"]]:
+    """Return descending singular values and right singular vectors, with no derivative."""
+    values, transposed = _lapack(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], matrix)
+    return values, transposed.T
+
+
+def whitener(matrix: Float[Array, "n d"]) -> Float[Array, "d d"]:
+    """Return the upper triangular T for which A T is orthonormal, with no derivative.
+
+    It comes from Householder reflections, so the condition number of A is not squared.
+    """
+
+    def invert(a: Array) -> Array:
+        factor = jnp.linalg.qr(a, mode="r")
+        factor = factor * jnp.where(jnp.diag(factor) < 0, -1, 1).astype(a.dtype)[:, None]
+        return lax.linalg.triangular_solve(factor, jnp.eye(len(factor), dtype=a.dtype), left_side=True)
+
+    return _lapack(invert, matrix)

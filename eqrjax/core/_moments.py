@@ -1,0 +1,163 @@
+"""The moment conditions of the envelope, and the GMM objectives made of them.
+
+Write P₁ for the projection on the span of S^(1/2)Γ, and P₂ for that on the span of S^(−1/2)Γ. The envelope
+condition Γ₀ᵀSΓ = 0 says that (I − P₂)P₁ = 0. In this form the moments are already whitened by Ω ⊗ Ω₀, and
+do not depend on the basis or the chart, so objectives from different starts can be compared.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eqrjax.core import _linalg
+from eqrjax.core._design import gram, weighted_mean
+from eqrjax.core._loss import smoothed_score
+from eqrjax.core._subspace import orthonormal
+
+# The covariance of q predictor moments is shrunk towards the normal-theory one with the weight of this
+# many rows for each of them.
+_PRIOR_ROWS = 4
+
+
+class Problem(NamedTuple):
+    """The data of one fit. The last p columns of ``matrix`` are the enveloped predictors, centred."""
+
+    matrix: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    tau: Float[Array, ""]
+    weights: Float[Array, " n"]
+    bandwidth: Float[Array, ""]
+    active: Array
+    design_root: Float[Array, "d d"]  # whitens the rows of `matrix`
+    scatter_root: Float[Array, "p p"]  # S^(−1/2)
+    scatter_factor: Float[Array, "p p"]  # S^(1/2)
+
+
+class Weighting(NamedTuple):
+    """The weight matrix: the scores' variance, and a root for the predictor moments near ``reference``."""
+
+    score_variance: Float[Array, ""]
+    reference: Float[Array, "p width"]
+    root: Float[Array, "moments moments"]
+
+
+def problem_of(matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, active: Array, p: int) -> Problem:
+    second_moment = gram(matrix, weights / weights.sum())
+    scatter_root = _linalg.inverse_cholesky(second_moment[-p:, -p:])
+    design_root = _linalg.inverse_cholesky(second_moment)
+    return Problem(matrix, y, tau, weights, bandwidth, active, design_root, scatter_root, scatter_root @ second_moment[-p:, -p:])
+
+
+def split_point(point: Array, axes: Array, problem: Problem) -> tuple[Array, Array, Array]:
+    """Return the working coefficients, a basis, and the entries of the point that neither of them uses.
+
+    A point is the unrestricted coefficients, then η, then the tilt of the chart at ``axes``.
+    """
+    (p, width), fixed = axes.shape, len(problem.design_root) - len(axes)
+    eta, tilt = point[fixed : fixed + width], point[fixed + width :].reshape(p, width)
+    used = axes.sum(axis=0)
+    free = jnp.outer(1 - axes.sum(axis=1), used)
+    basis = axes + free * tilt
+    return jnp.append(point[:fixed], basis @ eta), basis, jnp.append((1 - used) * eta, (1 - free) * tilt)
+
+
+def frames(basis: Array, problem: Problem) -> tuple[Array, Array]:
+    """Return orthonormal bases of the ranges of P₁ and P₂."""
+    return orthonormal(problem.scatter_factor @ basis, problem.active), orthonormal(problem.scatter_root @ basis, problem.active)
+
+
+def leakage(basis: Array, problem: Problem) -> tuple[Array, Array]:
+    """Return the whitened covariance of the immaterial predictors with the material ones, and P₁'s basis."""
+    material, dual = frames(basis, problem)
+    return material - dual @ (dual.T @ material), material
+
+
+def scores(working: Array, problem: Problem) -> Float[Array, " n"]:
+    return smoothed_score(problem.y - problem.matrix @ working, problem.tau, problem.bandwidth)
+
+
+def quantile_moments(working: Array, problem: Problem) -> Array:
+    return problem.design_root @ ((problem.weights * scores(working, problem)) @ problem.matrix) / problem.weights.sum()
+
+
+def white_predictors(problem: Problem) -> Float[Array, "n p"]:
+    return problem.matrix[:, -len(problem.scatter_root) :] @ problem.scatter_root.T
+
+
+def row_products(basis: Array, problem: Problem) -> tuple[Array, Array]:
+    """Return each row's term of the leakage, less their mean, and the projection on the terms that can vary."""
+    (material, dual), rows = frames(basis, problem), white_predictors(problem)
+    rest = jnp.eye(len(basis), dtype=basis.dtype) - dual @ dual.T
+    products = ((rows @ rest)[:, :, None] * (rows @ material)[:, None, :]).reshape(len(rows), -1)
+    return products - weighted_mean(products, problem.weights)[None, :], jnp.kron(rest, jnp.diag(problem.active).astype(basis.dtype))
+
+
+def product_covariance(basis: Array, problem: Problem) -> Array:
+    """Return the shrunk covariance of the row products, with ones on the diagonal of those that cannot vary."""
+    products, varying = row_products(basis, problem)
+    count, moments = problem.weights.sum(), jnp.maximum(jnp.trace(varying), 1)
+    sample = gram(products, problem.weights / count)
+    share = _PRIOR_ROWS * moments / (_PRIOR_ROWS * moments + count)
+    return (1 - share) * sample + share * jnp.trace(sample) / moments * varying + jnp.eye(len(sample), dtype=sample.dtype) - varying
+
+
+def first_weighting(basis: Array, problem: Problem) -> Weighting:
+    """Return the weights of step one: τ(1 − τ) WᵀW/n and Ω ⊗ Ω₀. They make no use of ``basis``."""
+    return Weighting(problem.tau * (1 - problem.tau), frames(basis, problem)[0], jnp.eye(basis.size, dtype=basis.dtype))
+
+
+def second_weighting(working: Array, basis: Array, problem: Problem) -> Weighting:
+    """Return the weights of step two, from the sample covariance of the moments at the first estimate."""
+    return first_weighting(basis, problem)._replace(root=_linalg.inverse_cholesky(product_covariance(basis, problem)))
+
+
+def weighted_leakage(basis: Array, weighting: Weighting, problem: Problem) -> Array:
+    """Return the predictor moments, weighted. What lies outside the reference keeps its weight of step one."""
+    leak, material = leakage(basis, problem)
+    alignment = material.T @ weighting.reference
+    return jnp.append(weighting.root @ (leak @ alignment).ravel(), leak @ (material.T - alignment @ weighting.reference.T))
+
+
+def objective(point: Array, inputs: tuple[Array, Weighting, Problem]) -> Array:
+    """Return half the GMM objective Q. The entries of the point that are not in use are held at zero."""
+    axes, weighting, problem = inputs
+    working, basis, unused = split_point(point, axes, problem)
+    total = jnp.square(quantile_moments(working, problem)).sum() / weighting.score_variance
+    total += jnp.square(weighted_leakage(basis, weighting, problem)).sum()
+    return (problem.weights.sum() * total + unused @ unused) / 2
+
+
+def full_row_moments(working: Array, problem: Problem) -> Array:
+    """Return each row's term of the paper's moments (3.1), in whitened coordinates and up to a constant."""
+    rows, (first, second) = white_predictors(problem), np.triu_indices(len(problem.scatter_root))
+    quantile = scores(working, problem)[:, None] * (problem.matrix @ problem.design_root.T)
+    return jnp.concatenate([quantile, -rows[:, first] * rows[:, second], -rows], axis=1)
+
+
+def full_moments(point: Array, axes: Array, frame: Array, problem: Problem) -> tuple[Array, Array, Array]:
+    """Return the working coefficients, the paper's predictor moments, and the unused entries of the point.
+
+    The point ends with the upper triangle of a matrix that holds Ω and Ω₀ as its diagonal blocks in the
+    orthogonal ``frame``, and then μ_X.
+    """
+    p = len(axes)
+    first, second = np.triu_indices(p)
+    working, basis, unused = split_point(point[: -len(first) - p], axes, problem)
+    entries, mean, identity = point[-len(first) - p : -p], point[-p:], jnp.eye(p, dtype=point.dtype)
+    inside = jnp.arange(p) < problem.active.sum()
+    in_block = inside[first] == inside[second]
+    blocks = jnp.zeros_like(identity).at[first, second].set(entries * in_block)
+    blocks = identity + frame @ (blocks + blocks.T) @ frame.T
+    material, dual = frames(basis, problem)
+    near, far = dual @ dual.T, identity - material @ material.T
+    excess = near @ blocks @ near + far @ blocks @ far - identity - jnp.outer(mean, mean)
+    return working, jnp.append(excess[first, second], mean), jnp.append(unused, entries * ~in_block)
+
+
+def full_objective(point: Array, inputs: tuple[Array, Array, Array, Problem]) -> Array:
+    axes, frame, root, problem = inputs
+    working, moments, unused = full_moments(point, axes, frame, problem)
+    weighted = root @ jnp.append(quantile_moments(working, problem), moments)
+    return (problem.weights.sum() * weighted @ weighted + unused @ unused) / 2

@@ -1,0 +1,61 @@
+"""Four public data sets, as pandas frames. ``SOURCES.md``, beside this file, gives their origins."""
+
+from importlib import resources
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["barro", "engel", "mroz", "star"]
+
+
+def _read(name: str, citation: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    with (resources.files(__name__) / f"{name}.csv").open(encoding="utf-8") as stream:
+        frame = pd.read_csv(stream, float_precision="round_trip")
+    frame.attrs["citation"] = citation
+    return frame
+
+
+def engel() -> "pd.DataFrame":
+    """Return the yearly ``income`` and food spending, ``foodexp``, of 235 Belgian households, in francs.
+
+    Collected by Ernst Engel; as used by Koenker and Bassett (1982), Econometrica 50, 43–61.
+    """
+    return _read("engel", "Koenker, R. and Bassett, G. (1982), Econometrica 50, 43-61.")
+
+
+def barro() -> "pd.DataFrame":
+    """Return 161 ten-year growth rates of national GDP per head, ``y.net``, with 13 predictors.
+
+    The predictors are initial GDP (``lgdp2``); male and female secondary (``mse2``, ``fse2``) and higher
+    (``mhe2``, ``fhe2``) education; life expectancy (``lexp2``); human capital (``lintr2``); the shares of GDP
+    in education, investment and public consumption (``gedy2``, ``Iy2``, ``gcony2``); the black-market
+    premium (``lblakp2``); political instability (``pol2``); and growth in the terms of trade (``ttrad2``).
+    A country can appear once for each of two decades.
+
+    Compiled by Barro and Lee; as used by Koenker and Machado (1999), JASA 94, 1296–1310.
+    """
+    return _read("barro", "Barro and Lee's data, in Koenker, R. and Machado, J. A. F. (1999), JASA 94, 1296-1310.")
+
+
+def mroz() -> "pd.DataFrame":
+    """Return the ``hours`` that 753 married women worked in 1975, of which 325 are zero.
+
+    The predictors are ``age``, ``education`` and ``experience`` in years; other family income in thousands
+    of dollars (``nwincome``); children under six and older (``youngkids``, ``oldkids``); and ``city``.
+
+    From the Panel Study of Income Dynamics; Mroz (1987), Econometrica 55, 765–799.
+    """
+    return _read("mroz", "Mroz, T. A. (1987), Econometrica 55, 765-799.")
+
+
+def star() -> "pd.DataFrame":
+    """Return the first-grade ``math`` and ``read`` scores of 4,247 pupils, with many ties.
+
+    ``class_size`` is small or regular, and ``experience`` is the teacher's, in years.
+
+    From Tennessee's Project STAR (1985–89), by way of Stock and Watson (2007), Introduction to Econometrics.
+    """
+    return _read("star", "Tennessee Project STAR, in Stock, J. H. and Watson, M. W. (2007), Introduction to Econometrics.")
