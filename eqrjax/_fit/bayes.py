@@ -111,7 +111,7 @@ def bayes_envelope_qr(
         By default 1,500 and 500, or 5,000 of each for the published sampler. See `bayes_qr`.
     rule : {"guarded", "2se", "1se", "best", "stack"}
         How ``"auto"`` chooses. ``"2se"``, the paper's, takes the smallest dimension within two standard
-        errors of the best. ``"guarded"`` also requires it to predict as well as the full model.
+        errors of the best. ``"guarded"`` also keeps its elpd within 10, and 0.05 n, of the full model's.
         ``"stack"`` mixes the dimensions' draws, and ``dim`` reports the heaviest.
     score : {"conditional", "joint"}
         Whether ``"auto"`` scores y given x, or the pair.

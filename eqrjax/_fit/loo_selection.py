@@ -11,9 +11,12 @@ from eqrjax._results.bayes import HIGH_PARETO_K
 from eqrjax._results.posterior import Loo, Posterior, Predictors, total_and_error
 from eqrjax._run.chains import Schedule
 
-# Each rule's number of standard errors, and whether it must also match the full model.
-_THRESHOLD_RULES = {"guarded": (2, True), "2se": (2, False), "1se": (1, False), "best": (0, False)}
-RULES = (*_THRESHOLD_RULES, "stack")
+_STANDARD_ERRORS = {"guarded": 2, "2se": 2, "1se": 1, "best": 0}
+RULES = (*_STANDARD_ERRORS, "stack")
+# With skewed responses, two standard errors can hide a real loss. The guarded rule gives up at most this
+# much elpd to the full model for each row, which is about that share of the check loss, and this much in all.
+_ALLOWANCE_A_ROW = 0.05
+_ALLOWANCE = 10.0
 # Dimensions up to this share a narrow, fast program, and are tried first.
 NARROW = 4
 # Candidates get short runs. Their Monte Carlo error is well below the sampling error of an elpd difference.
@@ -42,11 +45,12 @@ def shares_by_rule(rule: str, elpd: np.ndarray, weights: np.ndarray) -> np.ndarr
     """Return the weight that a rule gives each candidate, from their (candidates, rows) elpd."""
     if rule == "stack":
         return selection.stacking_weights(elpd, weights)
-    return np.eye(len(elpd))[selection.smallest_within(elpd, weights, *_THRESHOLD_RULES[rule])]
+    allowance = min(_ALLOWANCE_A_ROW * weights.sum(), _ALLOWANCE) if rule == "guarded" else np.inf
+    return np.eye(len(elpd))[selection.smallest_within(elpd, weights, _STANDARD_ERRORS[rule], allowance)]
 
 
 def is_settled(dims: np.ndarray, shares: np.ndarray) -> bool:
-    """Whether the guarded rule may stop: a small envelope matches the full model, and a larger adds nothing."""
+    """Whether the guarded rule may stop: a small envelope is near the full model, and the next adds little."""
     return bool(dims[shares.argmax()] < NARROW)
 
 
@@ -76,6 +80,7 @@ def choose_dimensions(
     evaluate(distinct, candidates[early])
     evaluate([tau for tau in distinct if not is_settled(*map(table(tau).get, ("dim", "weight")))], candidates[~early])  # type: ignore[arg-type]
     tables = [table(tau) for tau in distinct]
+    selection.warn_if_empty([t["tau"][0] for t in tables if t["weight"][0] == 1 and t["dim"][0] == 0])
     unreliable = [t["tau"][0] for t in tables if t["high_k"][t["chosen"]][0] > _MOST_UNRELIABLE * len(weights)]
     if unreliable:
         warn(

@@ -1,10 +1,13 @@
-"""Plain quantile regression."""
+"""Plain quantile regression, exact and smoothed."""
 
 from typing import Any
 
-from eqrjax._input import options
+from eqrjax._input import checks, options
 from eqrjax._input.dataset import gather
-from eqrjax._results.frequentist import QRResult, plain_fit
+from eqrjax._results.frequentist import QRResult, plain_fit, warn_unless_converged
+from eqrjax._results.smoothed import SmoothedResult
+from eqrjax._run.smoothed import smoothed_fits
+from eqrjax._run.units import choose_units
 
 
 def qr(
@@ -42,3 +45,32 @@ def qr(
     options.choice(se, "se", ("nid", "kernel"))
     dtype = options.floating_type(dtype)
     return plain_fit(gather(X, y, weights=weights, missing=missing), levels, single, dtype, se)
+
+
+def smoothed_qr(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    *,
+    bandwidth: float | None = None,
+    weights: Any = None,
+    missing: str = "raise",
+    dtype: Any = "float64",
+) -> SmoothedResult:
+    """Minimise the check loss convolved with a normal kernel, by Newton's method.
+
+    It is faster than `qr` on many rows and a little less variable, at the price of a bias of order h² that
+    pushes the tails outwards. ``bandwidth`` is h in the units of y: by default s ((p + log n)/n)^0.4, for s
+    a robust scale of the residuals. The other arguments are those of `qr`.
+
+    References
+    ----------
+    Fernandes, Guerre and Horta (2021), Smoothing quantile regressions.
+    """
+    levels, single = options.levels(tau)
+    data = gather(X, y, weights=weights, missing=missing)
+    checks.frequency_weights(data.count, len(data.names))
+    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
+    estimates, converged, used = smoothed_fits(data, levels, options.bandwidth(bandwidth), units)
+    warn_unless_converged(levels, converged, "Give a larger bandwidth, or use qr.")
+    return SmoothedResult(_data=data, _levels=levels, _single=single, _converged=converged, _estimates=estimates, _units=units, _bandwidth=used)

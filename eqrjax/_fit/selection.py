@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eqrjax._errors import InputError
+from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import options
 from eqrjax._results.posterior import total_and_error
 
@@ -30,13 +30,13 @@ def differences(gains: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     return total_and_error(gains - gains[np.argmax(gains @ weights)], weights)
 
 
-def smallest_within(gains: np.ndarray, weights: np.ndarray, errors: float, guarded: bool = False) -> int:
+def smallest_within(gains: np.ndarray, weights: np.ndarray, errors: float, allowance: float = np.inf) -> int:
     """Return the first of the (candidates, rows) gains within this many standard errors of the best.
 
-    If ``guarded``, it must also do at least as well as the last candidate, the least restricted.
+    Its total must also fall short of the last candidate's, the least restricted, by at most ``allowance``.
     """
     difference, error = differences(gains, weights)
-    return int(np.argmax((difference >= -errors * error) & ((difference >= difference[-1]) | (not guarded))))
+    return int(np.argmax((difference >= -errors * error) & (difference >= difference[-1] - allowance)))
 
 
 def stacking_weights(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -47,6 +47,14 @@ def stacking_weights(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarr
         shares *= densities / (shares @ densities + np.finfo(float).tiny) @ weights / weights.sum()
     shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0
     return shares / shares.sum()
+
+
+def warn_if_empty(levels: Sequence[float]) -> None:
+    if len(levels):
+        warn(
+            f"At tau = {listed(levels)}, dim 0 was chosen: the enveloped predictors did not clearly improve prediction. Their "
+            "slopes and standard errors are zero by construction, not by evidence. For intervals on them, give a dim."
+        )
 
 
 def stacked_columns(tables: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:

@@ -134,3 +134,14 @@ def fits_in_memory(numbers_held: float, what: str, remedy: str) -> None:
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is {allowed / 1e9:.1f} GB. {remedy}"
         )
+
+
+def bandwidth(value: Any) -> float | None:
+    if value is not None and np.ndim(value):
+        raise InputError(f"bandwidth must be one number in the units of y, or None, not {value!r}.")
+    return None if value is None else float(positive(value, "bandwidth"))
+
+
+def optimizer(value: Any) -> None:
+    if value is not None and not (hasattr(value, "init") and hasattr(value, "update")):
+        raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {value!r}.")

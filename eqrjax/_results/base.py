@@ -151,7 +151,8 @@ class RegressionResult(Result):
         from scipy.special import stdtrit
 
         errors = self._errors(kind)
-        half = errors * stdtrit(self._data.count - errors.shape[1], (1 + options.probability(level, "level")) / 2)
+        dof = np.minimum(self._covariance(kind).dof, self._data.count - errors.shape[1])
+        half = errors * stdtrit(dof, (1 + options.probability(level, "level")) / 2)
         return np.stack([self._estimates - half, self._estimates + half], axis=-1)
 
     @property
@@ -178,7 +179,11 @@ class RegressionResult(Result):
         return self._shaped(self._covariance(kind).within())
 
     def conf_int(self, level: float = 0.95, kind: str | None = None) -> Any:
-        """Return the slopes' intervals, from Student's t on n − p − 1 degrees of freedom: (K, p, 2)."""
+        """Return the slopes' intervals: (K, p, 2).
+
+        They use Student's t on n − p − 1 degrees of freedom, or on Satterthwaite's where the standard error
+        is a sum of the rows' influences.
+        """
         return self._shaped(self._limits(level, kind)[:, 1:])
 
     def _estimates_table(self) -> "pd.DataFrame":
@@ -256,6 +261,8 @@ class RegressionResult(Result):
         if value.shape not in ((), (len(matrix),)):
             raise InputError(f"value must be a number or have one entry for each of the {len(matrix)} restrictions.")
         if matrix.shape[1] != len(self.names):
+            if not self._covariance(kind).across_levels:
+                raise InputError(f"kind={kind!r} says nothing of how levels vary together. Use the default kind.")
             return pd.DataFrame([self._test(matrix, value, kind)], columns=columns)
         rows = [(tau, *self._test(np.kron(row, matrix), value, kind)) for tau, row in zip(self._levels, np.eye(len(self._levels)), strict=True)]
         return pd.DataFrame(rows, columns=["tau", *columns])

@@ -85,9 +85,10 @@ class BayesResult(RegressionResult):
 
     def _estimate_covariance(self, kind: str) -> Covariance:
         if kind == "jackknife":
-            return Covariance(np.stack([self._posterior(k).jackknife() for k in range(len(self._levels))]))
+            influences = np.stack([self._posterior(k).jackknife() for k in range(len(self._levels))])
+            return Covariance.of_influences(influences, self._data.row_weights)
         deviation = self._draws.reshape(len(self._levels), -1, self._draws.shape[-1]) - self._estimates[:, None]
-        return Covariance(deviation.swapaxes(1, 2) / np.sqrt(deviation.shape[1] - 1), np.eye(len(self._levels)))
+        return Covariance(deviation.swapaxes(1, 2) / np.sqrt(deviation.shape[1] - 1), np.eye(len(self._levels)), False)
 
     def _limits(self, level: float, kind: str | None) -> np.ndarray:
         if self._kind(kind) != "posterior":

@@ -14,6 +14,8 @@ _COINCIDENT = {"float64": 1e-6, "float32": 1e-2}
 _SINGULAR = 1e-12
 # The ratio of a normal's interquartile range to its sd, as quantreg rounds it.
 _NORMAL_IQR = 1.34
+# Tables with a row for each observation are made in pieces of about this many numbers.
+_PIECE = 2**22
 
 # Maps a level's index to the density of each row's response at its fitted quantile.
 Densities = Callable[[int], np.ndarray]
@@ -113,3 +115,26 @@ def breads(data: Dataset, count: int, densities: Densities) -> np.ndarray:
     """Return for each level the B for which cov(θₖ, θₗ) = (min(τₖ, τₗ) − τₖτₗ) Bₖ Bₗᵀ."""
     matrix, transform = whitened(data.X, data.row_weights)
     return np.stack([transform @ inverse_or_nan(gram) for gram in density_grams(matrix, data.row_weights, densities, count)])
+
+
+def smoothed_terms(data: Dataset, levels: np.ndarray, estimates: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (n, K) smoothed scores, and their derivatives in the residuals."""
+    from scipy.special import ndtr
+
+    standardised = (data.y[:, None] - data.design @ estimates.T) / bandwidth
+    return levels - ndtr(-standardised), np.exp(-(standardised**2) / 2) / (np.sqrt(2 * np.pi) * bandwidth)
+
+
+def score_factor(matrix: np.ndarray, scores: np.ndarray, weights: np.ndarray, free: float) -> np.ndarray:
+    """Return a (K, d, any) factor of the covariance of Σ wᵢ scoreᵢₖ zᵢ, with at most K·d columns.
+
+    It is inflated for ``free`` fitted coefficients at each level, as least squares is.
+    """
+    size, count = scores.shape[1] * matrix.shape[1], weights.sum()
+    total, step = np.zeros((size, size)), max(1, _PIECE // size)
+    for first in range(0, len(matrix), step):
+        rows = slice(first, first + step)
+        terms = ((scores[rows] * np.sqrt(weights[rows, None]))[:, :, None] * matrix[rows, None, :]).reshape(-1, size)
+        total += terms.T @ terms
+    values, vectors = np.linalg.eigh(np.nan_to_num(total) * count / (count - free))
+    return (vectors * np.sqrt(np.maximum(values, 0))).reshape(scores.shape[1], matrix.shape[1], size)

@@ -102,18 +102,35 @@ def block_size(count: int, item_bytes: int, most: int | None = None) -> int:
     """Return the size of equal blocks that fit the memory bound and keep every worker busy."""
     workers, devices = _workers(item_bytes), jax.local_device_count()
     if jax.default_backend() == "cpu":
-        largest = max(1, min(_CPU_BLOCK_BYTES // item_bytes, most or count))
+        largest = max(1, _CPU_BLOCK_BYTES // item_bytes)
+        if most is not None:
+            return min(largest, most) * devices
     else:
         largest = max(1, _ACCELERATOR_BLOCK_BYTES // item_bytes)
     rounds = math.ceil(count / (largest * workers * devices))
     return math.ceil(count / (rounds * workers * devices)) * devices
 
 
+class Rows:
+    """Stands among the items for ``table[index]``, which is built only a block at a time."""
+
+    def __init__(self, table: np.ndarray, index: np.ndarray) -> None:
+        self.table, self.index = table, index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        return self.table[self.index[rows]]
+
+
+def _block(items: Any, first: int, size: int) -> Any:
+    return jax.tree.map(lambda values: values[np.minimum(np.arange(first, first + size), len(values) - 1)], items)
+
+
 def blocks_of(items: Any, size: int) -> list[Any]:
     """Cut a pytree along its first axis. The last block is filled up with copies of the last item."""
-    count = len(jax.tree.leaves(items)[0])
-    indexes = [np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size)]
-    return [jax.tree.map(lambda values, rows=rows: values[rows], items) for rows in indexes]
+    return [_block(items, first, size) for first in range(0, len(jax.tree.leaves(items)[0]), size)]
 
 
 def joined(blocks: Sequence[Any], count: int) -> Any:
@@ -172,22 +189,22 @@ def map_batch(
     *,
     item_bytes: int,
     label: str | None = None,
-    block: int | None = None,
+    most: int | None = None,
     lean: bool = False,
     **static: Any,
 ) -> Any:
     """Apply a job to every item, and return NumPy arrays with the item as their first axis.
 
-    ``item_bytes`` estimates the working memory of one item. ``block`` fixes the block size, so that calls
-    with different numbers of items share one program.
+    ``item_bytes`` estimates the working memory of one item. On a CPU, ``most`` fixes the block size as far
+    as memory allows, so that calls with different numbers of items share one program.
     """
     count = len(jax.tree.leaves(items)[0])
-    blocks, shared = blocks_of(items, block or block_size(count, item_bytes)), on_device(shared)
-    (compiled,) = in_parallel(lambda block, _: program(function, (shared, block), static, lean=lean), blocks[:1])
+    size, shared = block_size(count, item_bytes, most), on_device(shared)
+    (compiled,) = in_parallel(lambda block, _: program(function, (shared, block), static, lean=lean), [_block(items, 0, size)])
 
-    def run(block: Any, tick: Callable[[int], None]) -> Any:
-        result = jax.device_get(compiled(shared, block))
+    def run(first: int, tick: Callable[[int], None]) -> Any:
+        result = jax.device_get(compiled(shared, _block(items, first, size)))
         tick(1)
         return result
 
-    return joined(in_parallel(run, blocks, item_bytes, label), count)
+    return joined(in_parallel(run, range(0, count, size), item_bytes, label), count)

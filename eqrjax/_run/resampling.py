@@ -53,8 +53,8 @@ def fold_weights(weights: np.ndarray, y: np.ndarray, folds: int, generator: np.r
 
 
 def _reweighted(shared: tuple, item: tuple, *, job: Callable, **static: Any) -> Any:
-    (X, y, weights, *rest), (index, setting) = shared, item
-    return job((X, y, weights[index], *rest), setting, **static)
+    (X, y, *rest), (weights, setting) = shared, item
+    return job((X, y, weights, *rest), setting, **static)
 
 
 def map_reweighted(job: Callable, data: tuple, settings: Any, **options: Any) -> Any:
@@ -62,8 +62,9 @@ def map_reweighted(job: Callable, data: tuple, settings: Any, **options: Any) ->
 
     The results have leading axes (resample, setting). ``options`` go to `batch.map_batch`.
     """
-    resamples, count = len(data[2]), len(jax.tree.leaves(settings)[0])
+    X, y, weights, *rest = data
+    resamples, count = len(weights), len(jax.tree.leaves(settings)[0])
     # Like settings stand together, because a block runs for as long as its slowest member.
-    items = np.tile(np.arange(resamples, dtype=np.int32), count), jax.tree.map(lambda v: np.repeat(v, resamples, 0), settings)
-    found = batch.map_batch(_reweighted, data, items, job=job, **options)
+    items = batch.Rows(weights, np.tile(np.arange(resamples), count)), jax.tree.map(lambda v: np.repeat(v, resamples, 0), settings)
+    found = batch.map_batch(_reweighted, (X, y, *rest), items, job=job, **options)
     return jax.tree.map(lambda v: v.reshape(count, resamples, *v.shape[1:]).swapaxes(0, 1), found)

@@ -11,21 +11,30 @@ from eqrjax.core._mode import Mode, posterior_mode
 from eqrjax.core._posterior import Position
 from eqrjax.core._prior import Prior
 from eqrjax.core._qr import QRFit, qr
+from eqrjax.core._envelope import EnvelopeFit, envelope_qr
+from eqrjax.core._envelope_inference import EnvelopeInference, envelope_inference
+from eqrjax.core._smoothed import SmoothedFit, smoothed_qr
 
 __all__ = [
     "Draws",
+    "EnvelopeFit",
+    "EnvelopeInference",
     "Info",
     "Kernel",
     "Mode",
     "Position",
     "Prior",
     "QRFit",
+    "SmoothedFit",
     "State",
     "bayes_envelope_qr",
     "bayes_qr",
     "check_loss",
+    "envelope_inference",
+    "envelope_qr",
     "kernel",
     "log_posterior",
     "posterior_mode",
     "qr",
+    "smoothed_qr",
 ]

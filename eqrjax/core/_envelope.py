@@ -21,7 +21,8 @@ from eqrjax.core._smoothed import chosen_bandwidth, pilot_fit, solve_smoothed
 from eqrjax.core._subspace import axes_of, leading_pivots, orthonormal, restricted_fit, rotated_design, split_columns, tilt_from
 
 _CANDIDATES = 48
-MARGIN=1.0
+# A start gets this share of the optimiser's usual steps to show its worth.
+_TRIAL_EFFORT = 0.06
 # The smoothed fit only starts the search and shapes its steps.
 _START_TOLERANCE = 1e-3
 # Added to the diagonal of the Gauss–Newton matrix, relatively. It changes the steps, not the minimum.
@@ -78,6 +79,9 @@ def _two_steps(starts: tuple[Array, Array], slope: Array, problem: Problem, opti
     These are passes of one loop, so that the optimiser is compiled once. The last ``steps`` are returned.
     """
     count = len(starts[0])
+    # In a small sample some spurious minimum is often the lowest by chance, so another start has to beat
+    # the first by this much. It grows too slowly to keep a wrong minimum in a large sample.
+    margin = jnp.log(problem.weights.sum())
 
     def run(best: tuple[Array, Array, Array], index: Array) -> tuple[tuple[Array, Array, Array], tuple[Array, Minimum]]:
         axes, point = select(index < count, jax.tree.map(lambda v: v[jnp.minimum(index, count - 1)], starts), best[:2])
@@ -94,13 +98,12 @@ def _two_steps(starts: tuple[Array, Array], slope: Array, problem: Problem, opti
             return jnp.append(jnp.sqrt(problem.weights.sum()) * jnp.append(slope @ working * lax.rsqrt(weighting.score_variance), leak), unused)
 
         tolerance = jnp.where(index < count, CLOSE_ENOUGH, tight_tolerance(point))
-        found = minimise(partial(_moments.objective, inputs=(axes, weighting, problem)), point, _gauss_newton_root(linearised, point), tolerance, optimizer)
+        effort = jnp.where(index < count, _TRIAL_EFFORT * (best[2] > margin), 1)
+        found = minimise(partial(_moments.objective, inputs=(axes, weighting, problem)), point, _gauss_newton_root(linearised, point), tolerance, optimizer, effort)
         # The optimiser may have wandered far from its chart's axes, so the next pass takes a new chart.
         working, basis, _ = _moments.split_point(found.point, axes, problem)
         axes, point = point_at(working, orthonormal(basis, problem.active), problem)
-        # In a small sample some spurious minimum is often the lowest by chance, so another start has to
-        # beat the first clearly. The margin grows too slowly to keep a wrong minimum in a large sample.
-        value = found.value + jnp.where(index == 0, 0, MARGIN * jnp.log(problem.weights.sum()))
+        value = found.value + jnp.where(index == 0, 0, margin)
         best = select((index >= count) | (value < best[2]), (axes, point, value), best)
         return best, (axes, found._replace(point=point))
 

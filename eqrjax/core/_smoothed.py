@@ -86,7 +86,7 @@ def _loss(coef: Array, data: tuple[Array, ...]) -> Array:
 
 
 def solve_smoothed(
-    matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, pilot: Pilot, tolerance: float | None = None
+    matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, pilot: Pilot, tolerance: float | None = None, products: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Return the working coefficients, the Hessian of the loss there, and whether Newton's method converged.
 
@@ -94,7 +94,7 @@ def solve_smoothed(
     """
     data = matrix, y, tau, weights, bandwidth
     matrix, y, tau, weights, bandwidth = lax.stop_gradient(data)
-    pilot, products = lax.stop_gradient(pilot), column_products(matrix)
+    pilot, products = lax.stop_gradient(pilot), column_products(matrix) if products is None else products
     second_moment = gram(matrix, weights, products)
     in_errors = _linalg.inverse_cholesky(second_moment * tau * (1 - tau))
     tolerance = tolerance or tight_tolerance(y)

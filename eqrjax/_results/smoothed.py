@@ -1,0 +1,37 @@
+"""The result of smoothed quantile regression."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from eqrjax._results import sandwich
+from eqrjax._results.covariance import Covariance
+from eqrjax._results.frequentist import FrequentistResult
+from eqrjax._results.saved import saved_as
+from eqrjax._run import smoothed
+
+
+@saved_as("smoothed_qr")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SmoothedResult(FrequentistResult):
+    """The result of `eqrjax.smoothed_qr`. Its ``"sandwich"`` errors use the smoothed scores and Hessian."""
+
+    _bandwidth: float
+
+    _title: ClassVar[str] = "Smoothed quantile regression"
+    _asymptotic_kinds: ClassVar[tuple[str, ...]] = ("sandwich",)
+
+    @property
+    def bandwidth(self) -> float:
+        """The smoothing bandwidth, in the units of y."""
+        return self._bandwidth
+
+    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return smoothed.reweighted_fits(self._data, weights, self._levels, self._bandwidth, self._units)
+
+    def _asymptotic_covariance(self, kind: str) -> Covariance:
+        data = self._data
+        scores, densities = sandwich.smoothed_terms(data, self._levels, self._estimates, self._bandwidth)
+        breads, matrix = sandwich.breads(data, len(self._levels), lambda k: densities[:, k]), sandwich.whitened(data.X, data.row_weights)[0]
+        return Covariance(breads @ sandwich.score_factor(matrix, scores, data.row_weights, breads.shape[1]))

@@ -1,0 +1,1 @@
+"""The papers' studies, the evidence behind the defaults, and the benchmarks."""

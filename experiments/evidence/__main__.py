@@ -1,0 +1,27 @@
+"""Run one measurement: ``python -m experiments.evidence NAME [--replications N] [--data FOLDER]``."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import eqrjax as eq
+from experiments.evidence import bayes, envelope
+
+MEASUREMENTS = {
+    "bayes-coverage": bayes.coverage,
+    "bayes-auto": bayes.automatic_dimension,
+    "bayes-prediction": bayes.prediction,
+    "envelope-fixed": envelope.fixed_dimension,
+    "envelope-auto": envelope.automatic_dimension,
+    "envelope-prediction": envelope.prediction,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("name", choices=MEASUREMENTS)
+parser.add_argument("--replications", type=int, default=200)
+parser.add_argument("--data", type=Path, help="the folder of the data sets that are not bundled")
+arguments = parser.parse_args()
+# Each table counts its unconverged fits.
+warnings.simplefilter("ignore", eq.EqrjaxWarning)
+table = MEASUREMENTS[arguments.name](arguments.replications, arguments.data)
+print(table.to_string(float_format="{:.3f}".format))

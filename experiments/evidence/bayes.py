@@ -1,0 +1,80 @@
+"""Coverage and the choice of dimension for the Bayesian models, on Lee's design (5.1) and on real data."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqrjax as eq
+from eqrjax._fit import loo_selection
+from experiments.designs import draw, lee
+from experiments.evidence.common import LEVELS, by_level, covered, estimates_of, held_out_ratios
+
+_ROWS = 200
+# Half the default length, which leaves the Monte Carlo error of a standard error near 2%.
+_SHORT: dict[str, Any] = {"draws": 750, "warmup": 300}
+
+
+def _truth() -> np.ndarray:
+    return np.array([draw(lee, 0, n=1, tau=tau)["truth"] for tau in LEVELS])
+
+
+def coverage(replications: int, _: Path | None) -> pd.DataFrame:
+    truth, rows = _truth(), []
+    for index in range(replications):
+        for share, levels, true in (0.0, LEVELS, truth), (0.3, LEVELS[1:2], truth[1:2]):
+            data = draw(lee, index, n=_ROWS, tau=0.5, censored=share)
+            options: dict[str, Any] = {"censor": (data["lower"], None) if share else None, "seed": index}
+            full = eq.bayes_qr(data["X"], data["y"], levels, **options)
+            reduced = eq.bayes_envelope_qr(data["X"], data["y"], levels, dim=2, standardize=False, **options, **_SHORT)
+            for model, fit in ("full", full), ("dim 2", reduced):
+                columns = {"jackknife": covered(fit, true), "credible": covered(fit, true, "posterior"), "converged": fit.converged}
+                rows.append(by_level(levels, model=model, censored=share, **columns))
+    return pd.concat(rows).groupby(["model", "censored", "tau"]).mean()
+
+
+def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResult, dict[str, np.ndarray]]:
+    """Fit with the default rule, and also apply every rule to the short runs that it compared."""
+    seen: dict[float, dict[int, loo_selection.Scored]] = {tau: {} for tau in LEVELS}
+    original = loo_selection.score_candidates
+
+    def recording(sampling: Any, pairs: list[tuple[float, int]], *rest: Any) -> list[loo_selection.Scored]:
+        found = original(sampling, pairs, *rest)
+        for (tau, dim), scored in zip(pairs, found, strict=True):
+            seen[tau][dim] = scored
+        return found
+
+    loo_selection.score_candidates = recording  # type: ignore[assignment]
+    try:
+        fit = eq.bayes_envelope_qr(X, y, LEVELS, **options, **_SHORT)
+    finally:
+        loo_selection.score_candidates = original
+    weights = 1.0 * options.get("weights", np.ones(len(y)))
+    runs = [[level[dim] for dim in sorted(level)] for level in seen.values()]
+    estimates = {
+        rule: np.array([loo_selection.shares_by_rule(rule, np.array([r.loo.elpd for r in run]), weights) @ [r.mean for r in run] for run in runs])
+        for rule in loo_selection.RULES
+    }
+    return fit, estimates | {"guarded": estimates_of(fit)}
+
+
+def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
+    truth, errors, rows = _truth(), dict[str, list](), []
+    for index in range(replications):
+        data = draw(lee, index, n=_ROWS, tau=0.5)
+        fit, estimates = _by_every_rule(data["X"], data["y"], standardize=False, seed=index)
+        for rule, values in (estimates | {"full": estimates_of(eq.bayes_qr(data["X"], data["y"], LEVELS, seed=index))}).items():
+            errors.setdefault(rule, []).append(values[:, 1:] - truth)
+        rows.append(by_level(LEVELS, coverage=covered(fit, truth), dim_1=fit.dim == 1, dim_2=fit.dim == 2, converged=fit.converged))
+    squared = {rule: np.square(values).mean(axis=0) for rule, values in errors.items()}
+    ratios = {f"mse_ratio_{rule}": np.median(squared["full"] / squared[rule], axis=1) for rule in loo_selection.RULES}
+    return pd.concat(rows).groupby("tau").mean().assign(**ratios)
+
+
+def prediction(_: int, folder: Path | None) -> pd.DataFrame:
+    def estimators(_: str, X: Any, y: Any, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        yield from _by_every_rule(X, y, weights=weights)[1].items()
+
+    return held_out_ratios(folder, estimators)

@@ -1,0 +1,74 @@
+"""Precision, coverage and the choice of dimension for the GMM envelope, on Ding's design and on real data."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqrjax as eq
+from eqrjax._fit.envelope import RULES
+from experiments.designs import ding, draw
+from experiments.evidence.common import LEVELS, by_level, covered, estimates_of, held_out_ratios
+
+_LEVELS = np.array([0.5, 0.9])
+
+
+def _truth() -> np.ndarray:
+    designs = [draw(ding, 0, n=1, tau=tau) for tau in _LEVELS]
+    return np.array([np.append(data["true_intercept"], data["truth"]) for data in designs])
+
+
+def fixed_dimension(replications: int, _: Path | None) -> pd.DataFrame:
+    truth, tables = _truth(), {}
+    for n in 50, 200, 1000:
+        own, plain, rows = [], [], []
+        for index in range(replications):
+            data = draw(ding, index, n=n, tau=0.5)
+            fit = eq.envelope_qr(data["X"], data["y"], _LEVELS, dim=2, standardize=False)
+            own.append(estimates_of(fit) - truth)
+            plain.append(eq.qr(data["X"], data["y"], _LEVELS).coef)
+            rejects = fit.overidentification_test()["p_value"].to_numpy() < 0.05
+            coverage = {kind: covered(fit, truth[:, 1:], kind) for kind in fit.kinds}
+            rows.append(by_level(_LEVELS, **coverage, j_rejects=rejects, converged=fit.converged))
+        sd = np.std(own, axis=0)
+        reduction = 1 - sd[:, 1:] / np.std(plain, axis=0)
+        tables[n] = pd.concat(rows).groupby("tau").mean().assign(
+            least_sd_reduction=reduction.min(axis=1), most_sd_reduction=reduction.max(axis=1), intercept_bias_in_sd=np.mean(own, axis=0)[:, 0] / sd[:, 0]
+        )
+    return pd.concat(tables, names=["n"])
+
+
+def _by_every_rule(X: Any, y: Any, levels: np.ndarray, **options: Any) -> dict[str, eq.EnvelopeResult]:
+    """Fit with the default rule, and read the other rules' choices from its table."""
+    fit = eq.envelope_qr(X, y, levels, **options)
+    assert fit.selection is not None
+    fits, tables = {"guarded": fit}, [rows for _, rows in fit.selection.groupby("tau", sort=False)]
+    for rule in RULES[1:]:
+        dims = [t["dim"][t["loss_diff"] <= (rule == "1se") * t["se"][t["loss"].idxmin()]].min() for t in tables]
+        # An extra level at the widest dimension reuses the program that is already compiled.
+        fits[rule] = eq.envelope_qr(X, y, [*levels, 0.5], dim=[*dims, tables[0]["dim"].iloc[-2]], **options)
+    return fits
+
+
+def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
+    truth, errors, rows = _truth()[:, 1:], dict[str, list](), []
+    for index in range(replications):
+        data = draw(ding, index, n=50, tau=0.5)
+        fits = _by_every_rule(data["X"], data["y"], _LEVELS, standardize=False, seed=index)
+        for rule, fit in [*fits.items(), ("qr", eq.qr(data["X"], data["y"], _LEVELS))]:
+            errors.setdefault(rule, []).append(fit.coef[: len(_LEVELS)] - truth)
+        default = fits["guarded"]
+        rows.append(by_level(_LEVELS, coverage=covered(default, truth), dim_1=default.dim == 1, dim_2=default.dim == 2, converged=default.converged))
+    squared = {rule: np.square(values).mean(axis=0) for rule, values in errors.items()}
+    reductions = {f"mse_reduction_{rule}": np.median(1 - squared[rule] / squared["qr"], axis=1) for rule in RULES}
+    return pd.concat(rows).groupby("tau").mean().assign(**reductions)
+
+
+def prediction(_: int, folder: Path | None) -> pd.DataFrame:
+    def estimators(name: str, X: Any, y: Any, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        for rule, fit in _by_every_rule(X, y, LEVELS, weights=weights, keep=["chas"] * (name == "boston")).items():
+            yield rule, estimates_of(fit)[: len(LEVELS)]
+
+    return held_out_ratios(folder, estimators)
