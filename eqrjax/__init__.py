@@ -14,27 +14,40 @@ from eqrjax._fit.envelope import envelope_qr
 from eqrjax._fit.qr import smoothed_qr
 from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.smoothed import SmoothedResult
+from eqrjax._fit.across_levels import composite_qr, reduced_rank_qr
+from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
+from eqrjax._fit.directional import directional_qr, tukey_median
+from eqrjax._fit.directional_priors import SphericalPrior
+from eqrjax._results.directional import DirectionalResult
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BayesEnvelopeResult",
     "BayesResult",
+    "CompositeResult",
     "ConvergenceWarning",
+    "DirectionalResult",
     "EnvelopeResult",
     "EqrjaxWarning",
     "InputError",
     "Prior",
     "QRResult",
+    "ReducedRankResult",
     "RegressionResult",
     "Result",
     "SmoothedResult",
+    "SphericalPrior",
     "bayes_envelope_qr",
     "bayes_qr",
+    "composite_qr",
     "core",
     "datasets",
+    "directional_qr",
     "envelope_qr",
     "load",
     "qr",
+    "reduced_rank_qr",
     "smoothed_qr",
+    "tukey_median",
 ]

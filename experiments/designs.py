@@ -1,5 +1,6 @@
 """The papers' simulation designs, as functions of a JAX key. Each returns its data and the true values."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 
 NINE_LEVELS = tuple(k / 10 for k in range(1, 10))
 _SKEW_SHAPE = 3.0
@@ -101,6 +102,8 @@ LIAN_RANKS = {1: 1, 2: 2, 3: 2}
 
 # The covariance of (Y₁, Y₂, X) in process 4, where Y = Z + (0, X).
 PROCESS_4 = np.array([[1, 1.5, 0], [1.5, 17, 6], [0, 6, 4]])
+_SQUARE = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
+_TRIANGLE = np.array([[-0.5, -(12**-0.5)], [0.5, -(12**-0.5)], [0, 3**-0.5]])
 GUGGISBERG_DIRECTIONS = np.array([[0.5**0.5, 0.5**0.5], [0, 1]])
 # The complement Γ_u of each direction. Section 4 of the paper lists these two in the opposite order.
 GUGGISBERG_COMPLEMENTS = np.array([[0.5**0.5, -(0.5**0.5)], [1, 0]])
@@ -112,7 +115,7 @@ def guggisberg(key: PRNGKeyArray, n: int, process: int) -> dict[str, Any]:
         Y = jax.random.uniform(key, (n, 2)) - 0.5
     elif process == 2:
         weights = jax.random.exponential(key, (n, 3))
-        Y = weights / weights.sum(axis=1, keepdims=True) @ np.array([[-0.5, -(12**-0.5)], [0.5, -(12**-0.5)], [0, 3**-0.5]])
+        Y = weights / weights.sum(axis=1, keepdims=True) @ _TRIANGLE
     else:
         covariance = PROCESS_4 if process == 4 else np.array([[1, 1.5], [1.5, 9]])
         Y = jax.random.normal(key, (n, len(covariance))) @ np.linalg.cholesky(covariance).T
@@ -123,3 +126,39 @@ def draw(design: Any, index: int, **settings: Any) -> dict[str, np.ndarray]:
     """Return one numbered data set of a design, as float64 NumPy arrays."""
     with jax.enable_x64(True):
         return jax.device_get(design(jax.random.key(index), **settings))
+
+
+@functools.cache
+def guggisberg_truth(process: int, tau: float = 0.2) -> np.ndarray:
+    """Return the population (α, β_y) of the paper's two directions, with β_x for process 4.
+
+    The normal processes have a closed form. For the uniform ones, the two subgradient conditions are solved
+    on the exact area and centroid of the polygon below the line.
+    """
+    rows = []
+    for along, across in zip(GUGGISBERG_DIRECTIONS, GUGGISBERG_COMPLEMENTS, strict=True):
+        if process > 2:
+            covariance = PROCESS_4 if process == 4 else np.array([[1, 1.5], [1.5, 9]])
+            turn = linalg.block_diag([along, across], np.eye(process - 3))
+            turned = turn @ covariance @ turn.T
+            slopes = np.linalg.solve(turned[1:, 1:], turned[1:, 0])
+            rows.append(np.append(stats.norm.ppf(tau) * np.sqrt(turned[0, 0] - slopes @ turned[1:, 0]), slopes))
+        else:
+            corners = (_SQUARE if process == 1 else _TRIANGLE) @ np.column_stack([along, across])
+            rows.append(optimize.fsolve(_subgradients, [-0.2, 0.1], (corners, tau)))
+    return np.array(rows)
+
+
+def _subgradients(line: np.ndarray, corners: np.ndarray, tau: float) -> list[float]:
+    def moments(polygon: np.ndarray) -> tuple[float, float]:
+        following = np.roll(polygon, -1, axis=0)
+        cross = polygon[:, 0] * following[:, 1] - polygon[:, 1] * following[:, 0]
+        return cross.sum() / 2, cross @ (polygon + following)[:, 1] / 6
+
+    height, below = corners[:, 0] - line[0] - line[1] * corners[:, 1], []
+    for i, corner in enumerate(corners):
+        if height[i - 1] * height[i] < 0:
+            below.append(corner + (corners[i - 1] - corner) * height[i] / (height[i] - height[i - 1]))
+        below += [corner] * bool(height[i] <= 0)
+    (area, moment), whole = moments(np.array(below)), moments(corners)[0]
+    return [area / whole - tau, moment / whole]

@@ -10,19 +10,23 @@ from eqrjax._input import options
 from eqrjax._results.posterior import total_and_error
 
 # By default an envelope is tried at every dimension up to this, and at the full one.
-LARGEST_DEFAULT_DIM = 12
+_LARGEST_DEFAULT_DIM = 12
 _STACKING_STEPS = 2000
 # A candidate with less stacking weight than this is not worth sampling.
 _LEAST_WEIGHT = 0.02
 
 
+def candidate_sizes(given: Any, argument: str, least: int, largest_default: int, full: int) -> np.ndarray:
+    """Return the dimensions or ranks to try, in increasing order."""
+    if given is None:
+        return np.unique([*range(least, min(full, largest_default + 1)), full])
+    if not isinstance(given, Sequence | np.ndarray) or len(given) == 0:
+        raise InputError(f"{argument} must list the candidates, such as range(1, 4), not {given!r}.")
+    return np.unique([options.whole(size, f"Each of {argument}", least, full) for size in given])
+
+
 def candidate_dims(dims: Any, enveloped: int) -> np.ndarray:
-    """Return the dimensions to try, in increasing order."""
-    if dims is None:
-        return np.unique([*range(min(enveloped, LARGEST_DEFAULT_DIM + 1)), enveloped])
-    if not isinstance(dims, Sequence | np.ndarray) or len(dims) == 0:
-        raise InputError(f"dims must list the dimensions to try, such as range(5), not {dims!r}.")
-    return np.unique([options.whole(dim, "Each of dims", 0, enveloped) for dim in dims])
+    return candidate_sizes(dims, "dims", 0, _LARGEST_DEFAULT_DIM, enveloped)
 
 
 def differences(gains: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ class Dataset:
     dropped: np.ndarray  # the positions, among the caller's rows, of those dropped as missing
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
+    response_coding: Coding | None = None
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -74,6 +75,21 @@ class Dataset:
         if len(table.names) != p:
             raise InputError(f"X has {len(table.names)} columns, but the fit has {p}: {listed(self.names)}.")
         frames.refuse_non_finite(table, "X", frames.row_labels(X) if frames.is_frame(X) else None)
+        return table.values
+
+    def new_responses(self, Y: Any) -> np.ndarray:
+        """Return new rows of several responses: by name from a frame that has the fit's, else by position."""
+        if frames.is_frame(Y) and self.responses[0] != "y0":
+            Y = frames.as_pandas(Y, "Y")
+            if self.response_coding and not set(self.responses) <= set(Y.columns):
+                Y = formula.apply(self.response_coding, Y).values
+            else:
+                frames.require_columns(Y, self.responses)
+                Y = Y[list(self.responses)]
+        table = frames.as_table(Y if frames.is_frame(Y) else np.atleast_2d(frames.as_array(Y, "Y")), "Y", "y")
+        if len(table.names) != len(self.responses):
+            raise InputError(f"Y has {len(table.names)} columns, but the fit has {len(self.responses)}: {listed(self.responses)}.")
+        frames.refuse_non_finite(table, "Y")
         return table.values
 
 
@@ -134,6 +150,7 @@ def gather(
     extras = {"weights": weights} | options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
     frame, coding, categorical, response = None, None, (), "Y" if multiple else "y"
+    response_coding = None
     if isinstance(first, str):
         frame = frames.as_pandas(second, "With a formula, the second argument")
         left, right = formula.parse(first, frame, tuple(v for v in extras.values() if isinstance(v, str)))
@@ -166,7 +183,7 @@ def gather(
         X, y = (table._replace(values=table.values[complete]) for table in (X, y))
     else:
         frame = frame[complete].set_axis(labels)
-        y, (X, coding, categorical) = formula.responses(left, frame), formula.learn(right, frame)
+        (y, response_coding), (X, coding, categorical) = formula.responses(left, frame), formula.learn(right, frame)
     rows = {name: values[complete] for name, values in rows.items()}
     remedy = "Correct or remove those rows" + ("." if frame is None else ", or change the formula's transform.")
     frames.refuse_non_finite(y, response, labels, remedy)
@@ -182,5 +199,5 @@ def gather(
         limits = checks.censoring(X, y.values[:, 0], rows, labels)
     values = y.values if multiple else y.values[:, 0]
     return Dataset(
-        X.values, values, rows.get("weights"), X.names, y.names, X.named, coding, categorical, np.flatnonzero(~complete), *limits
+        X.values, values, rows.get("weights"), X.names, y.names, X.named, coding, categorical, np.flatnonzero(~complete), *limits, response_coding
     )

@@ -168,11 +168,11 @@ def learn(terms: Terms, frame: "pd.DataFrame") -> tuple[Table, Coding, tuple[int
     return table, Coding(terms, dict(spec.transform_state), categories), indexes
 
 
-def responses(terms: Terms, frame: "pd.DataFrame") -> Table:
+def responses(terms: Terms, frame: "pd.DataFrame") -> tuple[Table, Coding]:
     table, coding, _ = learn(terms, frame)
     if coding.categories:
         raise InputError(f"The response {listed(coding.categories)} is not numeric. Convert it to numbers.")
-    return table
+    return table, coding
 
 
 def apply(coding: Coding, frame: "pd.DataFrame") -> Table:

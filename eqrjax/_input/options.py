@@ -36,7 +36,7 @@ def whole(value: Any, argument: str, least: int, most: int | None = None, why: s
 def positive(value: Any, argument: str) -> np.ndarray:
     values = as_array(value, argument)
     if not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(f"{argument} must be positive and finite, not {value!r}.")
+        raise InputError(f"{argument} must be positive and finite, but holds {listed(values[~(np.isfinite(values) & (values > 0))])}.")
     return values
 
 

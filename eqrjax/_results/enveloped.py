@@ -35,8 +35,10 @@ class Selected(RegressionResult):
         table = self.selection
         if table is None:
             raise InputError('Nothing was selected. Fit with dim="auto" or rank="auto" to see the candidates.')
-        score, label = ("elpd_diff", "elpd less the best") if "elpd" in table else ("loss_diff", "score less the best")
-        return plots.selection(table, "dim" if "dim" in table else "rank", score, label)
+        if "bic" in table:
+            table = table.assign(bic_diff=table["bic"] - table["bic"].min(), se_diff=0.0)
+        score = next(name for name in ("elpd", "loss", "bic") if name in table)
+        return plots.selection(table, "dim" if "dim" in table else "rank", f"{score}_diff", f"{score} less the best")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

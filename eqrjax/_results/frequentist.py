@@ -15,6 +15,7 @@ from eqrjax._results.covariance import Covariance
 from eqrjax._results.saved import saved_as
 from eqrjax._run import exact, resampling
 from eqrjax._run.units import Units, choose_units
+from eqrjax.core._levels import score_covariance
 
 
 def _cluster_codes(cluster: Any, data: Dataset) -> np.ndarray:
@@ -138,7 +139,7 @@ class QRResult(FrequentistResult):
 
     def _asymptotic_covariance(self, kind: str) -> Covariance:
         breads = sandwich.breads(self._data, len(self._levels), self._densities(kind))
-        return Covariance(breads, sandwich.score_covariance(self._levels))
+        return Covariance(breads, score_covariance(self._levels))
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return exact.reweighted_fits(self._data.X, self._data.y, weights, self._levels, self._units)

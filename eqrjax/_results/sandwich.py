@@ -7,6 +7,8 @@ import numpy as np
 from eqrjax._input.dataset import Dataset
 from eqrjax._run.exact import exact_fits
 from eqrjax._run.units import Units
+from eqrjax.core._levels import hall_sheather
+from eqrjax.core._loss import weighted_quantile
 
 # Two fitted quantiles closer than this share of their typical distance pass through the same row.
 _COINCIDENT = {"float64": 1e-6, "float32": 1e-2}
@@ -21,28 +23,6 @@ _PIECE = 2**22
 Densities = Callable[[int], np.ndarray]
 
 
-def hall_sheather(levels: np.ndarray, count: float) -> np.ndarray:
-    """Return the bandwidth in τ of Hall and Sheather (1988), halved until τ ± h lies inside (0, 1)."""
-    from scipy.special import ndtri
-
-    z = ndtri(levels)
-    width = count ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * (1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)) ** (1 / 3)
-    while (outside := width >= np.minimum(levels, 1 - levels)).any():
-        width = np.where(outside, width / 2, width)
-    return width
-
-
-def weighted_quantile(values: np.ndarray, weights: np.ndarray | None, levels: np.ndarray) -> np.ndarray:
-    """Return what ``np.quantile`` gives on repeated rows."""
-    if weights is None:
-        return np.quantile(values, levels)
-    order = np.argsort(values)
-    ends = np.cumsum(weights[order])
-    position = levels * (ends[-1] - 1)
-    low, high = (values[order][np.searchsorted(ends, np.minimum(np.floor(position) + step, ends[-1] - 0.5), "right")] for step in (0, 1))
-    return low + (position % 1) * (high - low)
-
-
 def difference_quotient(lower: np.ndarray, upper: np.ndarray, width: float, dtype: str) -> np.ndarray:
     """Return the densities of Hendricks and Koenker (1992) from fitted quantiles at τ ± width, or 0 where they cross."""
     distance = upper - lower
@@ -53,7 +33,9 @@ def difference_quotient(lower: np.ndarray, upper: np.ndarray, width: float, dtyp
 
 def nid_densities(data: Dataset, levels: np.ndarray, units: Units) -> tuple[Densities, np.ndarray]:
     """Return difference-quotient densities, and whether the two fits behind each converged."""
-    width, design = hall_sheather(levels, data.count), data.design
+    from scipy.special import ndtri
+
+    width, design = hall_sheather(levels, ndtri(levels), data.count), data.design
     (lower, low_ok), (upper, high_ok) = (exact_fits(data.X, data.y, data.weights, levels + s * width, units) for s in (-1, 1))
 
     def densities(k: int) -> np.ndarray:
@@ -71,11 +53,11 @@ def kernel_density(residual: np.ndarray, weights: np.ndarray | None, tau: float)
 
     w = np.ones(len(residual)) if weights is None else weights
     sd = np.sqrt(w @ np.square(residual - w @ residual / w.sum()) / (w.sum() - 1))
-    quartiles = weighted_quantile(residual, weights, np.array([0.25, 0.75]))
+    quartiles = [weighted_quantile(residual, w, level) for level in (0.25, 0.75)]
     spread = min(sd, (quartiles[1] - quartiles[0]) / _NORMAL_IQR)
     if spread <= np.sqrt(np.finfo(float).eps) * np.median(np.abs(residual)) or spread <= _SINGULAR * sd:
         return np.zeros_like(residual)
-    width = hall_sheather(np.asarray(tau), w.sum())
+    width = hall_sheather(np.asarray(tau), ndtri(tau), w.sum())
     bandwidth = (ndtri(tau + width) - ndtri(tau - width)) * spread
     return np.exp(-np.square(residual / bandwidth) / 2) / (np.sqrt(2 * np.pi) * bandwidth)
 
@@ -100,11 +82,6 @@ def inverse_or_nan(matrix: np.ndarray) -> np.ndarray:
     if not values[0] > _SINGULAR * values[-1]:
         return np.full_like(matrix, np.nan)
     return vectors / values @ vectors.T
-
-
-def score_covariance(levels: np.ndarray) -> np.ndarray:
-    """Return the covariance of the levels' scores, min(τ, τ′) − ττ′."""
-    return np.minimum.outer(levels, levels) - np.outer(levels, levels)
 
 
 def density_grams(matrix: np.ndarray, weights: np.ndarray, densities: Densities, count: int) -> np.ndarray:

@@ -62,7 +62,7 @@ def run_chains(
     sampler: _chain.Sampler,
     specialise: Callable,
     shared: Any,
-    settings: tuple[np.ndarray, ...],
+    settings: tuple,
     schedule: Schedule,
     generator: np.random.Generator,
     *,
@@ -76,7 +76,7 @@ def run_chains(
     The draws come back with leading axes (setting, chain, draw).
     """
     count, total = len(settings[0]) * schedule.chains, schedule.warmup + schedule.draws * schedule.thin
-    items = chain_keys(generator, count), tuple(np.repeat(v, schedule.chains, axis=0) for v in settings)
+    items = chain_keys(generator, count), jax.tree.map(lambda v: np.repeat(v, schedule.chains, axis=0), settings)
     size = block or batch.block_size(count, item_bytes)
     blocks, shared = batch.blocks_of(items, size), batch.on_device(shared)
     length = max(1, min(_LONGEST_CHUNK, _ROWS_IN_CHUNK // (rows * size)))

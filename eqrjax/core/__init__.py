@@ -14,8 +14,13 @@ from eqrjax.core._qr import QRFit, qr
 from eqrjax.core._envelope import EnvelopeFit, envelope_qr
 from eqrjax.core._envelope_inference import EnvelopeInference, envelope_inference
 from eqrjax.core._smoothed import SmoothedFit, smoothed_qr
+from eqrjax.core._composite import CompositeFit, composite_qr
+from eqrjax.core._reduced_rank import ReducedRankFit, reduced_rank_qr
+from eqrjax.core._directional import DirectionalFit, directional_qr
 
 __all__ = [
+    "CompositeFit",
+    "DirectionalFit",
     "Draws",
     "EnvelopeFit",
     "EnvelopeInference",
@@ -25,16 +30,20 @@ __all__ = [
     "Position",
     "Prior",
     "QRFit",
+    "ReducedRankFit",
     "SmoothedFit",
     "State",
     "bayes_envelope_qr",
     "bayes_qr",
     "check_loss",
+    "composite_qr",
+    "directional_qr",
     "envelope_inference",
     "envelope_qr",
     "kernel",
     "log_posterior",
     "posterior_mode",
     "qr",
+    "reduced_rank_qr",
     "smoothed_qr",
 ]

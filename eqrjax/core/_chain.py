@@ -10,6 +10,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from eqrjax.core._posterior import Position
 
+# Near the best rate for a random walk in a few dimensions.
+_WALK_ACCEPTANCE = 0.3
+
 
 class State(NamedTuple):
     """A chain's position, and whatever else its sampler carries from one sweep to the next."""
@@ -56,6 +59,12 @@ class Draws(NamedTuple):
 def select(condition: Array, first: Any, second: Any) -> Any:
     """Choose between two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def tuned_walk(step_size: Array, info: Info, iteration: Array, warmup: Array) -> Array:
+    """Move a random walk's step size towards its best acceptance rate, during warm-up."""
+    gain = jnp.where(iteration < warmup, (iteration.astype(step_size.dtype) + 1) ** -0.5, 0)
+    return step_size * jnp.exp(gain * (info.acceptance - _WALK_ACCEPTANCE))
 
 
 def start(sampler: Sampler, key: PRNGKeyArray, model: Any) -> State:

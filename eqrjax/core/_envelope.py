@@ -1,6 +1,5 @@
 """Envelope quantile regression by two-step, smoothed GMM (Ding, Su, Zhu and Wang, 2021)."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from eqrjax.core._chain import select
 from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean
 from eqrjax.core._loss import weighted_quantile
 from eqrjax.core._moments import Problem, Weighting
-from eqrjax.core._optimise import CLOSE_ENOUGH, Minimum, implicit, minimise, tight_tolerance
+from eqrjax.core._optimise import CLOSE_ENOUGH, Minimum, gauss_newton_root, implicit, minimise, tight_tolerance
 from eqrjax.core._qr import qr
 from eqrjax.core._smoothed import chosen_bandwidth, pilot_fit, solve_smoothed
 from eqrjax.core._subspace import axes_of, leading_pivots, orthonormal, restricted_fit, rotated_design, split_columns, tilt_from
@@ -25,8 +24,6 @@ _CANDIDATES = 48
 _TRIAL_EFFORT = 0.06
 # The smoothed fit only starts the search and shapes its steps.
 _START_TOLERANCE = 1e-3
-# Added to the diagonal of the Gauss–Newton matrix, relatively. It changes the steps, not the minimum.
-_DAMPING = 1e-6
 
 
 class EnvelopeFit(NamedTuple):
@@ -48,13 +45,6 @@ def point_at(working: Array, basis: Array, problem: Problem) -> tuple[Array, Arr
     p = len(basis)
     axes = axes_of(leading_pivots(basis), problem.active, basis[:, 0])
     return axes, jnp.concatenate([working[:-p], working[-p:] @ axes, tilt_from(basis, axes, problem.active).ravel()])
-
-
-def _gauss_newton_root(residuals: Callable[[Array], Array], point: Array) -> Array:
-    jacobian = jax.jacfwd(residuals)(point)
-    information = jacobian.T @ jacobian
-    damping = max(_DAMPING, 64 * float(jnp.finfo(point.dtype).eps))
-    return _linalg.inverse_cholesky(information + damping * jnp.diag(jnp.diag(information)))
 
 
 def _starts(plain: Array, slope: Array, eigenvalues: Array, problem: Problem, count: int) -> tuple[Array, Array]:
@@ -99,7 +89,7 @@ def _two_steps(starts: tuple[Array, Array], slope: Array, problem: Problem, opti
 
         tolerance = jnp.where(index < count, CLOSE_ENOUGH, tight_tolerance(point))
         effort = jnp.where(index < count, _TRIAL_EFFORT * (best[2] > margin), 1)
-        found = minimise(partial(_moments.objective, inputs=(axes, weighting, problem)), point, _gauss_newton_root(linearised, point), tolerance, optimizer, effort)
+        found = minimise(partial(_moments.objective, inputs=(axes, weighting, problem)), point, gauss_newton_root(linearised, point), tolerance, optimizer, effort)
         # The optimiser may have wandered far from its chart's axes, so the next pass takes a new chart.
         working, basis, _ = _moments.split_point(found.point, axes, problem)
         axes, point = point_at(working, orthonormal(basis, problem.active), problem)
@@ -125,7 +115,7 @@ def _full_step(axes: Array, first: Array, slope: Array, problem: Problem, optimi
         return jnp.append(jnp.sqrt(fixed.weights.sum()) * root @ jnp.append(-slope @ working, moments), unused)
 
     start = jnp.pad(lax.stop_gradient(first), (0, p * (p + 3) // 2))
-    found = minimise(partial(_moments.full_objective, inputs=constant), start, _gauss_newton_root(linearised, start), None, optimizer)
+    found = minimise(partial(_moments.full_objective, inputs=constant), start, gauss_newton_root(linearised, start), None, optimizer)
     return found._replace(point=implicit(_moments.full_objective, found.point, inputs)[: len(first)])
 
 

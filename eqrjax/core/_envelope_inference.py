@@ -17,6 +17,8 @@ from eqrjax.core._subspace import rotated_design
 
 # Newton steps that take the intercept back from the residuals' quantile to its smoothed root.
 _INTERCEPT_STEPS = 6
+# The test's shrinkage target counts as this many informative rows for each quantile moment.
+_PRIOR_ROWS = 4
 
 
 class EnvelopeInference(NamedTuple):
@@ -99,6 +101,9 @@ def envelope_inference(
     free = len(working) - len(rotation) + active.sum().astype(y.dtype)
     influence = design.transform @ influence.at[0].set(own) * jnp.sqrt(weights * count / (count - free))[None, :]
 
-    root, weighted, bread = linearised(gram(rows, share))
+    # In a tail few rows carry the scores' covariance, so it is shrunk towards a multiple of WᵀW.
+    sample, order = gram(rows, share), len(working)
+    pooled = _PRIOR_ROWS * order / (_PRIOR_ROWS * order + count * tau * (1 - tau))
+    root, weighted, bread = linearised((1 - pooled) * sample + pooled * jnp.trace(sample) / order * jnp.eye(order, dtype=y.dtype))
     explained = weighted.T @ (root @ moments)
     return EnvelopeInference(influence, asymptotic_cov, count * (jnp.square(root @ moments).sum() - explained @ bread @ explained))

@@ -1,6 +1,7 @@
 """The check loss, its smoothed forms, and the normal functions behind them."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -32,11 +33,12 @@ def smoothed_check_loss(residual: Array, tau: Array, bandwidth: Array) -> Array:
     return residual * smoothed_score(residual, tau, bandwidth) + bandwidth * normal_pdf(residual / bandwidth)
 
 
-def weighted_quantile(values: Array, weights: Array, tau: Array) -> Array:
-    """Return the quantile of repeated rows, interpolated as by Hazen, which is nearly unbiased in the tails."""
-    order = jnp.argsort(values)
-    ends = jnp.cumsum(weights[order])
-    position = jnp.clip(tau * ends[-1] - 0.5, 0, ends[-1] - 1)
-    ranks = jnp.minimum(jnp.floor(position) + jnp.asarray([0.5, 1.5], values.dtype), ends[-1] - 0.5)
+def weighted_quantile(values: Any, weights: Any, tau: Any) -> Any:
+    """Return what ``np.quantile`` gives on repeated rows, at one level, for NumPy or JAX arrays."""
+    xp = values.__array_namespace__()
+    order = xp.argsort(values)
+    ends = xp.cumsum(weights[order])
+    position = tau * (ends[-1] - 1)
+    ranks = xp.minimum(xp.floor(position) + xp.asarray([0.5, 1.5], dtype=values.dtype), ends[-1] - 0.5)
     low, high = values[order[(ends[None, :] < ranks[:, None]).sum(axis=1)]]
-    return low + (position - jnp.floor(position)) * (high - low)
+    return low + (position - xp.floor(position)) * (high - low)

@@ -18,6 +18,8 @@ _BACKTRACK = 0.3
 _SHORTEST_STEP = 1e-7
 _MOST_LBFGS_STEPS = 400
 _MOST_CUSTOM_STEPS = 5000
+# Added to the diagonal of a Gauss–Newton matrix, relatively. It changes the steps, not the minimum.
+_DAMPING = 1e-6
 # A fit has converged if it is within this many standard errors of a stationary point.
 CLOSE_ENOUGH = 1e-2
 
@@ -110,6 +112,14 @@ def minimise(
     problem = lambda step: objective(placed(step)), jnp.zeros_like(start), tight_tolerance(start) if tolerance is None else tolerance, effort
     step, value, gradient = _lbfgs(*problem) if optimizer is None else _custom(*problem, optimizer)
     return Minimum(placed(step), value, jnp.abs(gradient).max() <= CLOSE_ENOUGH)
+
+
+def gauss_newton_root(residuals: Callable[[Array], Array], point: Array) -> Array:
+    """Return the root that whitens half the sum of these squared residuals, near a point."""
+    jacobian = jax.jacfwd(residuals)(point)
+    information = jacobian.T @ jacobian
+    damping = max(_DAMPING, 64 * float(jnp.finfo(point.dtype).eps))
+    return _linalg.inverse_cholesky(information + damping * jnp.diag(jnp.diag(information)))
 
 
 def implicit(objective: Callable[[Array, Any], Array], minimiser: Array, inputs: Any) -> Array:

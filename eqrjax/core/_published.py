@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from eqrjax.core import _linalg
 from eqrjax.core._approximation import approximate, dispersed_start
-from eqrjax.core._chain import Info, Sampler, State, select
+from eqrjax.core._chain import Info, Sampler, State, select, tuned_walk
 from eqrjax.core._collapsed import find_starts
 from eqrjax.core._design import Design, weighted_mean
 from eqrjax.core._envelope_posterior import Envelope, envelope, log_subspace_prior
@@ -32,8 +32,6 @@ from eqrjax.core._prior import Prior, as_matrix, given
 from eqrjax.core._random import draw_inverse_gamma, draw_latent_scale, draw_normal, draw_wishart_precision
 from eqrjax.core._subspace import slope_span, split_columns
 
-# The usual aim for a random walk in a few dimensions.
-_TARGET_ACCEPTANCE = 0.3
 _FIRST_STEP_SIZE = 0.05
 
 
@@ -257,8 +255,7 @@ def _step(key: PRNGKeyArray, state: State, model: Published) -> tuple[State, Inf
 
 
 def _tune(state: State, info: Info, iteration: Array, warmup: Array) -> State:
-    gain = jnp.where(iteration < warmup, (iteration.astype(info.acceptance.dtype) + 1) ** -0.5, 0)
-    step_size = state.tuning.step_size * jnp.exp(gain * (info.acceptance - _TARGET_ACCEPTANCE))
+    step_size = tuned_walk(state.tuning.step_size, info, iteration, warmup)
     return state._replace(tuning=state.tuning._replace(step_size=step_size))
 
 

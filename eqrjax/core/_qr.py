@@ -20,12 +20,19 @@ class QRFit(NamedTuple):
     iterations: Int[Array, ""]
 
 
+def count_and_shrink(weights: Array) -> tuple[Array, Array]:
+    """Split weights into how often the solver counts each row, and the factor by which it scales the row.
+
+    Counting matches repeated rows even where the optimum is not unique. Scaling keeps a negligible row from
+    blocking a step.
+    """
+    weights = weights / jnp.minimum(weights.max(), 1)
+    return jnp.maximum(weights, 1), jnp.minimum(weights, 1)
+
+
 def solve_rows(matrix: Array, y: Array, tau: Array, weights: Array, start: Array) -> Solution:
     """Minimise the weighted check loss on a whitened design."""
-    # A weight above one counts the row several times, which also matches repeated rows where the optimum
-    # is not unique. A weight below one shrinks the row, so that a negligible row cannot block a step.
-    weights = weights / jnp.minimum(weights.max(), 1)
-    count, shrink = jnp.maximum(weights, 1), jnp.minimum(weights, 1)
+    count, shrink = count_and_shrink(weights)
     rows = matrix * shrink[:, None]
     products = column_products(rows)
     design = Operator(lambda b: rows @ b, lambda v: v @ rows, lambda w: gram(rows, w, products))

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import eqrjax as eq
-from experiments.evidence import bayes, envelope
+from experiments.evidence import bayes, directional, envelope, reduced_rank
 
 MEASUREMENTS = {
     "bayes-coverage": bayes.coverage,
@@ -14,6 +14,11 @@ MEASUREMENTS = {
     "envelope-fixed": envelope.fixed_dimension,
     "envelope-auto": envelope.automatic_dimension,
     "envelope-prediction": envelope.prediction,
+    "rank-fixed": reduced_rank.true_rank,
+    "rank-auto": reduced_rank.automatic_rank,
+    "rank-coverage": reduced_rank.coverage,
+    "rank-prediction": reduced_rank.prediction,
+    "directional-coverage": directional.coverage,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -1,0 +1,170 @@
+"""The fitting functions that tie levels together: reduced rank, and common slopes."""
+
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import InputError, listed
+from eqrjax._fit import cross_validation, selection
+from eqrjax._input import checks, options
+from eqrjax._input.dataset import Dataset, gather
+from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
+from eqrjax._results.frequentist import warn_unless_converged
+from eqrjax._run.across_levels import Settings, composite_fits, numbers_needed, reduced_rank_fits
+from eqrjax._run.units import Units, choose_units
+from eqrjax.core._reduced_rank import METHODS
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+RULES = ("cv", "bic_loss", "bic_gmm")
+# By default every rank up to this is tried, and the full one. A location–scale model has rank 2.
+_LARGEST_DEFAULT_RANK = 4
+
+
+def _several_levels(tau: Any, model: str) -> np.ndarray:
+    levels = options.levels(tau)[0]
+    if len(levels) < 2:
+        raise InputError(f"{model} ties levels together, so tau must hold at least two. For a single level, use qr.")
+    distinct, counts = np.unique(levels.round(12), return_counts=True)
+    if (counts > 1).any():
+        raise InputError(f"tau has repeated levels: {listed(distinct[counts > 1])}. Give each level once.")
+    return levels
+
+
+def _given_densities(densities: Any, data: Dataset, levels: np.ndarray, method: str) -> np.ndarray | None:
+    if densities is None:
+        return None
+    if method != "density_gmm":
+        raise InputError('densities weight the rows of method="density_gmm" alone. Pass that method, or leave them out.')
+    values = data.per_row(options.positive(densities, "densities"), "densities")
+    if values.shape[1:] != levels.shape:
+        raise InputError(f"densities must have a column for each of the {len(levels)} levels, but has shape {values.shape}.")
+    return values.copy()
+
+
+def _choose_rank(
+    data: Dataset, levels: np.ndarray, ranks: np.ndarray, units: Units, settings: Settings, optimizer: Any, rule: str, held: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    weights = data.row_weights[None] if held is None else data.row_weights - held
+    fits = reduced_rank_fits(data, weights, levels, ranks, units, settings, optimizer, "comparing ranks")
+    estimates = fits.estimates.reshape(len(weights), -1, len(data.names) + 1)
+    losses = cross_validation.row_losses(data, weights if held is None else held, np.tile(levels, len(ranks)), estimates)
+    losses = losses.reshape(len(ranks), len(levels), -1)
+    if held is not None:
+        losses, scored = losses.mean(axis=1), held.sum(axis=0)
+        chosen = selection.smallest_within(-losses, scored, 1, 0)
+        return {"rank": ranks, **cross_validation.loss_table(losses, scored), "chosen": ranks == ranks[chosen]}
+    with np.errstate(divide="ignore"):
+        misfit = fits.objective[0] / 2 if rule == "bic_gmm" else 2 * data.count * np.log(losses @ data.row_weights).sum(axis=1)
+    bic = misfit + np.log(data.count) * (len(levels) + ranks * (len(data.names) + len(levels) - ranks))
+    return {"rank": ranks, "bic": bic, "chosen": ranks == ranks[np.nan_to_num(bic, nan=np.inf).argmin()]}
+
+
+def reduced_rank_qr(
+    X: Any,
+    y: Any,
+    tau: Any = DECILES,
+    *,
+    rank: Any = "auto",
+    method: str = "gmm",
+    weights: Any = None,
+    seed: Any = 0,
+    bandwidth: float | None = None,
+    densities: Any = None,
+    optimizer: Any = None,
+    rule: str = "cv",
+    folds: int = 5,
+    ranks: Any = None,
+    missing: str = "raise",
+    dtype: Any = "float64",
+) -> ReducedRankResult:
+    """Fit several levels together, with slopes β(τₖ) = D Aₖ for a (p, rank) matrix D that all levels share.
+
+    Rank 1 holds a location shift or a pure change of scale, and rank 2 any location–scale model.
+    `eqrjax.core.reduced_rank_qr` states the objectives.
+
+    Parameters
+    ----------
+    X, y, weights, missing, dtype
+        As in `qr`.
+    tau : sequence of float
+        Two or more distinct levels.
+    rank : int or "auto"
+        From 1 to min(p, K), at which the slopes are unconstrained.
+    method : {"gmm", "check_loss", "density_gmm"}
+        The paper's (2.6), (2.5) and (2.7).
+    seed, bandwidth, optimizer, folds
+        As in `envelope_qr`. The check-loss method is exact, and takes neither a bandwidth nor an optimiser.
+    densities : (n, K) array, optional
+        For ``"density_gmm"``: the density of each row's response at each of its quantiles.
+    rule : {"cv", "bic_loss", "bic_gmm"}
+        How ``"auto"`` chooses. ``"cv"`` takes the smallest rank whose cross-validated check loss is within one
+        standard error of the difference from the least, and no worse than full rank's. The others are the
+        paper's BIC (2.11) and (2.12).
+    ranks : sequence of int, optional
+        The ranks that ``"auto"`` tries: by default 1 to 4, and the full one.
+
+    References
+    ----------
+    Lian, Zhao and Ma (2019), Multiple quantile modeling via reduced-rank regression, Statistica Sinica 29.
+    """
+    levels = _several_levels(tau, "reduced_rank_qr")
+    options.choice(method, "method", METHODS)
+    options.choice(rule, "rule", RULES)
+    options.optimizer(optimizer)
+    if method == "check_loss" and (rule == "bic_gmm" or bandwidth is not None or optimizer is not None):
+        raise InputError('bandwidth, optimizer and rule="bic_gmm" belong to the GMM methods. Drop them, or use method="gmm".')
+    generator, data = options.generator(seed), gather(X, y, weights=weights, missing=missing)
+    checks.frequency_weights(data.count, len(data.names))
+    full = min(len(data.names), len(levels))
+    if full == 0:
+        raise InputError("There are no predictors, so the slopes have no rank. Use qr.")
+    is_auto = isinstance(rank, str) and rank == "auto"
+    if is_auto:
+        candidates = selection.candidate_sizes(ranks, "ranks", 1, _LARGEST_DEFAULT_RANK, full)
+    else:
+        candidates = np.array([options.whole(rank, "rank", 1, full, ' (the fewer of predictors and levels), or "auto"')])
+    width = int(candidates[candidates < full].max(initial=0))
+    settings = Settings(method, width, options.bandwidth(bandwidth), _given_densities(densities, data, levels, method))
+    options.fits_in_memory(numbers_needed(*data.X.shape, len(levels), method, width), "This fit", "Use fewer levels or rows, or a smaller rank.")
+    units, table = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False), None
+    if is_auto:
+        held = cross_validation.held_out_weights(data, folds, generator, "rank") if rule == "cv" else None
+        table = _choose_rank(data, levels, candidates, units, settings, optimizer, rule, held)
+        candidates = candidates[table["chosen"]]
+
+    fits = reduced_rank_fits(data, data.row_weights[None], levels, candidates, units, settings, optimizer, "fitting")
+    converged = np.full(len(levels), fits.converged[0, 0])
+    warn_unless_converged(levels, converged, 'Try another rank or a larger bandwidth; heavy ties in y call for method="check_loss".')
+    return ReducedRankResult(
+        _data=data,
+        _levels=levels,
+        _single=False,
+        _converged=converged,
+        _estimates=fits.estimates[0, 0],
+        _units=units,
+        _selection=table,
+        _rank=int(candidates[0]),
+        _settings=settings,
+        _objective=float(fits.objective[0, 0]),
+        _bandwidth=float(fits.bandwidth[0, 0]),
+    )
+
+
+def composite_qr(
+    X: Any, y: Any, tau: Any = DECILES, *, weights: Any = None, missing: str = "raise", dtype: Any = "float64"
+) -> CompositeResult:
+    """Fit one set of slopes for all levels exactly: minimise Σₖ Σᵢ wᵢ ρₖ(yᵢ − interceptₖ − xᵢᵀ coef).
+
+    ``tau`` holds two or more distinct levels, and the other arguments are those of `qr`.
+
+    References
+    ----------
+    Zou and Yuan (2008), Composite quantile regression and the oracle model selection theory.
+    """
+    levels, data = _several_levels(tau, "composite_qr"), gather(X, y, weights=weights, missing=missing)
+    options.fits_in_memory(len(levels) * (16 * len(data.y) + 4 * len(levels)), "This fit", "Use fewer levels or rows.")
+    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
+    estimates, converged = composite_fits(data, data.row_weights[None], levels, units)
+    converged = np.full(len(levels), converged[0])
+    warn_unless_converged(levels, converged, 'Look for nearly dependent columns or extreme weights, and use dtype="float64".')
+    return CompositeResult(_data=data, _levels=levels, _single=False, _converged=converged, _estimates=estimates[0], _units=units)

@@ -1,0 +1,197 @@
+"""What a directional fit says about the space of responses: regions, contours, bands and their plots."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eqrjax._errors import InputError, listed, warn
+from eqrjax._input import frames, options
+from eqrjax._input.dataset import Dataset
+from eqrjax._input.formula import variables
+from eqrjax._results import halfspaces
+from eqrjax._results.base import Result
+from eqrjax._run.directional import Geometry
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A point this close to a plane, in sds of the responses, is on it.
+_ON_THE_PLANE = 1e-8
+_BAND_RAYS = 180
+_BAND_BISECTIONS = 40
+# A band is followed to this many times the contour's own size before it is called unbounded.
+_BAND_REACH = 20.0
+_MOST_POINTS_DRAWN = 5000
+
+
+def predictor_points(data: Dataset, x: Any, argument: str) -> np.ndarray:
+    """Return values of the predictors as (m, p) columns of the fit. With a formula, they are of its variables."""
+    if isinstance(x, dict):
+        x = {name: np.atleast_1d(value) for name, value in x.items()}
+    if frames.is_frame(x):
+        return data.new_predictors(x)
+    names = variables(data.coding.terms) if data.coding else data.names
+    values = np.asarray(x, dtype=object)
+    if values.ndim < 2:
+        values = values.reshape((-1, 1) if len(names) == 1 else (1, -1))
+    if values.ndim > 2 or values.shape[1] not in (len(names), len(data.names)):
+        raise InputError(f"{argument} must give a value for each of {listed(names)}, but has shape {np.shape(x)}.")
+    if data.coding and values.shape[1] == len(names):
+        return data.new_predictors({name: list(column) for name, column in zip(names, values.T, strict=True)})
+    return data.new_predictors(frames.as_array(values, argument))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Contours(Result):
+    _geometry: Geometry
+    _estimates: np.ndarray  # (K, M, D, 1 + k + p): the intercept, the normal and the slopes
+
+    def _covariances_of(self, kind: str | None) -> np.ndarray:
+        raise NotImplementedError
+
+    def _located(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of predictors that ``x`` gives, and which local model serves each."""
+        geometry = self._geometry
+        if not self.names:
+            if x is not None:
+                raise InputError("This fit has no predictors, so leave x out.")
+            return np.zeros((1, 0)), np.zeros(1, int)
+        if x is None and (geometry.local is None or len(geometry.points) > 1):
+            raise InputError(f"The contour depends on {listed(self.names)}. Give x, the point at which to slice the tube.")
+        rows = geometry.points if x is None else predictor_points(self._data, x, "x")
+        distance = np.abs((rows[:, None] - geometry.points) / geometry.x_scale).max(axis=2)
+        if geometry.local and distance.min(axis=1).max() > 1e-6:
+            raise InputError(f"A local model has contours only at the points of at, {geometry.points.tolist()}. Fit again with x among them.")
+        return rows, distance.argmin(axis=1)
+
+    def _slice(self, tau: float | None, x: Any) -> tuple[int, int, np.ndarray]:
+        rows, served = self._located(x)
+        if len(rows) != 1:
+            raise InputError(f"x must be one point, but gives {len(rows)}. Ask for one slice at a time.")
+        return self._level_index(tau), int(served[0]), rows[0]
+
+    def _halfspaces(self, k: int, m: int, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the normals and offsets in whitened coordinates."""
+        geometry = self._geometry
+        intercept, normal, coef = np.split(self._estimates[k, m], [1, 1 + len(geometry.y_center)], axis=1)
+        return np.linalg.solve(geometry.whitening, normal.T).T, intercept[:, 0] + coef @ row - normal @ geometry.y_center
+
+    def _unwhitened(self, points: np.ndarray) -> np.ndarray:
+        return self._geometry.y_center + np.linalg.solve(self._geometry.whitening.T, points.T).T
+
+    def contour_status(self, tau: float | None = None, x: Any = None) -> str:
+        """Return ``"bounded"``, ``"empty"`` or ``"unbounded"``, for any number of responses."""
+        return halfspaces.status(*self._halfspaces(*self._slice(tau, x)))
+
+    def _corners(self, k: int, m: int, row: np.ndarray) -> np.ndarray:
+        planes, responses = self._halfspaces(k, m, row), len(self._data.responses)
+        if responses > 3:
+            raise InputError(f"A contour has vertices only for two or three responses, and this fit has {responses}. Use contains.")
+        status = halfspaces.status(*planes)
+        if status == "unbounded":
+            raise InputError(f"The contour at tau = {self._levels[k]:g} is unbounded, because the directions do not surround it. Fit with more directions.")
+        if status == "empty":
+            warn(f"The contour at tau = {self._levels[k]:g} is empty: no region is that deep here. Use a smaller tau, or an x nearer the data.")
+            return np.empty((0, responses))
+        return self._unwhitened(halfspaces.vertices(*planes))
+
+    def contour(self, tau: float | None = None, x: Any = None) -> np.ndarray:
+        """Return the vertices of the intersection of a level's upper halfspaces, at the predictors ``x``.
+
+        For two responses they are an anticlockwise polygon, (m, 2). For three they are those of a polytope,
+        (m, 3), whose faces ``scipy.spatial.ConvexHull`` gives. An empty contour has no rows, and warns; an
+        unbounded one is an error. Without predictors τ is a Tukey depth, not the probability inside.
+        """
+        return self._corners(*self._slice(tau, x))
+
+    def contains(self, Y: Any, tau: float | None = None, x: Any = None) -> np.ndarray:
+        """Return whether each row of ``Y`` lies in or on a contour, for one ``x`` or one for each row."""
+        values = self._data.new_responses(Y)
+        (rows, served), k = self._located(x), self._level_index(tau)
+        if len(rows) not in (1, len(values)):
+            raise InputError(f"x must be one point, or one for each of the {len(values)} rows of Y, but gives {len(rows)}.")
+        rows, served = np.broadcast_to(rows, (len(values), rows.shape[1])), np.broadcast_to(served, len(values))
+        terms, inside = np.column_stack([-np.ones(len(values)), values, -rows]), np.empty(len(values), bool)
+        for m in np.unique(served):
+            inside[served == m] = (terms[served == m] @ self._estimates[k, m].T * self._geometry.stretch >= -_ON_THE_PLANE).all(axis=1)
+        return inside
+
+    def _band(self, k: int, m: int, row: np.ndarray, level: float, kind: str | None) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import ndtri
+
+        if len(self._data.responses) != 2:
+            raise InputError("A band is drawn only for two responses.")
+        corners = self._corners(k, m, row)
+        if len(corners) == 0:
+            return corners, corners
+        center, covariance = corners.mean(axis=0), self._covariances_of(kind)[k, m]
+        # Rays are even in the contour's own whitened coordinates, so that a thin one is traced as well.
+        rays = halfspaces.spread_directions(_BAND_RAYS, 2) @ np.linalg.cholesky(np.cov(corners.T)).T
+
+        def holds(radius: np.ndarray, errors: float) -> np.ndarray:
+            terms = np.column_stack([-np.ones(len(rays)), center + radius[:, None] * rays, -np.tile(row, (len(rays), 1))])
+            spread = np.sqrt(np.maximum(((terms @ covariance) * terms).sum(axis=2).T, 0))
+            return (terms @ self._estimates[k, m].T + errors * spread >= 0).all(axis=1)
+
+        limits = []
+        for errors in np.array([-1, 1]) * ndtri((1 + options.probability(level, "level")) / 2):
+            near, far = np.zeros(len(rays)), np.full(len(rays), _BAND_REACH)
+            if holds(far, errors).any() or not np.isfinite(covariance).all():
+                raise InputError("The band is unbounded: the contour is too uncertain here. Use more rows, or a lower level.")
+            for _ in range(_BAND_BISECTIONS):
+                inside = holds((near + far) / 2, errors)
+                near, far = np.where(inside, (near + far) / 2, near), np.where(inside, far, (near + far) / 2)
+            limits.append((center + near[:, None] * rays)[: len(rays) * holds(0 * near, errors).all()])
+        return limits[0], limits[1]
+
+    def contour_band(self, tau: float | None = None, x: Any = None, *, level: float = 0.95, kind: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return an inner and an outer polygon between which each point of the contour lies with this probability.
+
+        Every halfspace is moved by its own uncertainty at each point. ``kind="posterior"`` gives a Bayesian
+        fit's posterior band, and the default kind a calibrated one. The inner polygon can be empty.
+        """
+        return self._band(*self._slice(tau, x), level, kind)
+
+    def plot(self, tau: Any = None, *, x: Any = None, band: bool = False, other: "Contours | None" = None, labels: Any = ("First", "Second")) -> "Figure":
+        """Draw contours over the data, for two or three responses.
+
+        Parameters
+        ----------
+        tau : float or sequence of float, optional
+            The levels to draw; by default all.
+        x : optional
+            The points at which to slice a tube, which are coloured in order. By default they are the points
+            of a local model, or the rows at the first predictor's 10th, 50th and 90th percentiles.
+        band : bool
+            Shade the 95% band round each contour.
+        other, labels
+            A second fit to overlay, such as another group's, and the names of the two.
+        """
+        from eqrjax._results import contour_plots
+
+        levels = self._levels if tau is None else options.levels(tau)[0]
+        layers = []
+        for fit, label in zip((self, other), labels, strict=False):
+            if fit is None:
+                continue
+            slices = []
+            for row, m, name in fit._slices_to_draw(x):
+                indexes = [fit._level_index(float(level)) for level in levels]
+                bands = [fit._band(k, m, row, 0.95, None) for k in indexes if band]
+                slices.append(contour_plots.Slice(name, [fit._corners(k, m, row) for k in indexes], bands))
+            layers.append(contour_plots.Layer("" if other is None else label, fit._data.y[:: 1 + len(fit._data.y) // _MOST_POINTS_DRAWN], slices))
+        return contour_plots.draw(layers, levels, self._data.responses)
+
+    def _slices_to_draw(self, x: Any) -> list[tuple[np.ndarray, int, str]]:
+        data = self._data
+        if x is not None or not self.names:
+            rows, served = self._located(x)
+        elif self._geometry.local:
+            rows, served = self._geometry.points, np.arange(len(self._geometry.points))
+        else:
+            rows, served = np.unique(data.X[np.argsort(data.X[:, 0])[(np.array([0.1, 0.5, 0.9]) * len(data.X)).astype(int)]], axis=0), np.zeros(3, int)
+        names = [f"{self.names[0]} = {row[0]:.3g}" if self.names else "" for row in rows]
+        if x is not None and data.coding and not frames.is_frame(x) and np.size(x) == len(rows):
+            names = [f"{variables(data.coding.terms)[0]} = {value}" for value in np.ravel(x)]
+        return list(zip(rows, served, names, strict=False))

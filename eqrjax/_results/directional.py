@@ -1,0 +1,229 @@
+"""The result of directional quantile regression."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from eqrjax._errors import InputError, warn
+from eqrjax._input import checks, options
+from eqrjax._results import sandwich
+from eqrjax._results.base import INTERCEPT, read_only
+from eqrjax._results.contours import Contours
+from eqrjax._results.frequentist import Resampled
+from eqrjax._results.saved import saved_as
+from eqrjax._run import directional
+from eqrjax._run.directional import Geometry
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+saved_as("geometry")(Geometry)
+
+# The jackknife looks at every row for this many draws. Its error is then about 1% of a standard error.
+_JACKKNIFE_DRAWS = 1000
+
+
+@saved_as("directional_qr")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DirectionalResult(Contours, Resampled):
+    """The result of `eqrjax.directional_qr`. Each upper halfspace is normal·y ≥ intercept + coef·x.
+
+    Members have leading axes (K, D), or (K, M, D) for a local model at M points, whose ``coef`` is zero.
+    Exact fits have ``"kernel"`` standard errors. Bayesian ones have ``"jackknife"``, the ``"sandwich"`` of
+    the paper's section 2.2, and ``"posterior"``.
+    """
+
+    _working: np.ndarray  # (K, M, D, free)
+    _draws: np.ndarray | None = None  # (K, M, D, chains, draws, free), in working units
+    _scales: np.ndarray | None = None
+    _rhat: np.ndarray | None = None  # (K, M, D)
+    _ess: np.ndarray | None = None
+
+    def _placed(self, values: np.ndarray) -> Any:
+        return self._shaped(values if self._geometry.local else values[:, 0])
+
+    @property
+    def _slopes(self) -> slice:
+        return slice(1 + len(self._data.responses), None)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The unit directions u, in the caller's units: (D, k)."""
+        return read_only(self._geometry.directions)
+
+    @property
+    def complements(self) -> np.ndarray:
+        """Γ_u, an orthonormal basis across each direction: (D, k, k − 1). The paper's β_y is −Γ_uᵀ normal."""
+        return read_only(directional.complements(self._geometry.directions))
+
+    @property
+    def at(self) -> np.ndarray | None:
+        """The (M, p) points of a local model, or None."""
+        return read_only(self._geometry.points) if self._geometry.local else None
+
+    @property
+    def bandwidth(self) -> np.ndarray | None:
+        """The (p,) sds of a local model's kernel, or None."""
+        return read_only(self._geometry.x_scale) if self._geometry.local else None
+
+    @property
+    def intercept(self) -> Any:
+        """(K, D)."""
+        return self._placed(self._estimates[..., 0])
+
+    @property
+    def normal(self) -> Any:
+        """(K, D, k), with normal·u = 1."""
+        return self._placed(self._estimates[..., 1 : self._slopes.start])
+
+    @property
+    def coef(self) -> Any:
+        """(K, D, p)."""
+        return self._placed(self._estimates[..., self._slopes])
+
+    def _sampled(self, values: np.ndarray | None) -> np.ndarray:
+        if values is None:
+            raise AttributeError('Only a fit with method="bayes" has draws.')
+        return values
+
+    @cached_property
+    def _drawn_estimates(self) -> np.ndarray:
+        return np.moveaxis(self._geometry.estimates(np.moveaxis(self._sampled(self._draws), (3, 4), (0, 1))), (0, 1), (3, 4))
+
+    @property
+    def draws(self) -> Mapping[str, np.ndarray]:
+        """``"intercept"``, ``"normal"``, ``"coef"`` and ``"scale"``, each with (chains, draws) after D."""
+        values, scales = self._drawn_estimates, self._sampled(self._scales) / self._geometry.stretch[:, None, None]
+        parts = {"intercept": values[..., 0], "normal": values[..., 1 : self._slopes.start], "coef": values[..., self._slopes], "scale": scales}
+        return MappingProxyType({name: self._placed(part) for name, part in parts.items()})
+
+    @property
+    def rhat(self) -> Any:
+        """The largest R-hat among each direction's coefficients: (K, D)."""
+        return self._placed(self._sampled(self._rhat))
+
+    @property
+    def ess(self) -> Any:
+        """The smallest bulk effective sample size among each direction's coefficients: (K, D)."""
+        return self._placed(self._sampled(self._ess))
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The ways of measuring uncertainty that ``kind`` may name. The first is the default."""
+        if self._draws is not None:
+            return "jackknife", "sandwich", "posterior"
+        return ("bootstrap",) * (self._replicates is not None) + ("kernel",)
+
+    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        working, converged = directional.exact_fits(self._data, weights, self._levels, self._geometry)
+        return self._geometry.estimates(working), converged
+
+    def bootstrap(self, replicates: int = 500, *, method: str = "paired", cluster: Any = None, seed: Any = 0) -> Self:
+        """Return an exact fit with bootstrap errors as its default. See `QRResult.bootstrap`."""
+        if self._draws is not None:
+            raise InputError('The bootstrap is for method="exact". A Bayesian fit\'s default intervals are calibrated already.')
+        return super().bootstrap(replicates, method=method, cluster=cluster, seed=seed)
+
+    def _working_covariance(self, kind: str, index: tuple[int, ...], predictors: np.ndarray, response: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+        """Return one regression's covariance. Its model is wrong by design, so the scores' own spread is used."""
+        tau, counts, design = self._levels[index[0]], self._data.row_weights, np.column_stack([np.ones(len(response)), predictors])
+        residual = response - design @ self._working[index]
+        filling = (design * (counts * np.square(kernel * (tau - (residual < 0))))[:, None]).T @ design
+        if kind == "kernel":
+            density = sandwich.kernel_density(residual, counts * kernel, tau)
+            bread = sandwich.inverse_or_nan((design * (counts * kernel * density)[:, None]).T @ design)
+            return bread @ filling @ bread
+        draws, scales = self._sampled(self._draws)[index].reshape(-1, design.shape[1]), self._sampled(self._scales)[index].ravel()
+        posterior = np.atleast_2d(np.cov(draws.T))
+        if kind != "jackknife":
+            return posterior if kind == "posterior" else posterior @ filling @ posterior / scales.mean() ** 2
+        step = max(1, len(draws) // _JACKKNIFE_DRAWS)
+        draws, scales = draws[::step], scales[::step]
+        deviation = (draws - draws.mean(axis=0)) / len(draws)
+        # The linear part of the check loss needs no table of draws by rows.
+        pulled, influence = deviation / scales[:, None], np.empty_like(design)
+        for rows in np.array_split(np.arange(len(design)), 1 + len(design) // _JACKKNIFE_DRAWS):
+            influence[rows] = np.abs(response[rows, None] - design[rows] @ draws.T) @ pulled / 2
+        influence += (tau - 0.5) * (np.outer(response, pulled.sum(axis=0)) - design @ (draws.T @ pulled)) + np.log(scales) @ deviation
+        influence *= kernel[:, None]
+        influence -= counts @ influence / counts.sum()
+        # Most of the thinned draws' Monte Carlo error is in their covariance, which all the draws give better.
+        influence = influence @ np.linalg.solve(np.atleast_2d(np.cov(draws.T)), posterior)
+        return (influence * counts[:, None]).T @ influence
+
+    @cached_property
+    def _covariances(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def _covariances_of(self, kind: str | None) -> np.ndarray:
+        kind = options.choice(kind or self.kinds[0], "kind", self.kinds)
+        if kind in self._covariances:
+            return self._covariances[kind]
+        checks.frequency_weights(self._data.count, self._working.shape[-1])
+        if kind == "bootstrap" and self._replicates is not None:
+            deviation = np.moveaxis(self._replicates - self._replicates.mean(axis=0), 0, -1)
+            found = deviation @ deviation.swapaxes(-1, -2) / (len(self._replicates) - 1)
+        else:
+            geometry, found = self._geometry._replace(dtype="float64"), np.empty(self._estimates.shape + self._estimates.shape[-1:])
+            shared, maps = geometry.shared(self._data), [geometry.affine(m)[1] for m in range(len(geometry.points))]
+            for index, _, point, frame in zip(np.ndindex(found.shape[:3]), *geometry.items(self._levels), strict=True):
+                matrix = maps[index[1]][index[2]]
+                found[index] = matrix @ self._working_covariance(kind, index, *directional.rows(*shared, point, frame, geometry.local)) @ matrix.T
+        if not np.isfinite(found).all():
+            warn(f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted plane. Use .bootstrap().")
+        return self._covariances.setdefault(kind, found)
+
+    def _errors(self, kind: str | None) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diagonal(self._covariances_of(kind), axis1=-2, axis2=-1), 0))
+
+    def _limits(self, level: float, kind: str | None) -> np.ndarray:
+        from scipy.special import stdtrit
+
+        tail = (1 - options.probability(level, "level")) / 2
+        if kind == "posterior" and self._draws is not None:
+            return np.moveaxis(np.quantile(self._drawn_estimates, [tail, 1 - tail], axis=(3, 4)), 0, -1)
+        return self._estimates[..., None] + self._errors(kind)[..., None] * stdtrit(self._data.count - self._working.shape[-1], [tail, 1 - tail])
+
+    @property
+    def se(self) -> Any:
+        """The standard errors of ``coef``: (K, D, p). `summary` has those of the intercept and the normal."""
+        return self._placed(self._errors(None)[..., self._slopes])
+
+    def cov(self, kind: str | None = None) -> Any:
+        """Return the covariance of the intercept, the normal and the slopes: (K, D, 1 + k + p, 1 + k + p)."""
+        return self._placed(self._covariances_of(kind))
+
+    def conf_int(self, level: float = 0.95, kind: str | None = None) -> Any:
+        """Return the intervals of ``coef``: (K, D, p, 2)."""
+        return self._placed(self._limits(level, kind)[..., self._slopes, :])
+
+    def summary(self, level: float = 0.95, kind: str | None = None) -> "pd.DataFrame":
+        """Return a tidy frame of tau, direction, term, estimate, se, lower and upper.
+
+        ``direction`` indexes ``directions``. A local model has no slopes, and a column ``at`` that indexes its points.
+        """
+        import pandas as pd
+
+        terms = np.array([INTERCEPT, *(f"normal[{name}]" for name in self._data.responses), *self.names], object)
+        k, m, d, j = np.indices(self._estimates.shape).reshape(4, -1)
+        lower, upper = self._limits(level, kind).reshape(-1, 2).T
+        labels = {"tau": self._levels[k], "at": m, "direction": d, "term": terms[j]}
+        table = pd.DataFrame(labels | {"estimate": self._estimates.ravel(), "se": self._errors(kind).ravel(), "lower": lower, "upper": upper})
+        return table[j < self._slopes.start].reset_index(drop=True) if self._geometry.local else table.drop(columns="at")
+
+    def _heading(self) -> list[str]:
+        geometry = self._geometry
+        model = f", local {geometry.local} at {len(geometry.points)} points" if geometry.local else ""
+        return [
+            f"{'Directional' if self._draws is None else 'Bayesian directional'} quantiles of {', '.join(self._data.responses)}",
+            f"{self._rows_line()}; {len(geometry.directions)} directions{model}; {self.kinds[0]} standard errors, 95% intervals",
+        ]
+
+    def _printed_table(self) -> "pd.DataFrame":
+        """Show a few directions, evenly spaced. `summary` has them all."""
+        table = self.summary()
+        return table[table["direction"] % max(1, len(self.directions) // 4) == 0]
