@@ -2,23 +2,22 @@
 
 from eqrjax import core, datasets
 from eqrjax._errors import ConvergenceWarning, EqrjaxWarning, InputError
+from eqrjax._fit.across_levels import composite_qr, reduced_rank_qr
 from eqrjax._fit.bayes import bayes_envelope_qr, bayes_qr
-from eqrjax._fit.qr import qr
+from eqrjax._fit.directional import directional_qr, tukey_median
+from eqrjax._fit.directional_priors import SphericalPrior
+from eqrjax._fit.envelope import envelope_qr
+from eqrjax._fit.qr import qr, smoothed_qr
+from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
 from eqrjax._results.base import RegressionResult, Result
 from eqrjax._results.bayes import BayesResult
 from eqrjax._results.bayes_envelope import BayesEnvelopeResult
+from eqrjax._results.directional import DirectionalResult
+from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.frequentist import QRResult
 from eqrjax._results.saved import load
-from eqrjax.core._prior import Prior
-from eqrjax._fit.envelope import envelope_qr
-from eqrjax._fit.qr import smoothed_qr
-from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.smoothed import SmoothedResult
-from eqrjax._fit.across_levels import composite_qr, reduced_rank_qr
-from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
-from eqrjax._fit.directional import directional_qr, tukey_median
-from eqrjax._fit.directional_priors import SphericalPrior
-from eqrjax._results.directional import DirectionalResult
+from eqrjax.core._prior import Prior
 
 __version__ = "0.1.0"
 

@@ -30,5 +30,8 @@ def warn(message: str, category: type[Warning] = EqrjaxWarning) -> None:
 
 def listed(items: Iterable[object], most: int = 8) -> str:
     """Join names or numbers for a message, cutting a long list short."""
-    words = [f"{item:g}" if isinstance(item, float) else repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    words = [
+        f"{item:g}" if isinstance(item, float) else repr(str(item)) if isinstance(item, str) else str(item)
+        for item in items
+    ]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

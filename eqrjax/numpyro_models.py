@@ -29,7 +29,12 @@ def _square(value: Any, order: int) -> Array:
 
 
 def observe(
-    quantile: Array, scale: Array, y: ArrayLike, tau: ArrayLike, weights: ArrayLike | None = None, censor: Any = None
+    quantile: Array,
+    scale: Array,
+    y: ArrayLike,
+    tau: ArrayLike,
+    weights: ArrayLike | None = None,
+    censor: Any = None,
 ) -> None:
     """Add the asymmetric Laplace likelihood of ``y`` about its conditional ``quantile``, as the site ``"y"``."""
     y, tau = jnp.asarray(y), jnp.asarray(tau)
@@ -40,11 +45,17 @@ def observe(
                 # The log of NumPyro's `cdf` underflows in the tail, so the tail's mass is written out.
                 gap = sign * (y - quantile) / scale
                 inner = jnp.log1p((level - 1) * jnp.exp(-level * jnp.abs(gap)))
-                terms = jnp.where(sign * (y - limit) <= 0, jnp.where(gap > 0, inner, jnp.log(level) + (1 - level) * gap), terms)
+                terms = jnp.where(
+                    sign * (y - limit) <= 0,
+                    jnp.where(gap > 0, inner, jnp.log(level) + (1 - level) * gap),
+                    terms,
+                )
     numpyro.factor("y", (terms * _or(weights, 1.0)).sum())
 
 
-def _regress(X: Array, y: ArrayLike, tau: ArrayLike, span: Array, weights: Any, censor: Any, prior: Prior) -> None:
+def _regress(
+    X: Array, y: ArrayLike, tau: ArrayLike, span: Array, weights: Any, censor: Any, prior: Prior
+) -> None:
     """Sample σ, the intercept and slopes in the range of ``span``, and observe ``y``."""
     tau, p = jnp.asarray(tau), X.shape[1]
     scale = _or(prior.scale, 0.0)
@@ -67,12 +78,21 @@ def _regress(X: Array, y: ArrayLike, tau: ArrayLike, span: Array, weights: Any, 
     numpyro.deterministic("intercept", intercept)
     if prior.intercept_sd is not None:
         anchored = intercept + jnp.sum(_or(prior.anchor, 0.0) * coef)
-        numpyro.factor("intercept_prior", dist.Normal(_or(prior.intercept_mean, 0.0), prior.intercept_sd).log_prob(anchored))
+        numpyro.factor(
+            "intercept_prior",
+            dist.Normal(_or(prior.intercept_mean, 0.0), prior.intercept_sd).log_prob(anchored),
+        )
     observe(intercept + X @ coef, scale, y, tau, weights, censor)
 
 
 def quantile_model(
-    X: ArrayLike, y: ArrayLike, tau: ArrayLike, *, weights: Any = None, censor: Any = None, prior: Prior | None = None
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: ArrayLike,
+    *,
+    weights: Any = None,
+    censor: Any = None,
+    prior: Prior | None = None,
 ) -> None:
     """The posterior of `eqrjax.bayes_qr`, plain or censored, with sites ``intercept``, ``coef`` and ``scale``.
 
@@ -131,10 +151,23 @@ def envelope_model(
         centered = X[:, inside] - w @ X[:, inside] / w.sum()
         scatter = centered.T * w @ centered
         negligible = NEGLIGIBLE_VARIANCE * jnp.linalg.eigvalsh(scatter)[0] / w.sum()
-        parts = ("material", basis, prior.material_scale, prior.material_dof), ("immaterial", complement, prior.immaterial_scale, prior.immaterial_dof)
+        parts = (
+            ("material", basis, prior.material_scale, prior.material_dof),
+            ("immaterial", complement, prior.immaterial_scale, prior.immaterial_dof),
+        )
         for name, part, scale, dof in parts:
             posterior_scale = part.T @ scatter @ part + _or(scale, negligible) * jnp.eye(part.shape[1])
-            numpyro.factor(name, -(_or(dof, part.shape[1]) + w.sum() - 1) / 2 * jnp.linalg.slogdet(posterior_scale)[1])
+            numpyro.factor(
+                name, -(_or(dof, part.shape[1]) + w.sum() - 1) / 2 * jnp.linalg.slogdet(posterior_scale)[1]
+            )
     numpyro.deterministic("basis", basis)
     axes = jnp.eye(X.shape[1])
-    _regress(X, y, tau, jnp.concatenate([axes[:, np.array(keep, int)], axes[:, inside] @ basis], axis=1), weights, censor, prior)
+    _regress(
+        X,
+        y,
+        tau,
+        jnp.concatenate([axes[:, np.array(keep, int)], axes[:, inside] @ basis], axis=1),
+        weights,
+        censor,
+        prior,
+    )

@@ -24,12 +24,19 @@ def _skew_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
 def _envelope_root(chart: np.ndarray, material: Any, immaterial: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return Γ₁(A), and the symmetric root of Γ₁Ω₁Γ₁ᵀ + Γ₂Ω₂Γ₂ᵀ for diagonal Ω."""
     rest, dim = chart.shape
-    frame = np.hstack([linalg.polar(np.vstack(part))[0] for part in ((np.eye(dim), chart), (-chart.T, np.eye(rest)))])
+    frame = np.hstack(
+        [linalg.polar(np.vstack(part))[0] for part in ((np.eye(dim), chart), (-chart.T, np.eye(rest)))]
+    )
     return frame[:, :dim], frame * np.sqrt(np.append(material, immaterial)) @ frame.T
 
 
 def lee(
-    key: PRNGKeyArray, n: int, tau: float, errors: str = "normal", predictors: str = "normal", censored: float = 0.0
+    key: PRNGKeyArray,
+    n: int,
+    tau: float,
+    errors: str = "normal",
+    predictors: str = "normal",
+    censored: float = 0.0,
 ) -> dict[str, Any]:
     """Design (5.1) of Lee, Chakraborty and Su, with the variants of their S7.2 to S7.4.
 
@@ -37,7 +44,9 @@ def lee(
     laws. ``censored`` is the expected share of responses below the limit ``lower``.
     """
     fixed = np.random.RandomState(0)
-    basis, root = _envelope_root(fixed.uniform(9, 10, (8, 2)), fixed.uniform([70, 40], [80, 50]), fixed.uniform(1, 3, 8))
+    basis, root = _envelope_root(
+        fixed.uniform(9, 10, (8, 2)), fixed.uniform([70, 40], [80, 50]), fixed.uniform(1, 3, 8)
+    )
     coef, mean, level = basis @ fixed.uniform(4, 8, 2), fixed.uniform(-10, 10, 10), fixed.uniform(20, 50)
     x_key, y_key = jax.random.split(key)
     X = mean + (_skew_normal if predictors == "skewed" else jax.random.normal)(x_key, (n, 10)) @ root
@@ -62,9 +71,15 @@ def lee_tobit(key: PRNGKeyArray, n: int, tau: float, intercept: float = 20.0) ->
 
     The supplement does not give α for p = 8; here its first four entries are 0 and the rest 0.1.
     """
-    basis, root = _envelope_root(np.random.RandomState(0).standard_t(4, (5, 3)), [5, 15, 30], [1, 1.1, 1.2, 1.3, 1.4])
+    basis, root = _envelope_root(
+        np.random.RandomState(0).standard_t(4, (5, 3)), [5, 15, 30], [1, 1.1, 1.2, 1.3, 1.4]
+    )
     x_key, y_key = jax.random.split(key)
-    X, coef, spread = 1 + jax.random.normal(x_key, (n, 8)) @ root, basis @ np.full(3, 3.0), np.repeat([0.0, 0.1], 4)
+    X, coef, spread = (
+        1 + jax.random.normal(x_key, (n, 8)) @ root,
+        basis @ np.full(3, 3.0),
+        np.repeat([0.0, 0.1], 4),
+    )
     y = intercept + X @ coef + (5 + X @ spread) * jax.random.normal(y_key, (n,))
     return {"X": X, "y": jnp.maximum(y, 0), "lower": jnp.zeros(()), "truth": coef + spread * ndtri(tau)}
 
@@ -95,7 +110,11 @@ def lian(key: PRNGKeyArray, n: int, example: int) -> dict[str, Any]:
     x_key, y_key = jax.random.split(key)
     X = ndtr(jax.random.normal(x_key, (n, 7)) @ np.linalg.cholesky(linalg.toeplitz(0.3 ** np.arange(7))).T)
     rows = quantile_coef(jax.random.uniform(y_key, (n,), minval=1e-12))
-    return {"X": X, "y": rows[:, 0] + (rows[:, 1:] * X).sum(axis=1), "truth": quantile_coef(jnp.asarray(NINE_LEVELS))}
+    return {
+        "X": X,
+        "y": rows[:, 0] + (rows[:, 1:] * X).sum(axis=1),
+        "truth": quantile_coef(jnp.asarray(NINE_LEVELS)),
+    }
 
 
 LIAN_RANKS = {1: 1, 2: 2, 3: 2}
@@ -142,7 +161,9 @@ def guggisberg_truth(process: int, tau: float = 0.2) -> np.ndarray:
             turn = linalg.block_diag([along, across], np.eye(process - 3))
             turned = turn @ covariance @ turn.T
             slopes = np.linalg.solve(turned[1:, 1:], turned[1:, 0])
-            rows.append(np.append(stats.norm.ppf(tau) * np.sqrt(turned[0, 0] - slopes @ turned[1:, 0]), slopes))
+            rows.append(
+                np.append(stats.norm.ppf(tau) * np.sqrt(turned[0, 0] - slopes @ turned[1:, 0]), slopes)
+            )
         else:
             corners = (_SQUARE if process == 1 else _TRIANGLE) @ np.column_stack([along, across])
             rows.append(optimize.fsolve(_subgradients, [-0.2, 0.1], (corners, tau)))

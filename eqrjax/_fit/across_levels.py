@@ -23,7 +23,9 @@ _LARGEST_DEFAULT_RANK = 4
 def _several_levels(tau: Any, model: str) -> np.ndarray:
     levels = options.levels(tau)[0]
     if len(levels) < 2:
-        raise InputError(f"{model} ties levels together, so tau must hold at least two. For a single level, use qr.")
+        raise InputError(
+            f"{model} ties levels together, so tau must hold at least two. For a single level, use qr."
+        )
     distinct, counts = np.unique(levels.round(12), return_counts=True)
     if (counts > 1).any():
         raise InputError(f"tau has repeated levels: {listed(distinct[counts > 1])}. Give each level once.")
@@ -34,27 +36,48 @@ def _given_densities(densities: Any, data: Dataset, levels: np.ndarray, method: 
     if densities is None:
         return None
     if method != "density_gmm":
-        raise InputError('densities weight the rows of method="density_gmm" alone. Pass that method, or leave them out.')
+        raise InputError(
+            'densities weight the rows of method="density_gmm" alone. Pass that method, or leave them out.'
+        )
     values = data.per_row(options.positive(densities, "densities"), "densities")
     if values.shape[1:] != levels.shape:
-        raise InputError(f"densities must have a column for each of the {len(levels)} levels, but has shape {values.shape}.")
+        raise InputError(
+            f"densities must have a column for each of the {len(levels)} levels, but has shape {values.shape}."
+        )
     return values.copy()
 
 
 def _choose_rank(
-    data: Dataset, levels: np.ndarray, ranks: np.ndarray, units: Units, settings: Settings, optimizer: Any, rule: str, held: np.ndarray | None
+    data: Dataset,
+    levels: np.ndarray,
+    ranks: np.ndarray,
+    units: Units,
+    settings: Settings,
+    optimizer: Any,
+    rule: str,
+    held: np.ndarray | None,
 ) -> dict[str, np.ndarray]:
     weights = data.row_weights[None] if held is None else data.row_weights - held
     fits = reduced_rank_fits(data, weights, levels, ranks, units, settings, optimizer, "comparing ranks")
     estimates = fits.estimates.reshape(len(weights), -1, len(data.names) + 1)
-    losses = cross_validation.row_losses(data, weights if held is None else held, np.tile(levels, len(ranks)), estimates)
+    losses = cross_validation.row_losses(
+        data, weights if held is None else held, np.tile(levels, len(ranks)), estimates
+    )
     losses = losses.reshape(len(ranks), len(levels), -1)
     if held is not None:
         losses, scored = losses.mean(axis=1), held.sum(axis=0)
         chosen = selection.smallest_within(-losses, scored, 1, 0)
-        return {"rank": ranks, **cross_validation.loss_table(losses, scored), "chosen": ranks == ranks[chosen]}
+        return {
+            "rank": ranks,
+            **cross_validation.loss_table(losses, scored),
+            "chosen": ranks == ranks[chosen],
+        }
     with np.errstate(divide="ignore"):
-        misfit = fits.objective[0] / 2 if rule == "bic_gmm" else 2 * data.count * np.log(losses @ data.row_weights).sum(axis=1)
+        misfit = (
+            fits.objective[0] / 2
+            if rule == "bic_gmm"
+            else 2 * data.count * np.log(losses @ data.row_weights).sum(axis=1)
+        )
     bic = misfit + np.log(data.count) * (len(levels) + ranks * (len(data.names) + len(levels) - ranks))
     return {"rank": ranks, "bic": bic, "chosen": ranks == ranks[np.nan_to_num(bic, nan=np.inf).argmin()]}
 
@@ -112,7 +135,9 @@ def reduced_rank_qr(
     options.choice(rule, "rule", RULES)
     options.optimizer(optimizer)
     if method == "check_loss" and (rule == "bic_gmm" or bandwidth is not None or optimizer is not None):
-        raise InputError('bandwidth, optimizer and rule="bic_gmm" belong to the GMM methods. Drop them, or use method="gmm".')
+        raise InputError(
+            'bandwidth, optimizer and rule="bic_gmm" belong to the GMM methods. Drop them, or use method="gmm".'
+        )
     generator, data = options.generator(seed), gather(X, y, weights=weights, missing=missing)
     checks.frequency_weights(data.count, len(data.names))
     full = min(len(data.names), len(levels))
@@ -122,19 +147,36 @@ def reduced_rank_qr(
     if is_auto:
         candidates = selection.candidate_sizes(ranks, "ranks", 1, _LARGEST_DEFAULT_RANK, full)
     else:
-        candidates = np.array([options.whole(rank, "rank", 1, full, ' (the fewer of predictors and levels), or "auto"')])
+        candidates = np.array(
+            [options.whole(rank, "rank", 1, full, ' (the fewer of predictors and levels), or "auto"')]
+        )
     width = int(candidates[candidates < full].max(initial=0))
-    settings = Settings(method, width, options.bandwidth(bandwidth), _given_densities(densities, data, levels, method))
-    options.fits_in_memory(numbers_needed(*data.X.shape, len(levels), method, width), "This fit", "Use fewer levels or rows, or a smaller rank.")
-    units, table = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False), None
+    settings = Settings(
+        method, width, options.bandwidth(bandwidth), _given_densities(densities, data, levels, method)
+    )
+    options.fits_in_memory(
+        numbers_needed(*data.X.shape, len(levels), method, width),
+        "This fit",
+        "Use fewer levels or rows, or a smaller rank.",
+    )
+    units, table = (
+        choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False),
+        None,
+    )
     if is_auto:
         held = cross_validation.held_out_weights(data, folds, generator, "rank") if rule == "cv" else None
         table = _choose_rank(data, levels, candidates, units, settings, optimizer, rule, held)
         candidates = candidates[table["chosen"]]
 
-    fits = reduced_rank_fits(data, data.row_weights[None], levels, candidates, units, settings, optimizer, "fitting")
+    fits = reduced_rank_fits(
+        data, data.row_weights[None], levels, candidates, units, settings, optimizer, "fitting"
+    )
     converged = np.full(len(levels), fits.converged[0, 0])
-    warn_unless_converged(levels, converged, 'Try another rank or a larger bandwidth; heavy ties in y call for method="check_loss".')
+    warn_unless_converged(
+        levels,
+        converged,
+        'Try another rank or a larger bandwidth; heavy ties in y call for method="check_loss".',
+    )
     return ReducedRankResult(
         _data=data,
         _levels=levels,
@@ -162,9 +204,15 @@ def composite_qr(
     Zou and Yuan (2008), Composite quantile regression and the oracle model selection theory.
     """
     levels, data = _several_levels(tau, "composite_qr"), gather(X, y, weights=weights, missing=missing)
-    options.fits_in_memory(len(levels) * (16 * len(data.y) + 4 * len(levels)), "This fit", "Use fewer levels or rows.")
+    options.fits_in_memory(
+        len(levels) * (16 * len(data.y) + 4 * len(levels)), "This fit", "Use fewer levels or rows."
+    )
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
     estimates, converged = composite_fits(data, data.row_weights[None], levels, units)
     converged = np.full(len(levels), converged[0])
-    warn_unless_converged(levels, converged, 'Look for nearly dependent columns or extreme weights, and use dtype="float64".')
-    return CompositeResult(_data=data, _levels=levels, _single=False, _converged=converged, _estimates=estimates[0], _units=units)
+    warn_unless_converged(
+        levels, converged, 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
+    )
+    return CompositeResult(
+        _data=data, _levels=levels, _single=False, _converged=converged, _estimates=estimates[0], _units=units
+    )

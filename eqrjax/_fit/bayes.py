@@ -60,7 +60,9 @@ def bayes_qr(
     check_data(data, sampler)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
     prior = checked_prior(prior, len(data.names), sampler)
-    sampling = Sampling(data, units, prior, sampler, (), options.generator(seed), len(levels) * schedule.chains)
+    sampling = Sampling(
+        data, units, prior, sampler, (), options.generator(seed), len(levels) * schedule.chains
+    )
     found = sampling.converge(levels, np.full(len(levels), len(data.names)), schedule, draws is None)
     return BayesResult(_single=single, **result_fields(sampling, levels, *found, schedule))
 
@@ -124,7 +126,9 @@ def bayes_envelope_qr(
     Lee, Chakraborty and Su (2022), A Bayesian approach to envelope quantile regression, Statistica Sinica 32.
     """
     levels, single = options.levels(tau)
-    schedule = checked_schedule(options.choice(sampler, "sampler", ("collapsed", "published")), chains, draws, warmup)
+    schedule = checked_schedule(
+        options.choice(sampler, "sampler", ("collapsed", "published")), chains, draws, warmup
+    )
     options.choice(rule, "rule", loo_selection.RULES)
     options.choice(score, "score", ("conditional", "joint"))
     data = gather(X, y, weights=weights, censor=censor, missing=missing)
@@ -142,17 +146,30 @@ def bayes_envelope_qr(
     sampling = Sampling(data, units, prior, sampler, keep, generator, len(levels) * schedule.chains, widths)
     sampling.check_memory(np.full(len(levels), widest) if fixed is None else fixed, schedule)
     if fixed is None:
-        table = loo_selection.choose_dimensions(sampling, levels, candidates, rule, score, dims is None, schedule)
-        mixtures = [(table["dim"][rows], table["weight"][rows]) for rows in (table["tau"] == levels[:, None]) & (table["weight"] > 0)]
+        table = loo_selection.choose_dimensions(
+            sampling, levels, candidates, rule, score, dims is None, schedule
+        )
+        mixtures = [
+            (table["dim"][rows], table["weight"][rows])
+            for rows in (table["tau"] == levels[:, None]) & (table["weight"] > 0)
+        ]
     else:
         table, mixtures = None, [(np.array([value]), np.ones(1)) for value in fixed]
 
     owner = np.repeat(np.arange(len(levels)), [len(members) for members, _ in mixtures])
-    parts, rhat, ess = sampling.converge(levels[owner], np.concatenate([members for members, _ in mixtures]), schedule, draws is None)
+    parts, rhat, ess = sampling.converge(
+        levels[owner], np.concatenate([members for members, _ in mixtures]), schedule, draws is None
+    )
     rows = [np.flatnonzero(owner == k) for k in range(len(levels))]
-    found = [loo_selection.mixed([parts[i] for i in own], shares, generator) for own, (_, shares) in zip(rows, mixtures, strict=True)]
+    found = [
+        loo_selection.mixed([parts[i] for i in own], shares, generator)
+        for own, (_, shares) in zip(rows, mixtures, strict=True)
+    ]
     # Interleaving hides slow mixing, so a stacked level is judged by its worst part.
-    rhat, ess = np.stack([rhat[own].max(axis=0) for own in rows]), np.stack([ess[own].min(axis=0) for own in rows])
+    rhat, ess = (
+        np.stack([rhat[own].max(axis=0) for own in rows]),
+        np.stack([ess[own].min(axis=0) for own in rows]),
+    )
     return BayesEnvelopeResult(
         _single=single,
         _keep=keep,

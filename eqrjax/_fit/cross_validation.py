@@ -23,7 +23,11 @@ def held_out_weights(data: Dataset, folds: Any, generator: np.random.Generator, 
     """
     weights = data.row_weights
     folds = options.whole(folds, "folds", 2, int(data.count))
-    leverage = np.square(np.linalg.qr(np.column_stack([np.ones(len(weights)), data.X - data.X.mean(axis=0)]) * np.sqrt(weights)[:, None])[0]).sum(axis=1)
+    leverage = np.square(
+        np.linalg.qr(
+            np.column_stack([np.ones(len(weights)), data.X - data.X.mean(axis=0)]) * np.sqrt(weights)[:, None]
+        )[0]
+    ).sum(axis=1)
     for _ in range(_DEALS):
         held = fold_weights(weights, data.y, folds, generator) * (leverage < 1 - 1e-8)
         try:
@@ -33,7 +37,9 @@ def held_out_weights(data: Dataset, folds: Any, generator: np.random.Generator, 
             failure = error
         else:
             return held
-    raise InputError(f"Cross-validation cannot choose {argument}. {failure} Or give {argument}, or more folds.")
+    raise InputError(
+        f"Cross-validation cannot choose {argument}. {failure} Or give {argument}, or more folds."
+    )
 
 
 def row_losses(data: Dataset, held: np.ndarray, levels: np.ndarray, estimates: np.ndarray) -> np.ndarray:
@@ -44,7 +50,11 @@ def row_losses(data: Dataset, held: np.ndarray, levels: np.ndarray, estimates: n
     design, total = data.design, np.zeros((len(levels), len(data.y)))
     for fold, fitted in zip(held, estimates, strict=True):
         rows = np.flatnonzero(fold)
-        residual = data.y[rows] - np.where(np.isfinite(fitted).all(axis=1)[:, None], fitted @ design[rows].T, np.quantile(data.y, levels)[:, None])
+        residual = data.y[rows] - np.where(
+            np.isfinite(fitted).all(axis=1)[:, None],
+            fitted @ design[rows].T,
+            np.quantile(data.y, levels)[:, None],
+        )
         total[:, rows] += fold[rows] * residual * (levels[:, None] - (residual < 0))
     return total / np.where(held.any(axis=0), held.sum(axis=0), 1)
 
@@ -53,4 +63,12 @@ def loss_table(losses: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]
     """Return the mean loss of each candidate, its distance from the best, and the standard error of each."""
     total, error = total_and_error(losses, weights)
     difference, difference_error = selection.differences(-losses, weights)
-    return {name: values / weights.sum() for name, values in {"loss": total, "se": error, "loss_diff": 0 - difference, "se_diff": difference_error}.items()}
+    return {
+        name: values / weights.sum()
+        for name, values in {
+            "loss": total,
+            "se": error,
+            "loss_diff": 0 - difference,
+            "se_diff": difference_error,
+        }.items()
+    }

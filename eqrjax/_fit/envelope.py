@@ -28,20 +28,35 @@ def index_by_rule(rule: str, losses: np.ndarray, weights: np.ndarray) -> int:
 
 
 def candidate_losses(
-    data: Dataset, held: np.ndarray, levels: np.ndarray, dims: np.ndarray, units: Units, settings: Settings, optimizer: Any
+    data: Dataset,
+    held: np.ndarray,
+    levels: np.ndarray,
+    dims: np.ndarray,
+    units: Units,
+    settings: Settings,
+    optimizer: Any,
 ) -> np.ndarray:
     """Return the held-out loss of each level, dimension and row."""
     pairs = np.repeat(levels, len(dims)), np.tile(dims, len(levels))
-    fits = envelope_fits(data, data.row_weights - held, *pairs, units, settings, optimizer, "comparing dimensions")
-    return cross_validation.row_losses(data, held, pairs[0], fits.estimates).reshape(len(levels), len(dims), -1)
+    fits = envelope_fits(
+        data, data.row_weights - held, *pairs, units, settings, optimizer, "comparing dimensions"
+    )
+    return cross_validation.row_losses(data, held, pairs[0], fits.estimates).reshape(
+        len(levels), len(dims), -1
+    )
 
 
 def _check_full_moments(data: Dataset, keep: tuple[int, ...], rows: float) -> None:
     X = data.X[data.row_weights > 0][:, split_columns(len(data.names), keep)[1]]
     count = len(data.names) + 1 + X.shape[1] * (X.shape[1] + 3) // 2
     if rows * len(X) <= count + 1:
-        raise InputError(f'moments="full" has {count} moments, and too few rows to weight them. Use moments="profiled".')
-    white, (first, second) = np.linalg.qr(X - X.mean(axis=0))[0] * np.sqrt(len(X)), np.triu_indices(X.shape[1])
+        raise InputError(
+            f'moments="full" has {count} moments, and too few rows to weight them. Use moments="profiled".'
+        )
+    white, (first, second) = (
+        np.linalg.qr(X - X.mean(axis=0))[0] * np.sqrt(len(X)),
+        np.triu_indices(X.shape[1]),
+    )
     products = np.column_stack([np.ones(len(X)), white, white[:, first] * white[:, second]])
     if np.linalg.matrix_rank(products, rtol=1e-7) < products.shape[1]:
         raise InputError(
@@ -114,26 +129,42 @@ def envelope_qr(
     chosen, table = options.dimensions(dim, len(levels), enveloped), None
     candidates = selection.candidate_dims(dims, enveloped) if chosen is None else chosen
     width = int(candidates[candidates < enveloped].max(initial=0))
-    settings = Settings(keep, width, options.bandwidth(bandwidth), moments, options.whole(starts, "starts", 1, 48))
-    options.fits_in_memory(enveloped * width * (2 * len(data.y) + 12 * enveloped * width), "The GMM weights", "Try a smaller dim, or fewer dims.")
+    settings = Settings(
+        keep, width, options.bandwidth(bandwidth), moments, options.whole(starts, "starts", 1, 48)
+    )
+    options.fits_in_memory(
+        enveloped * width * (2 * len(data.y) + 12 * enveloped * width),
+        "The GMM weights",
+        "Try a smaller dim, or fewer dims.",
+    )
     if moments == "full":
         _check_full_moments(data, keep, 1 if chosen is not None else 1 - 1 / options.whole(folds, "folds", 2))
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
     if chosen is None:
         held = cross_validation.held_out_weights(data, folds, generator, "dim")
-        losses, scored = candidate_losses(data, held, levels, candidates, units, settings, optimizer), held.sum(axis=0)
+        losses, scored = (
+            candidate_losses(data, held, levels, candidates, units, settings, optimizer),
+            held.sum(axis=0),
+        )
         chosen = candidates[[index_by_rule(rule, level_losses, scored) for level_losses in losses]]
         table = selection.stacked_columns(
             [
-                {"tau": np.full(len(candidates), tau), "dim": candidates, **cross_validation.loss_table(level_losses, scored), "chosen": candidates == pick}
+                {
+                    "tau": np.full(len(candidates), tau),
+                    "dim": candidates,
+                    **cross_validation.loss_table(level_losses, scored),
+                    "chosen": candidates == pick,
+                }
                 for tau, level_losses, pick in zip(levels, losses, chosen, strict=True)
             ]
         )
         selection.warn_if_empty(list(levels[chosen == 0]))
 
     fits = envelope_fits(data, data.row_weights[None], levels, chosen, units, settings, optimizer, "fitting")
-    warn_unless_converged(levels, fits.converged[0], "Try a larger dim or a larger bandwidth; heavy ties in y call for qr.")
+    warn_unless_converged(
+        levels, fits.converged[0], "Try a larger dim or a larger bandwidth; heavy ties in y call for qr."
+    )
     return EnvelopeResult(
         _data=data,
         _levels=levels,

@@ -30,7 +30,9 @@ class Scored(NamedTuple):
     loo: Loo
 
 
-def score_candidates(sampling: Sampling, pairs: list[tuple[float, int]], score: str, schedule: Schedule = _TRIAL) -> list[Scored]:
+def score_candidates(
+    sampling: Sampling, pairs: list[tuple[float, int]], score: str, schedule: Schedule = _TRIAL
+) -> list[Scored]:
     """Sample each pair of a level and a dimension briefly, and leave out each row."""
     levels, dims = map(np.array, zip(*pairs, strict=True))
     predictors, scored = Predictors(sampling.data, sampling.units, sampling.keep, sampling.prior), []
@@ -55,7 +57,13 @@ def is_settled(dims: np.ndarray, shares: np.ndarray) -> bool:
 
 
 def choose_dimensions(
-    sampling: Sampling, levels: np.ndarray, candidates: np.ndarray, rule: str, score: str, may_stop: bool, schedule: Schedule
+    sampling: Sampling,
+    levels: np.ndarray,
+    candidates: np.ndarray,
+    rule: str,
+    score: str,
+    may_stop: bool,
+    schedule: Schedule,
 ) -> dict[str, np.ndarray]:
     """Return the selection table. Its ``weight`` column holds each level's mixture of dimensions."""
     weights, distinct = sampling.data.row_weights, list(dict.fromkeys(levels))
@@ -64,24 +72,39 @@ def choose_dimensions(
 
     def evaluate(taus: list[float], dims: np.ndarray) -> None:
         pairs = [(tau, int(dim)) for tau in taus for dim in dims]
-        for (tau, dim), scored in zip(pairs, score_candidates(sampling, pairs, score, trial) if pairs else [], strict=True):
+        for (tau, dim), scored in zip(
+            pairs, score_candidates(sampling, pairs, score, trial) if pairs else [], strict=True
+        ):
             found[tau][dim] = scored.loo
 
     def table(tau: float) -> dict[str, Any]:
         dims = np.array(sorted(found[tau]))
-        elpd, pareto_k = (np.stack([getattr(found[tau][dim], name) for dim in dims]) for name in ("elpd", "pareto_k"))
+        elpd, pareto_k = (
+            np.stack([getattr(found[tau][dim], name) for dim in dims]) for name in ("elpd", "pareto_k")
+        )
         shares = shares_by_rule(rule, elpd, weights)
         total, (difference, error) = total_and_error(elpd, weights)[0], selection.differences(elpd, weights)
-        columns = {"tau": np.full(len(dims), tau), "dim": dims, "elpd": total, "elpd_diff": difference, "se_diff": error}
+        columns = {
+            "tau": np.full(len(dims), tau),
+            "dim": dims,
+            "elpd": total,
+            "elpd_diff": difference,
+            "se_diff": error,
+        }
         columns |= {"pareto_k": pareto_k.max(axis=1), "high_k": (pareto_k > HIGH_PARETO_K).sum(axis=1)}
         return columns | {"weight": shares, "chosen": dims == dims[shares.argmax()]}
 
     early = (candidates <= NARROW) | (candidates == candidates[-1]) | (not may_stop or rule != "guarded")
     evaluate(distinct, candidates[early])
-    evaluate([tau for tau in distinct if not is_settled(*map(table(tau).get, ("dim", "weight")))], candidates[~early])  # type: ignore[arg-type]
+    evaluate(
+        [tau for tau in distinct if not is_settled(*map(table(tau).get, ("dim", "weight")))],
+        candidates[~early],
+    )  # type: ignore[arg-type]
     tables = [table(tau) for tau in distinct]
     selection.warn_if_empty([t["tau"][0] for t in tables if t["weight"][0] == 1 and t["dim"][0] == 0])
-    unreliable = [t["tau"][0] for t in tables if t["high_k"][t["chosen"]][0] > _MOST_UNRELIABLE * len(weights)]
+    unreliable = [
+        t["tau"][0] for t in tables if t["high_k"][t["chosen"]][0] > _MOST_UNRELIABLE * len(weights)
+    ]
     if unreliable:
         warn(
             f"At tau = {listed(unreliable)}, over {_MOST_UNRELIABLE:.0%} of the rows have a Pareto k above {HIGH_PARETO_K}, so the "
@@ -97,9 +120,13 @@ def mixed(parts: list[Drawn], shares: np.ndarray, generator: np.random.Generator
     shape, width = parts[0].scales.shape, max(part.bases.shape[3] for part in parts)
     source = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(shape[1]) + 0.5) / shape[1])
     source = generator.permuted(np.broadcast_to(source, shape), axis=1)
-    result = Drawn(np.empty_like(parts[0].estimates), np.empty(shape), np.zeros((*shape, parts[0].bases.shape[2], width)))
+    result = Drawn(
+        np.empty_like(parts[0].estimates), np.empty(shape), np.zeros((*shape, parts[0].bases.shape[2], width))
+    )
     for index, part in enumerate(parts):
         taken = source == index
         result.estimates[taken], result.scales[taken] = part.estimates[taken], part.scales[taken]
-        result.bases[taken, :, : part.bases.shape[3]] = np.broadcast_to(part.bases, shape + part.bases.shape[2:])[taken]
+        result.bases[taken, :, : part.bases.shape[3]] = np.broadcast_to(
+            part.bases, shape + part.bases.shape[2:]
+        )[taken]
     return result

@@ -73,4 +73,12 @@ def smoothed_qr(
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
     estimates, converged, used = smoothed_fits(data, levels, options.bandwidth(bandwidth), units)
     warn_unless_converged(levels, converged, "Give a larger bandwidth, or use qr.")
-    return SmoothedResult(_data=data, _levels=levels, _single=single, _converged=converged, _estimates=estimates, _units=units, _bandwidth=used)
+    return SmoothedResult(
+        _data=data,
+        _levels=levels,
+        _single=single,
+        _converged=converged,
+        _estimates=estimates,
+        _units=units,
+        _bandwidth=used,
+    )

@@ -15,7 +15,12 @@ from eqrjax._run.units import Units
 from eqrjax.core._prior import Prior
 
 # (draws, warm-up) for each chain. Gibbs gives about a tenth of the effective draws a sweep that HMC does.
-DEFAULT_LENGTHS = {"hmc": (1000, 150), "gibbs": (3000, 500), "collapsed": (1500, 500), "published": (5000, 5000)}
+DEFAULT_LENGTHS = {
+    "hmc": (1000, 150),
+    "gibbs": (3000, 500),
+    "collapsed": (1500, 500),
+    "published": (5000, 5000),
+}
 # A level has converged if every coefficient is within these.
 HIGHEST_RHAT = 1.05
 LOWEST_ESS = 100
@@ -44,10 +49,14 @@ def checked_schedule(sampler: str, chains: Any, draws: Any, warmup: Any) -> Sche
 def check_data(data: Dataset, sampler: str) -> None:
     checks.frequency_weights(data.count, len(data.names))
     if np.ptp(data.y[data.row_weights > 0]) == 0:
-        raise InputError(f"The response {data.responses[0]!r} is constant, so it has no posterior. Check the column.")
+        raise InputError(
+            f"The response {data.responses[0]!r} is constant, so it has no posterior. Check the column."
+        )
     side = data.side
     if sampler in ("gibbs", "published") and side is not None and (data.row_weights[side != 0] % 1).any():
-        raise InputError(f"The {sampler} sampler needs whole-number weights on censored rows. Use the default sampler.")
+        raise InputError(
+            f"The {sampler} sampler needs whole-number weights on censored rows. Use the default sampler."
+        )
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,9 @@ class Sampling:
         """Return the sampler and the width that serve a dimension."""
         if self.sampler != "collapsed":
             return self.sampler, dim
-        return ("hmc", dim) if dim == self.enveloped else (self.sampler, min(w for w in self.widths if w >= dim))
+        return (
+            ("hmc", dim) if dim == self.enveloped else (self.sampler, min(w for w in self.widths if w >= dim))
+        )
 
     def check_memory(self, dims: np.ndarray, schedule: Schedule) -> None:
         """Refuse at once a run whose draws cannot be held, with the copy made in gathering them."""
@@ -79,23 +90,42 @@ class Sampling:
         held = 2 * (len(dims) * (len(self.data.names) + 2) + bases) * schedule.chains * schedule.draws
         options.fits_in_memory(held, "The draws", "Ask for fewer draws, chains or levels.")
 
-    def run(self, levels: np.ndarray, dims: np.ndarray, schedule: Schedule, label: str = "sampling") -> list[Drawn]:
+    def run(
+        self, levels: np.ndarray, dims: np.ndarray, schedule: Schedule, label: str = "sampling"
+    ) -> list[Drawn]:
         """Sample each pair of a level and a dimension."""
         routes = [self._route(int(dim)) for dim in dims]
         self.check_memory(dims, schedule)
         found: dict[int, Drawn] = {}
         for sampler, width in dict.fromkeys(routes):
             chosen = np.flatnonzero([route == (sampler, width) for route in routes])
-            working = working_data(self.data, self.units, self.prior, self.keep, sampler in ("gibbs", "published"))
+            working = working_data(
+                self.data, self.units, self.prior, self.keep, sampler in ("gibbs", "published")
+            )
             block = batch.block_size(self.chains_in_fit, chain_bytes(*working[0].shape, width))
             drawn: Any = sample_levels(
-                sampler, working, levels[chosen], dims[chosen], schedule, self.generator, width=width, keep=self.keep, label=label, block=block
+                sampler,
+                working,
+                levels[chosen],
+                dims[chosen],
+                schedule,
+                self.generator,
+                width=width,
+                keep=self.keep,
+                label=label,
+                block=block,
             )
             for row, index in enumerate(chosen):
                 is_full = dims[index] == self.enveloped
-                bases = np.eye(self.enveloped)[None, None] if is_full else drawn.basis[row, ..., : dims[index]].copy()
+                bases = (
+                    np.eye(self.enveloped)[None, None]
+                    if is_full
+                    else drawn.basis[row, ..., : dims[index]].copy()
+                )
                 estimates = self.units.estimates(drawn.intercept[row], drawn.coef[row])
-                found[int(index)] = Drawn(estimates, drawn.scale[row].astype(float) * self.units.y_scale, bases)
+                found[int(index)] = Drawn(
+                    estimates, drawn.scale[row].astype(float) * self.units.y_scale, bases
+                )
         return [found[index] for index in range(len(levels))]
 
     def converge(
@@ -114,7 +144,9 @@ class Sampling:
         return found, rhat, ess
 
 
-def judge(levels: np.ndarray, rhat: np.ndarray, ess: np.ndarray, sampler: str, schedule: Schedule) -> np.ndarray:
+def judge(
+    levels: np.ndarray, rhat: np.ndarray, ess: np.ndarray, sampler: str, schedule: Schedule
+) -> np.ndarray:
     """Return whether each level has converged, and warn if one has not. The level is the first axis."""
     worst, least = rhat.reshape(len(levels), -1).max(axis=1), ess.reshape(len(levels), -1).min(axis=1)
     converged = (worst <= HIGHEST_RHAT) & (least >= LOWEST_ESS)
@@ -123,7 +155,9 @@ def judge(levels: np.ndarray, rhat: np.ndarray, ess: np.ndarray, sampler: str, s
         if sampler == "published":
             remedy = 'The published sampler mixes slowly; sampler="collapsed" has the same posterior.'
         elif sampler == "collapsed":
-            remedy += " If R-hat stays high, the posterior has several modes, and a larger dim usually merges them."
+            remedy += (
+                " If R-hat stays high, the posterior has several modes, and a larger dim usually merges them."
+            )
         warn(
             f"The chains have not converged at tau = {listed(levels[~converged])}: the largest R-hat is {worst.max():.3f} (limit {HIGHEST_RHAT}) "
             f"and the smallest ESS is {least.min():.0f} (limit {LOWEST_ESS}). {remedy}",
@@ -136,7 +170,10 @@ def _warn_if_mostly_censored(data: Dataset, levels: np.ndarray, estimates: np.nd
     if data.lower is None or data.upper is None:
         return
     design = data.design
-    for where, beyond in ("below the lower", lambda q: q < data.lower), ("above the upper", lambda q: q > data.upper):
+    for where, beyond in (
+        ("below the lower", lambda q: q < data.lower),
+        ("above the upper", lambda q: q > data.upper),
+    ):
         shares = np.array([data.row_weights @ beyond(design @ row) for row in estimates]) / data.count
         if (shares > 0.5).any():
             warn(
@@ -145,7 +182,14 @@ def _warn_if_mostly_censored(data: Dataset, levels: np.ndarray, estimates: np.nd
             )
 
 
-def result_fields(sampling: Sampling, levels: np.ndarray, found: list[Drawn], rhat: np.ndarray, ess: np.ndarray, schedule: Schedule) -> dict[str, Any]:
+def result_fields(
+    sampling: Sampling,
+    levels: np.ndarray,
+    found: list[Drawn],
+    rhat: np.ndarray,
+    ess: np.ndarray,
+    schedule: Schedule,
+) -> dict[str, Any]:
     """Give the warnings that the draws call for, and return the fields of a Bayesian result."""
     draws = np.stack([drawn.estimates for drawn in found])
     estimates = draws.mean(axis=(1, 2))

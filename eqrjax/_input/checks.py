@@ -97,9 +97,14 @@ def columns(X: Table, row_weights: np.ndarray | None, among: str = "", what: str
         )
 
 
-def censoring(X: Table, y: np.ndarray, rows: dict[str, np.ndarray], labels: Any) -> tuple[np.ndarray, np.ndarray]:
+def censoring(
+    X: Table, y: np.ndarray, rows: dict[str, np.ndarray], labels: Any
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the lower and upper limit of each row, after checking them against the response."""
-    lower, upper = rows.get("censor[0]", np.full_like(y, -np.inf)), rows.get("censor[1]", np.full_like(y, np.inf))
+    lower, upper = (
+        rows.get("censor[0]", np.full_like(y, -np.inf)),
+        rows.get("censor[1]", np.full_like(y, np.inf)),
+    )
     if (lower >= upper).any():
         row = int(np.argmax(lower >= upper))
         raise InputError(
@@ -109,13 +114,17 @@ def censoring(X: Table, y: np.ndarray, rows: dict[str, np.ndarray], labels: Any)
     beyond = (y < lower) | (y > upper)
     if beyond.any():
         row = int(np.argmax(beyond))
-        side, limit = ("below the lower", lower[row]) if y[row] < lower[row] else ("above the upper", upper[row])
+        side, limit = (
+            ("below the lower", lower[row]) if y[row] < lower[row] else ("above the upper", upper[row])
+        )
         raise InputError(
             f"y is {y[row]:.15g} in {row_name(row, labels)}, {side} limit {limit:.15g} of censor; {beyond.sum()} of {len(y)} rows "
             "lie beyond the limits. Record a censored row at its limit, or correct censor."
         )
     seen = (y > lower) & (y < upper) & (rows.get("weights", 1) > 0)
     if not seen.any():
-        raise InputError("Every row of y is censored, so nothing can be estimated. Check the limits in censor.")
+        raise InputError(
+            "Every row of y is censored, so nothing can be estimated. Check the limits in censor."
+        )
     columns(X, seen, " among the rows that are not censored")
     return lower, upper

@@ -52,7 +52,9 @@ class Dataset:
         if values.ndim and len(self.dropped) and len(values) == len(self.y) + len(self.dropped):
             return np.delete(values, self.dropped, axis=0)
         if values.ndim == 0 or len(values) != len(self.y):
-            raise InputError(f"{argument} must have one entry for each of the {len(self.y)} rows, but has shape {values.shape}.")
+            raise InputError(
+                f"{argument} must have one entry for each of the {len(self.y)} rows, but has shape {values.shape}."
+            )
         return values
 
     def new_predictors(self, X: Any) -> np.ndarray:
@@ -88,7 +90,9 @@ class Dataset:
                 Y = Y[list(self.responses)]
         table = frames.as_table(Y if frames.is_frame(Y) else np.atleast_2d(frames.as_array(Y, "Y")), "Y", "y")
         if len(table.names) != len(self.responses):
-            raise InputError(f"Y has {len(table.names)} columns, but the fit has {len(self.responses)}: {listed(self.responses)}.")
+            raise InputError(
+                f"Y has {len(table.names)} columns, but the fit has {len(self.responses)}: {listed(self.responses)}."
+            )
         frames.refuse_non_finite(table, "Y")
         return table.values
 
@@ -97,12 +101,16 @@ def _per_row(value: Any, argument: str, n: int, frame: Any) -> np.ndarray:
     """Return an argument that is a column name, one value for each row or, for a limit, one number."""
     if isinstance(value, str):
         if frame is None:
-            raise InputError(f"{argument}={value!r} names a column, which needs a formula. Pass the values instead.")
+            raise InputError(
+                f"{argument}={value!r} names a column, which needs a formula. Pass the values instead."
+            )
         frames.require_columns(frame, [value])
         return frames.as_table(frame[[value]], "the data", "x").values[:, 0]
     values = frames.as_array(value, argument)
     if values.shape != (n,) and (values.ndim or argument == "weights"):
-        raise InputError(f"{argument} has shape {values.shape}, but there are {n} rows. Give one value for each.")
+        raise InputError(
+            f"{argument} has shape {values.shape}, but there are {n} rows. Give one value for each."
+        )
     return np.broadcast_to(values, (n,))
 
 
@@ -119,7 +127,9 @@ def _complete_rows(absent: np.ndarray, names: list[str], labels: Any, missing: s
                 'Fill them in, or pass missing="drop" to leave those rows out.'
             )
         if incomplete.all():
-            raise InputError(f"Every row has a missing value, in {columns}. Fill them in, or drop those columns.")
+            raise InputError(
+                f"Every row has a missing value, in {columns}. Fill them in, or drop those columns."
+            )
         rows = [frames.row_name(i, labels) for i in np.flatnonzero(incomplete)[:5]] + ["..."] * (count > 5)
         warn(f"Dropped {count} of {len(absent)} rows with a missing value in {columns}: {', '.join(rows)}.")
     return ~incomplete
@@ -159,9 +169,15 @@ def gather(
     else:
         y = frames.as_table(second, response, "y")
         y = y if y.named or len(y.names) > 1 else y._replace(names=("y",))
-        X = Table(np.empty((len(y.values), 0)), (), False) if first is None else frames.as_table(first, "X", "x")
+        X = (
+            Table(np.empty((len(y.values), 0)), (), False)
+            if first is None
+            else frames.as_table(first, "X", "x")
+        )
         if len(X.values) != len(y.values):
-            raise InputError(f"X has {len(X.values)} rows but {response} has {len(y.values)}. They must have the same length.")
+            raise InputError(
+                f"X has {len(X.values)} rows but {response} has {len(y.values)}. They must have the same length."
+            )
         labels = frames.row_labels(first)
         _refuse_misaligned(labels, second, response)
         labels = frames.row_labels(second) if labels is None else labels
@@ -178,18 +194,29 @@ def gather(
         import pandas as pd
 
         # Later messages must still name the caller's rows.
-        labels = pd.Index(np.flatnonzero(complete), name="row") if labels is None or not labels.name else labels[complete]
+        labels = (
+            pd.Index(np.flatnonzero(complete), name="row")
+            if labels is None or not labels.name
+            else labels[complete]
+        )
     if frame is None:
         X, y = (table._replace(values=table.values[complete]) for table in (X, y))
     else:
         frame = frame[complete].set_axis(labels)
-        (y, response_coding), (X, coding, categorical) = formula.responses(left, frame), formula.learn(right, frame)
+        (y, response_coding), (X, coding, categorical) = (
+            formula.responses(left, frame),
+            formula.learn(right, frame),
+        )
     rows = {name: values[complete] for name, values in rows.items()}
-    remedy = "Correct or remove those rows" + ("." if frame is None else ", or change the formula's transform.")
+    remedy = "Correct or remove those rows" + (
+        "." if frame is None else ", or change the formula's transform."
+    )
     frames.refuse_non_finite(y, response, labels, remedy)
     frames.refuse_non_finite(X, "X", labels, remedy)
     if not multiple and len(y.names) != 1:
-        raise InputError(f"y must be one column, but has {len(y.names)}. For several responses use directional_qr.")
+        raise InputError(
+            f"y must be one column, but has {len(y.names)}. For several responses use directional_qr."
+        )
     checks.size(*X.values.shape)
     checks.weights(rows.get("weights"), labels)
     checks.columns(X, rows.get("weights"))
@@ -199,5 +226,15 @@ def gather(
         limits = checks.censoring(X, y.values[:, 0], rows, labels)
     values = y.values if multiple else y.values[:, 0]
     return Dataset(
-        X.values, values, rows.get("weights"), X.names, y.names, X.named, coding, categorical, np.flatnonzero(~complete), *limits, response_coding
+        X.values,
+        values,
+        rows.get("weights"),
+        X.names,
+        y.names,
+        X.named,
+        coding,
+        categorical,
+        np.flatnonzero(~complete),
+        *limits,
+        response_coding,
     )

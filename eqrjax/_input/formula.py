@@ -67,7 +67,9 @@ def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...]) -> t
         raise InputError(f"The formula {formula!r} has several parts. Write it without |.")
     predictors = _plain(parsed)
     if (("1", "literal"),) not in predictors:
-        raise InputError(f"The formula {formula!r} removes the intercept, which every model fits. Drop the 0 or -1.")
+        raise InputError(
+            f"The formula {formula!r} removes the intercept, which every model fits. Drop the 0 or -1."
+        )
     frames.require_columns(frame, variables(responses + predictors))
     swept_in = set(variables(predictors)) - set(variables(_plain(read(f"{left} ~ {right}", []).rhs)))
     for name in others:
@@ -85,9 +87,9 @@ def _point_out_identifier(column: "pd.Series", name: str) -> None:
             raise InputError(message)
         return
     numbers = frames.as_numbers(values)
-    if len(numbers) > 2 and (np.diff(numbers) == 1).all():
-        warn(message)
-    elif _IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all():
+    if (len(numbers) > 2 and (np.diff(numbers) == 1).all()) or (
+        _IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all()
+    ):
         warn(message)
 
 
@@ -96,7 +98,9 @@ def _prepared(frame: "pd.DataFrame", terms: Terms) -> "pd.DataFrame":
     import pandas as pd
 
     factors = [factor for term in terms for factor in term]
-    declared = {name for text, method in factors if text.startswith("C(") for name in _factor_columns(text, method)}
+    declared = {
+        name for text, method in factors if text.startswith("C(") for name in _factor_columns(text, method)
+    }
     columns = {}
     for name in variables(terms):
         column = frame[name]
@@ -110,7 +114,9 @@ def _prepared(frame: "pd.DataFrame", terms: Terms) -> "pd.DataFrame":
             frames.refuse_stray_text(column, name)
             column = column.astype(object)
         else:
-            raise InputError(f"Column {name!r} has type {column.dtype}. Convert it to numbers or to categories.")
+            raise InputError(
+                f"Column {name!r} has type {column.dtype}. Convert it to numbers or to categories."
+            )
         columns[name] = column
     return pd.DataFrame(columns, index=frame.index).reset_index(drop=True)
 
@@ -134,7 +140,9 @@ def _materialise(coding: Coding, frame: "pd.DataFrame") -> Any:
         try:
             return spec.get_model_matrix(frame, context=functions)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            raise InputError(f"The formula cannot be applied to these data: {str(error).splitlines()[0]}") from error
+            raise InputError(
+                f"The formula cannot be applied to these data: {str(error).splitlines()[0]}"
+            ) from error
 
 
 def _table(matrix: Any, frame: "pd.DataFrame") -> Table:
@@ -186,7 +194,9 @@ def apply(coding: Coding, frame: "pd.DataFrame") -> Table:
     frame = frame[names].copy()
     for text, method in {factor for term in coding.terms for factor in term}:
         used = _factor_columns(text, method)
-        if text in coding.categories and (method == "lookup" or re.fullmatch(r"C\((`[^`]*`|\w+)(,.*)?\)", text)):
+        if text in coding.categories and (
+            method == "lookup" or re.fullmatch(r"C\((`[^`]*`|\w+)(,.*)?\)", text)
+        ):
             unseen = [level for level in frame[used[0]].unique() if level not in coding.categories[text]]
             if unseen:
                 raise InputError(

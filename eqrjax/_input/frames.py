@@ -38,7 +38,9 @@ def as_pandas(frame: Any, argument: str) -> "pd.DataFrame":
         try:
             other = nw.from_native(frame, eager_only=True)
         except TypeError as error:
-            raise InputError(f"{argument} must be a pandas or polars frame, not {type(frame).__name__}.") from error
+            raise InputError(
+                f"{argument} must be a pandas or polars frame, not {type(frame).__name__}."
+            ) from error
         frame = pd.DataFrame(
             {
                 name: pd.Categorical(other[name].to_list(), kind.categories)  # type: ignore[attr-defined]
@@ -56,9 +58,13 @@ def as_pandas(frame: Any, argument: str) -> "pd.DataFrame":
 
 def row_name(position: int, labels: Any = None) -> str:
     """Name a row by its position, and by its label if that says more."""
-    if labels is None or (isinstance(labels[position], numbers.Integral) and labels[position] == position and not labels.name):
+    if labels is None or (
+        isinstance(labels[position], numbers.Integral) and labels[position] == position and not labels.name
+    ):
         return f"row {position}"
-    return f"{labels.name} {labels[position]}" if labels.name else f"row {position} (label {labels[position]})"
+    return (
+        f"{labels.name} {labels[position]}" if labels.name else f"row {position} (label {labels[position]})"
+    )
 
 
 def refuse_stray_text(column: "pd.Series", name: str) -> None:
@@ -83,7 +89,14 @@ def is_numeric(column: "pd.Series") -> bool:
     from pandas.api.types import infer_dtype
 
     if column.dtype == object:
-        return infer_dtype(column) in ("floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty")
+        return infer_dtype(column) in (
+            "floating",
+            "integer",
+            "mixed-integer-float",
+            "boolean",
+            "decimal",
+            "empty",
+        )
     return column.dtype.kind in "biuf"
 
 
@@ -142,16 +155,22 @@ def row_labels(value: Any) -> Any:
 def require_columns(frame: "pd.DataFrame", names: Any) -> None:
     absent = [name for name in names if name not in frame.columns]
     if absent:
-        raise InputError(f"The data have no column {listed(absent)}. Their columns are {listed(frame.columns, 20)}.")
+        raise InputError(
+            f"The data have no column {listed(absent)}. Their columns are {listed(frame.columns, 20)}."
+        )
 
 
-def refuse_non_finite(table: Table, argument: str, labels: Any = None, remedy: str = "Correct or remove those rows.") -> None:
+def refuse_non_finite(
+    table: Table, argument: str, labels: Any = None, remedy: str = "Correct or remove those rows."
+) -> None:
     finite = np.isfinite(table.values)
     if finite.all():
         return
     row, column = np.argwhere(~finite)[0]
     value = "a missing value (NaN)" if np.isnan(table.values[row, column]) else "an infinite value"
-    where = f"Column {table.names[column]!r} of {argument}" if table.named or len(table.names) > 1 else argument
+    where = (
+        f"Column {table.names[column]!r} of {argument}" if table.named or len(table.names) > 1 else argument
+    )
     count = int((~finite).any(axis=1).sum())
     raise InputError(
         f"{where} has {value} in {row_name(row, labels)}; {count} of {len(finite)} rows "

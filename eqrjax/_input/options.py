@@ -36,13 +36,17 @@ def whole(value: Any, argument: str, least: int, most: int | None = None, why: s
 def positive(value: Any, argument: str) -> np.ndarray:
     values = as_array(value, argument)
     if not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(f"{argument} must be positive and finite, but holds {listed(values[~(np.isfinite(values) & (values > 0))])}.")
+        raise InputError(
+            f"{argument} must be positive and finite, but holds {listed(values[~(np.isfinite(values) & (values > 0))])}."
+        )
     return values
 
 
 def probability(value: Any, argument: str) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise InputError(f"{argument} must be a number strictly between 0 and 1, such as 0.95, not {value!r}.")
+        raise InputError(
+            f"{argument} must be a number strictly between 0 and 1, such as 0.95, not {value!r}."
+        )
     return float(value)
 
 
@@ -50,7 +54,9 @@ def levels(tau: Any) -> tuple[np.ndarray, bool]:
     """Return the levels as a vector, and whether the caller gave a single number."""
     values = as_array(tau, "tau")
     if values.ndim > 1 or not 0 < values.size <= MOST_LEVELS:
-        raise InputError(f"tau must be a number or a flat sequence of 1 to {MOST_LEVELS:,} levels, but has shape {values.shape}.")
+        raise InputError(
+            f"tau must be a number or a flat sequence of 1 to {MOST_LEVELS:,} levels, but has shape {values.shape}."
+        )
     outside = values[~((values > 0) & (values < 1))]
     if len(outside):
         hint = " Write a percentage as a fraction: 0.9 for 90%." if (outside > 1).any() else ""
@@ -60,7 +66,11 @@ def levels(tau: Any) -> tuple[np.ndarray, bool]:
 
 def generator(seed: Any) -> np.random.Generator:
     """Return the source of all of a fit's randomness. An integer and the JAX key made from it agree."""
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.ndim == 0:
+    if (
+        isinstance(seed, jax.Array)
+        and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        and seed.ndim == 0
+    ):
         return np.random.default_rng(np.asarray(jax.random.key_data(seed)))
     if getattr(seed, "shape", None) == (2,) and seed.dtype == np.uint32:
         return np.random.default_rng(np.asarray(seed))
@@ -79,7 +89,9 @@ def censor_limits(censor: Any) -> dict[str, Any]:
     if censor is None:
         return {}
     if not isinstance(censor, tuple | list) or len(censor) != 2:
-        raise InputError("censor must be a pair (lower, upper), such as (0, None) for a response censored below at 0.")
+        raise InputError(
+            "censor must be a pair (lower, upper), such as (0, None) for a response censored below at 0."
+        )
     return {"censor[0]": censor[0], "censor[1]": censor[1]}
 
 
@@ -96,7 +108,9 @@ def kept_columns(keep: Any, names: tuple[str, ...], categorical: tuple[int, ...]
     kept = set(categorical)
     for column in [] if keep is None else [keep] if isinstance(keep, str | numbers.Integral) else keep:
         is_term = isinstance(column, str) and column not in names
-        parts = [j for j, name in enumerate(names) if is_term and name.startswith((f"{column}[", f"C({column})["))]
+        parts = [
+            j for j, name in enumerate(names) if is_term and name.startswith((f"{column}[", f"C({column})["))
+        ]
         kept.update(parts or [column_index(column, names, "keep")])
     if len(kept) == len(names):
         raise InputError(
@@ -114,7 +128,9 @@ def dimensions(dim: Any, count: int, enveloped: int) -> np.ndarray | None:
     if np.ndim(dim) == 0:
         return np.full(count, whole(dim, "dim", 0, enveloped, why))
     if len(dim) != count:
-        raise InputError(f"dim has {len(dim)} entries but tau has {count}. Give one dim, or one for each level.")
+        raise InputError(
+            f"dim has {len(dim)} entries but tau has {count}. Give one dim, or one for each level."
+        )
     return np.array([whole(value, "dim", 0, enveloped, why) for value in dim])
 
 

@@ -9,7 +9,15 @@ from eqrjax._input import options
 from eqrjax._input.frames import as_array
 from eqrjax.core._prior import Prior, is_matrix_normal
 
-_POSITIVE = ("scale_shape", "scale_rate", "scale", "intercept_sd", "material_dof", "immaterial_dof", "concentration")
+_POSITIVE = (
+    "scale_shape",
+    "scale_rate",
+    "scale",
+    "intercept_sd",
+    "material_dof",
+    "immaterial_dof",
+    "concentration",
+)
 _ENVELOPE_ONLY = Prior._fields[Prior._fields.index("material_scale") :]
 # A field on the left means nothing without one of those on the right.
 _NEEDS = {
@@ -49,7 +57,9 @@ def _check_envelope(values: dict[str, Any], p: int, keep: tuple[int, ...], dims:
             f'the predictors\' mean. For prior.{only[0]} as given, pass sampler="published".'
         )
     if (matrices or is_matrix_normal(Prior(**values))) and (dims is None or len(set(dims)) > 1):
-        raise InputError("This prior holds matrices whose shape depends on dim. Give one integer dim for all levels.")
+        raise InputError(
+            "This prior holds matrices whose shape depends on dim. Give one integer dim for all levels."
+        )
     dim = 0 if dims is None else int(dims[0])
     orders = {"eta_precision": dim + len(keep), "material_scale": dim, "immaterial_scale": enveloped - dim}
     for name, order in (orders | {"chart_row_cov": enveloped - dim, "chart_column_cov": dim}).items():
@@ -64,7 +74,9 @@ def _check_envelope(values: dict[str, Any], p: int, keep: tuple[int, ...], dims:
         known = np.atleast_2d(values["subspace"].T).T
         known = np.delete(known, keep, axis=0) if len(known) == p else known
         if known.ndim > 2 or len(known) != enveloped or np.linalg.matrix_rank(known) < known.shape[1]:
-            raise InputError(f"prior.subspace must have one row for each of the {enveloped} enveloped predictors, and independent columns.")
+            raise InputError(
+                f"prior.subspace must have one row for each of the {enveloped} enveloped predictors, and independent columns."
+            )
         values["subspace"] = known
 
 
@@ -82,9 +94,13 @@ def checked_prior(prior: Any, p: int, sampler: str, keep: tuple[int, ...] = (), 
             _require_shape(values, name)
             options.positive(value.tolist(), f"prior.{name}")
         if name in _NEEDS and not any(other in values for other in _NEEDS[name]):
-            raise InputError(f"prior.{name} has no effect without prior.{' or prior.'.join(_NEEDS[name])}. Give both.")
+            raise InputError(
+                f"prior.{name} has no effect without prior.{' or prior.'.join(_NEEDS[name])}. Give both."
+            )
     if "coef_cov" in values and "eta_precision" in values:
-        raise InputError("prior.coef_cov and prior.eta_precision are two priors on the same slopes. Give one.")
+        raise InputError(
+            "prior.coef_cov and prior.eta_precision are two priors on the same slopes. Give one."
+        )
     _require_shape(values, "intercept_mean")
     for name in "anchor", "coef_mean":
         _require_shape(values, name, (p,))
@@ -92,7 +108,9 @@ def checked_prior(prior: Any, p: int, sampler: str, keep: tuple[int, ...] = (), 
     if sampler in ("collapsed", "published"):
         _check_envelope(values, p, keep, dims, sampler)
     elif unused := [name for name in _ENVELOPE_ONLY if name in values]:
-        raise InputError(f"This model has no envelope, so drop the prior's {listed(unused)}, or fit bayes_envelope_qr.")
+        raise InputError(
+            f"This model has no envelope, so drop the prior's {listed(unused)}, or fit bayes_envelope_qr."
+        )
     else:
         _require_covariance(values, "eta_precision", p)
     return Prior(**values)

@@ -62,7 +62,9 @@ def columns_used(expression: str) -> list[str]:
             case ast.UnaryOp(operand=operand):
                 return visit(operand)
             case ast.BinOp(op=ast.BitXor()):
-                raise InputError(f"The formula term {expression!r} uses ^ inside a function. Write ** for a power.")
+                raise InputError(
+                    f"The formula term {expression!r} uses ^ inside a function. Write ** for a power."
+                )
             case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _ARITHMETIC):
                 found = visit(left) + visit(right)
                 # Python's integers and strings grow without bound, where a column of floats cannot.
@@ -75,15 +77,22 @@ def columns_used(expression: str) -> list[str]:
             case ast.Call(func=function, args=arguments, keywords=keywords):
                 if ast.unparse(function) not in _FUNCTIONS or any((k.arg or "_")[0] == "_" for k in keywords):
                     raise refusal(f"{ast.unparse(function)}()")
-                return [name for item in (*arguments, *(k.value for k in keywords)) for name in visit(item, True)]
+                return [
+                    name for item in (*arguments, *(k.value for k in keywords)) for name in visit(item, True)
+                ]
         raise refusal(repr(ast.unparse(node)))
 
     # Quotes and backslashes could make this parser and formulaic's read a backticked name differently.
-    if "\\" in expression or any("`" in part[1:-1] or (part[0] == "`" and {"'", '"'} & set(part)) for part in _QUOTED.findall(expression)):
+    if "\\" in expression or any(
+        "`" in part[1:-1] or (part[0] == "`" and {"'", '"'} & set(part))
+        for part in _QUOTED.findall(expression)
+    ):
         raise refusal("a backslash, or quotes within quotes")
     try:
         tree = ast.parse(_QUOTED.sub(stand_in, expression).strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(f"The formula term {expression!r} cannot be read. Check its brackets and commas.") from error
+        raise InputError(
+            f"The formula term {expression!r} cannot be read. Check its brackets and commas."
+        ) from error
     originals = {alias: name for name, alias in quoted.items()}
     return list(dict.fromkeys(originals.get(name, name) for name in visit(tree.body)))

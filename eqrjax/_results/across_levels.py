@@ -41,7 +41,9 @@ class _Tied(FrequentistResult):
         grams = sandwich.density_grams(matrix, self._data.row_weights, self._densities(kind), count)
         bread = sandwich.inverse_or_nan(np.tensordot(tangent, grams @ tangent, ((0, 1), (0, 1))))
         filling = np.tensordot(np.linalg.cholesky(score_covariance(self._levels)), tangent, (0, 0))
-        return Covariance(transform @ tangent @ bread @ np.linalg.qr(filling.reshape(-1, len(bread)), mode="r").T)
+        return Covariance(
+            transform @ tangent @ bread @ np.linalg.qr(filling.reshape(-1, len(bread)), mode="r").T
+        )
 
 
 @saved_as("composite_qr")
@@ -82,7 +84,11 @@ class ReducedRankResult(Selected, _Tied):
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        return (*super().kinds[:-2], *["sandwich"] * (self._settings.method != "check_loss"), *self._asymptotic_kinds)
+        return (
+            *super().kinds[:-2],
+            *["sandwich"] * (self._settings.method != "check_loss"),
+            *self._asymptotic_kinds,
+        )
 
     @property
     def rank(self) -> int:
@@ -101,7 +107,9 @@ class ReducedRankResult(Selected, _Tied):
     @cached_property
     def _decomposition(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The full singular value decomposition of the whitened slopes, with its signs fixed."""
-        left, values, right = np.linalg.svd(np.linalg.solve(self._whitened[1][1:, 1:], self._estimates[:, 1:].T))
+        left, values, right = np.linalg.svd(
+            np.linalg.solve(self._whitened[1][1:, 1:], self._estimates[:, 1:].T)
+        )
         leading = right[: len(values)]
         signs = np.sign(leading[np.arange(len(values)), np.abs(leading).argmax(axis=1)])
         left[:, : len(values)] *= signs
@@ -110,7 +118,11 @@ class ReducedRankResult(Selected, _Tied):
     @property
     def factors(self) -> np.ndarray:
         """D, as (p, rank). The indexes X D are uncorrelated in the sample, and each has variance one."""
-        return read_only(self._whitened[1][1:, 1:] @ self._decomposition[0][:, : self._rank] * np.sqrt(self._data.count - 1))
+        return read_only(
+            self._whitened[1][1:, 1:]
+            @ self._decomposition[0][:, : self._rank]
+            * np.sqrt(self._data.count - 1)
+        )
 
     @property
     def loadings(self) -> np.ndarray:
@@ -133,10 +145,22 @@ class ReducedRankResult(Selected, _Tied):
 
     def _heading(self) -> list[str]:
         full = min(len(self.names), len(self._levels))
-        return [*super()._heading(), f"Rank {self._rank} of {full}{' (chosen)' * bool(self._selection)}, by {self._settings.method}"]
+        return [
+            *super()._heading(),
+            f"Rank {self._rank} of {full}{' (chosen)' * bool(self._selection)}, by {self._settings.method}",
+        ]
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fits = across_levels.reduced_rank_fits(self._data, weights, self._levels, np.array([self._rank]), self._units, self._settings, None, "resampling")
+        fits = across_levels.reduced_rank_fits(
+            self._data,
+            weights,
+            self._levels,
+            np.array([self._rank]),
+            self._units,
+            self._settings,
+            None,
+            "resampling",
+        )
         return fits.estimates[:, 0], fits.converged[:, 0]
 
     def _tangent(self) -> np.ndarray:
@@ -150,7 +174,9 @@ class ReducedRankResult(Selected, _Tied):
     def _asymptotic_covariance(self, kind: str) -> Covariance:
         if self._settings.method == "check_loss":
             return self._projected(kind)
-        options.fits_in_memory(8 * self._estimates.size**2, "The covariance across levels", "Use fewer levels, or .bootstrap().")
+        options.fits_in_memory(
+            8 * self._estimates.size**2, "The covariance across levels", "Use fewer levels, or .bootstrap()."
+        )
         data, order = self._data, np.argsort(self._levels)
         (matrix, transform), levels, weights = self._whitened, self._levels[order], data.row_weights
         tangent = self._tangent()[order].reshape(self._estimates.size, -1)
@@ -160,11 +186,21 @@ class ReducedRankResult(Selected, _Tied):
         working = np.ones_like(scores)
         if self._settings.method == "density_gmm":
             given = self._settings.densities
-            working = across_levels.working_densities(data, levels, self._units) if given is None else given[:, order]
+            working = (
+                across_levels.working_densities(data, levels, self._units)
+                if given is None
+                else given[:, order]
+            )
         root = np.linalg.cholesky(banded_gram(matrix, working * weights[:, None], working, levels))
-        slope = np.linalg.solve(root, banded_gram(matrix, working * weights[:, None], densities, levels) @ tangent)
+        slope = np.linalg.solve(
+            root, banded_gram(matrix, working * weights[:, None], densities, levels) @ tangent
+        )
         factor = sandwich.inverse_or_nan(slope.T @ slope) @ slope.T
         if kind == "sandwich":
-            filling = sandwich.score_factor(matrix, working * (scores @ score_precision(levels)), weights, len(factor) / len(levels))
+            filling = sandwich.score_factor(
+                matrix, working * (scores @ score_precision(levels)), weights, len(factor) / len(levels)
+            )
             factor = factor @ np.linalg.solve(root, filling.reshape(len(root), -1))
-        return Covariance(transform @ (tangent @ factor).reshape(len(levels), len(transform), -1)[np.argsort(order)])
+        return Covariance(
+            transform @ (tangent @ factor).reshape(len(levels), len(transform), -1)[np.argsort(order)]
+        )

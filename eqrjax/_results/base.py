@@ -67,7 +67,9 @@ class Result:
             return 0
         found = np.flatnonzero(np.isclose(self._levels, np.nan if tau is None else tau, rtol=1e-6, atol=0))
         if len(found) == 0:
-            raise InputError(f"tau must be one of the fitted levels, {listed(self._levels, 20)}, not {tau!r}.")
+            raise InputError(
+                f"tau must be one of the fitted levels, {listed(self._levels, 20)}, not {tau!r}."
+            )
         return int(found[0])
 
     def summary(self) -> "pd.DataFrame":
@@ -97,7 +99,12 @@ class Result:
         if not self._converged.all():
             lines.append(f"NOT CONVERGED at tau = {listed(self._levels[~self._converged], 20)}")
         table = self._printed_table()
-        text = table.to_string(index=False, max_rows=_MOST_PRINTED_ROWS, float_format="{:.4g}".format, formatters={"tau": "{:g}".format})
+        text = table.to_string(
+            index=False,
+            max_rows=_MOST_PRINTED_ROWS,
+            float_format="{:.4g}".format,
+            formatters={"tau": "{:g}".format},
+        )
         return "\n".join([*lines, "", text])
 
 
@@ -199,7 +206,10 @@ class RegressionResult(Result):
         return self._estimates_table().assign(se=self._errors(kind).ravel(), lower=lower, upper=upper)
 
     def _heading(self) -> list[str]:
-        return [f"{self._title} of {self._data.responses[0]}", f"{self._rows_line()}; {self.kinds[0]} standard errors, 95% intervals"]
+        return [
+            f"{self._title} of {self._data.responses[0]}",
+            f"{self._rows_line()}; {self.kinds[0]} standard errors, 95% intervals",
+        ]
 
     def _printed_table(self) -> "pd.DataFrame":
         return self.summary() if self._data.count > len(self.names) + 1 else self._estimates_table()
@@ -223,15 +233,23 @@ class RegressionResult(Result):
         """Count the rows, new or fitted, at which some quantile lies below that of a lower level."""
         quantiles = self._quantiles(X)[:, np.unique(self._levels, return_index=True)[1]]
         # Two levels often pass through the same row, and rounding must not count that as a crossing.
-        rounding = 1e-9 * np.median(np.abs(self._data.y - np.median(self._data.y))) + 64 * np.finfo(float).eps * np.abs(quantiles[:, 1:])
+        rounding = 1e-9 * np.median(np.abs(self._data.y - np.median(self._data.y))) + 64 * np.finfo(
+            float
+        ).eps * np.abs(quantiles[:, 1:])
         return int((np.diff(quantiles, axis=1) < -rounding).any(axis=1).sum())
 
     def _restrictions(self, hypothesis: Any) -> np.ndarray:
         names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names):
-            return np.eye(len(self.names))[[options.column_index(name, self.names, "hypothesis") for name in names]]
+            return np.eye(len(self.names))[
+                [options.column_index(name, self.names, "hypothesis") for name in names]
+            ]
         matrix, p = np.atleast_2d(as_array(hypothesis, "hypothesis")), len(self.names)
-        if matrix.ndim > 2 or matrix.shape[1] not in (p, p * len(self._levels)) or not np.isfinite(matrix).all():
+        if (
+            matrix.ndim > 2
+            or matrix.shape[1] not in (p, p * len(self._levels))
+            or not np.isfinite(matrix).all()
+        ):
             raise InputError(
                 f"hypothesis must be predictors' names, or a finite matrix with {p} columns (one test a level) "
                 f"or {p * len(self._levels)} (one test across levels), but has shape {matrix.shape}."
@@ -245,7 +263,9 @@ class RegressionResult(Result):
         used, joint = restrictions[:, involved], joint[np.ix_(involved, involved)]
         spread = used @ joint @ used.T
         # Slopes that the model makes equal differ by rounding alone, and have nothing to test.
-        free = ~(np.diag(spread) <= 1e-12 * (used**2 @ np.diag(joint))) | ~np.isclose(restrictions @ slopes, value, atol=1e-9 * np.abs(slopes).max())
+        free = ~(np.diag(spread) <= 1e-12 * (used**2 @ np.diag(joint))) | ~np.isclose(
+            restrictions @ slopes, value, atol=1e-9 * np.abs(slopes).max()
+        )
         return covariance.wald((restrictions @ slopes - value)[free], spread[np.ix_(free, free)])
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0, kind: str | None = None) -> "pd.DataFrame":
@@ -259,12 +279,19 @@ class RegressionResult(Result):
         matrix, columns = self._restrictions(hypothesis), ["statistic", "df", "p_value"]
         value = as_array(value, "value")
         if value.shape not in ((), (len(matrix),)):
-            raise InputError(f"value must be a number or have one entry for each of the {len(matrix)} restrictions.")
+            raise InputError(
+                f"value must be a number or have one entry for each of the {len(matrix)} restrictions."
+            )
         if matrix.shape[1] != len(self.names):
             if not self._covariance(kind).across_levels:
-                raise InputError(f"kind={kind!r} says nothing of how levels vary together. Use the default kind.")
+                raise InputError(
+                    f"kind={kind!r} says nothing of how levels vary together. Use the default kind."
+                )
             return pd.DataFrame([self._test(matrix, value, kind)], columns=columns)
-        rows = [(tau, *self._test(np.kron(row, matrix), value, kind)) for tau, row in zip(self._levels, np.eye(len(self._levels)), strict=True)]
+        rows = [
+            (tau, *self._test(np.kron(row, matrix), value, kind))
+            for tau, row in zip(self._levels, np.eye(len(self._levels)), strict=True)
+        ]
         return pd.DataFrame(rows, columns=["tau", *columns])
 
     def equal_slopes_test(self, terms: Any = None, kind: str | None = None) -> "pd.DataFrame":
@@ -283,8 +310,16 @@ class RegressionResult(Result):
         chosen = [options.column_index(term, names, "terms") for term in wanted]
 
         def bands(result: RegressionResult, kind: str | None) -> np.ndarray:
-            return np.concatenate([result._estimates[..., None], result._limits(level, kind)], axis=-1)[:, chosen]
+            return np.concatenate([result._estimates[..., None], result._limits(level, kind)], axis=-1)[
+                :, chosen
+            ]
 
         plain = self._plain()
         behind = None if plain is None else bands(plain, None)
-        return plots.coefficients(self._levels, [names[j] for j in chosen], bands(self, kind), f"{self._title}, {100 * level:g}% band", behind)
+        return plots.coefficients(
+            self._levels,
+            [names[j] for j in chosen],
+            bands(self, kind),
+            f"{self._title}, {100 * level:g}% band",
+            behind,
+        )

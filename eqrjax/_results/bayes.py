@@ -87,8 +87,12 @@ class BayesResult(RegressionResult):
         if kind == "jackknife":
             influences = np.stack([self._posterior(k).jackknife() for k in range(len(self._levels))])
             return Covariance.of_influences(influences, self._data.row_weights)
-        deviation = self._draws.reshape(len(self._levels), -1, self._draws.shape[-1]) - self._estimates[:, None]
-        return Covariance(deviation.swapaxes(1, 2) / np.sqrt(deviation.shape[1] - 1), np.eye(len(self._levels)), False)
+        deviation = (
+            self._draws.reshape(len(self._levels), -1, self._draws.shape[-1]) - self._estimates[:, None]
+        )
+        return Covariance(
+            deviation.swapaxes(1, 2) / np.sqrt(deviation.shape[1] - 1), np.eye(len(self._levels)), False
+        )
 
     def _limits(self, level: float, kind: str | None) -> np.ndarray:
         if self._kind(kind) != "posterior":
@@ -105,14 +109,19 @@ class BayesResult(RegressionResult):
 
     def _heading(self) -> list[str]:
         chains, draws = self._scales.shape[1:]
-        lines = [*super()._heading(), f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws by the {self._sampler} sampler"]
+        lines = [
+            *super()._heading(),
+            f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws by the {self._sampler} sampler",
+        ]
         side = self._data.side
         if side is not None:
             lines.append(f"{(side < 0).sum()} rows censored from below, {(side > 0).sum()} from above")
         return lines
 
     def _printed_table(self) -> "pd.DataFrame":
-        return self.summary().assign(rhat=[f"{v:.3f}" for v in self._rhat.flat], ess=self._ess.ravel().astype(int))
+        return self.summary().assign(
+            rhat=[f"{v:.3f}" for v in self._rhat.flat], ess=self._ess.ravel().astype(int)
+        )
 
     def predict(self, X: Any = None, *, noncrossing: bool = False, censored: Any = False) -> np.ndarray:
         """Return the conditional quantiles of the latent response, as (n, K).
@@ -128,11 +137,18 @@ class BayesResult(RegressionResult):
             limits = list(options.censor_limits(censored).values())
         elif X is not None and limits[0] is not None:
             if any((limit != limit[0]).any() for limit in limits):
-                raise InputError("The fit's limits differ by row. Give those of the new rows as censored=(lower, upper).")
+                raise InputError(
+                    "The fit's limits differ by row. Give those of the new rows as censored=(lower, upper)."
+                )
             limits = [limit[0] for limit in limits]
-        lower, upper = (as_array(edge if v is None else v, "censored") for v, edge in zip(limits, (-np.inf, np.inf), strict=True))
+        lower, upper = (
+            as_array(edge if v is None else v, "censored")
+            for v, edge in zip(limits, (-np.inf, np.inf), strict=True)
+        )
         if {lower.shape, upper.shape} - {(), (len(quantiles),)} or not (lower < upper).all():
-            raise InputError(f"censored must be (lower, upper) with lower < upper, each None, a number or {len(quantiles)} values.")
+            raise InputError(
+                f"censored must be (lower, upper) with lower < upper, each None, a number or {len(quantiles)} values."
+            )
         return np.clip(quantiles.T, lower, upper).T
 
     def loo(self, score: str = "conditional", *, pointwise: bool = False) -> "pd.DataFrame":
@@ -149,10 +165,17 @@ class BayesResult(RegressionResult):
         for k, tau in enumerate(self._levels):
             found = self._posterior(k).loo(score)
             total, error = total_and_error(found.elpd, weights)
-            columns: dict[str, Any] = {"row": np.arange(len(weights)), "elpd_loo": found.elpd, "pareto_k": found.pareto_k}
+            columns: dict[str, Any] = {
+                "row": np.arange(len(weights)),
+                "elpd_loo": found.elpd,
+                "pareto_k": found.pareto_k,
+            }
             if not pointwise:
                 columns = {"elpd_loo": [total], "se": error, "p_loo": weights @ found.within_sample - total}
-                columns |= {"pareto_k": found.pareto_k.max(), "high_k": (found.pareto_k > HIGH_PARETO_K).sum()}
+                columns |= {
+                    "pareto_k": found.pareto_k.max(),
+                    "high_k": (found.pareto_k > HIGH_PARETO_K).sum(),
+                }
             tables.append(pd.DataFrame({"tau": tau} | columns))
         return pd.concat(tables, ignore_index=True)
 
@@ -167,10 +190,18 @@ class BayesResult(RegressionResult):
         groups = {"posterior": {name: arranged(values) for name, values in draws.items()}}
         level, n = [] if self._single else ["tau"], len(self._data.y)
         if log_likelihood:
-            options.fits_in_memory(self._scales.size * n, "The pointwise log-likelihood", "Pass log_likelihood=False, and use .loo().")
-            pointwise = np.stack([self._posterior(k).log_likelihood(slice(None)) for k in range(len(self._levels))])
+            options.fits_in_memory(
+                self._scales.size * n,
+                "The pointwise log-likelihood",
+                "Pass log_likelihood=False, and use .loo().",
+            )
+            pointwise = np.stack(
+                [self._posterior(k).log_likelihood(slice(None)) for k in range(len(self._levels))]
+            )
             groups["log_likelihood"] = {"y": arranged(pointwise.reshape(*self._scales.shape, n))}
-        groups["observed_data"] = {"y": self._data.y if self._single else np.tile(self._data.y, (len(self._levels), 1))}
+        groups["observed_data"] = {
+            "y": self._data.y if self._single else np.tile(self._data.y, (len(self._levels), 1))
+        }
         labels = {
             "coords": {"tau": self._levels, "term": list(self.names), "row": np.arange(n)},
             "dims": {"intercept": level, "scale": level, "coef": [*level, "term"], "y": [*level, "row"]},
@@ -180,9 +211,13 @@ class BayesResult(RegressionResult):
 
     def _starts(self, k: int, count: int) -> Position:
         """Return draws of one level, in working units, evenly spaced through the chains."""
-        chosen = np.unravel_index(np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape)
+        chosen = np.unravel_index(
+            np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape
+        )
         units = self._units
-        return Position(*units.working(self._draws[k][chosen]), units.cast(self._scales[k][chosen] / units.y_scale))
+        return Position(
+            *units.working(self._draws[k][chosen]), units.cast(self._scales[k][chosen] / units.y_scale)
+        )
 
     def mode(self) -> Mode:
         """Return the posterior mode of each level: ``intercept``, ``coef``, ``scale`` and ``converged``.
@@ -195,19 +230,36 @@ class BayesResult(RegressionResult):
         with batch.precision(self._units.dtype):
             for k, tau in enumerate(self._levels):
                 items = self._units.cast(np.full(_MODE_STARTS, tau)), self._starts(k, _MODE_STARTS)
-                found = batch.map_batch(_climb, data, items, item_bytes=8 * 8 * self._data.design.size, lean=True, keep=self._keep)
+                found = batch.map_batch(
+                    _climb, data, items, item_bytes=8 * 8 * self._data.design.size, lean=True, keep=self._keep
+                )
                 index = np.nan_to_num(found.log_density, nan=-np.inf).argmax()
                 best.append([values[index] for values in found._replace(basis=None) if values is not None])
         intercept, coef, scale, log_density, converged = map(np.array, zip(*best, strict=True))
         warn_unless_converged(self._levels, converged, "The mode is approximate; use the posterior mean.")
         estimates, shaped = self._units.estimates(intercept, coef), self._shaped
-        return Mode(shaped(estimates[:, 0]), shaped(estimates[:, 1:]), shaped(scale * self._units.y_scale), None, shaped(log_density), shaped(converged))
+        return Mode(
+            shaped(estimates[:, 0]),
+            shaped(estimates[:, 1:]),
+            shaped(scale * self._units.y_scale),
+            None,
+            shaped(log_density),
+            shaped(converged),
+        )
 
-    def check(self, *, nuts: bool = True, bins: int = 5, draws: int = 1000, seed: Any = 0) -> "PosteriorCheck":
+    def check(
+        self, *, nuts: bool = True, bins: int = 5, draws: int = 1000, seed: Any = 0
+    ) -> "PosteriorCheck":
         """Check the sampler against NumPyro's NUTS, and the fitted quantiles against the data.
 
         NUTS runs two chains of ``draws`` on a separately written model. Pass ``nuts=False`` to skip it.
         """
         from eqrjax._results import check
 
-        return check.run(self, nuts, options.whole(bins, "bins", 1), options.whole(draws, "draws", 20), options.generator(seed))
+        return check.run(
+            self,
+            nuts,
+            options.whole(bins, "bins", 1),
+            options.whole(draws, "draws", 20),
+            options.generator(seed),
+        )

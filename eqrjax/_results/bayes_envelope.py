@@ -41,21 +41,34 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
         return np.broadcast_to(self._bases[k], self._scales[k].shape + self._bases[k].shape[2:])
 
     def _posterior(self, k: int) -> Posterior:
-        return Posterior(self._data, self._levels[k], self._draws[k], self._scales[k], self._drawn_bases(k), self._predictors)
+        return Posterior(
+            self._data,
+            self._levels[k],
+            self._draws[k],
+            self._scales[k],
+            self._drawn_bases(k),
+            self._predictors,
+        )
 
     def _working_basis(self, k: int) -> np.ndarray:
         bases = self._bases[k].astype(float)
-        return np.linalg.eigh(np.tensordot(bases, bases, ((0, 1, 3), (0, 1, 3))))[1][:, ::-1][:, : self._dims[k]]
+        return np.linalg.eigh(np.tensordot(bases, bases, ((0, 1, 3), (0, 1, 3))))[1][:, ::-1][
+            :, : self._dims[k]
+        ]
 
     def _single_dimension(self, k: int) -> np.ndarray:
         bases = self._drawn_bases(k)
         if (bases.any(axis=2).sum(axis=2) != self._dims[k]).any():
-            raise InputError('A stacked fit mixes dimensions, so it has no one model. Fit with a single dim, or another rule.')
+            raise InputError(
+                "A stacked fit mixes dimensions, so it has no one model. Fit with a single dim, or another rule."
+            )
         return bases[..., : self._dims[k]]
 
     def _starts(self, k: int, count: int) -> Position:
         bases = self._single_dimension(k)
-        chosen = np.unravel_index(np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape)
+        chosen = np.unravel_index(
+            np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape
+        )
         return super()._starts(k, count)._replace(basis=self._units.cast(bases[chosen]))
 
     def predictor_draws(self, tau: float | None = None, *, seed: Any = 0) -> dict[str, np.ndarray]:
@@ -72,23 +85,38 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
         """
         k, generator, model = self._level_index(tau), options.generator(seed), self._predictors
         if self._prior.center_sd is not None:
-            raise InputError("These draws assume a flat prior on the predictors' mean. Use eqrjax.core.kernel, whose state holds them.")
+            raise InputError(
+                "These draws assume a flat prior on the predictors' mean. Use eqrjax.core.kernel, whose state holds them."
+            )
         bases = self._single_dimension(k).astype(float)
         p, dim = bases.shape[2:]
         options.fits_in_memory(8 * self._scales[k].size * p**2, "These draws", "Fit with fewer draws.")
-        projection, scatter = bases @ bases.swapaxes(2, 3), model.rotation * model.eigenvalues @ model.rotation.T
-        found = {"basis": _nearest_in(projection, np.eye(p)[:, :dim]), "complement": _nearest_in(np.eye(p) - projection, np.eye(p)[:, dim:])}
+        projection, scatter = (
+            bases @ bases.swapaxes(2, 3),
+            model.rotation * model.eigenvalues @ model.rotation.T,
+        )
+        found = {
+            "basis": _nearest_in(projection, np.eye(p)[:, :dim]),
+            "complement": _nearest_in(np.eye(p) - projection, np.eye(p)[:, dim:]),
+        }
         roots = []
         for name, basis in ("omega1", found["basis"]), ("omega2", found["complement"]):
             order = basis.shape[3]
             scale, dof = model.wishart(name == "omega1", order)
-            scale = (scale if scale.ndim == 2 else np.eye(order) * scale) + basis.swapaxes(2, 3) @ scatter @ basis
+            scale = (scale if scale.ndim == 2 else np.eye(order) * scale) + basis.swapaxes(
+                2, 3
+            ) @ scatter @ basis
             squares = generator.chisquare(dof + model.count - 1 - np.arange(order), scale.shape[:3])
-            bartlett = np.tril(generator.normal(size=scale.shape), -1) + np.eye(order) * np.sqrt(squares)[..., None]
+            bartlett = (
+                np.tril(generator.normal(size=scale.shape), -1) + np.eye(order) * np.sqrt(squares)[..., None]
+            )
             root = np.linalg.cholesky(scale) @ np.linalg.inv(bartlett).swapaxes(2, 3)
             found[name] = root @ root.swapaxes(2, 3)
             roots.append(basis @ root)
         inside = split_columns(len(self.names), self._keep)[1]
         root = np.concatenate(roots, axis=3) * self._units.x_scale[inside, None]
         shift = (root @ generator.normal(size=(*root.shape[:3], 1)))[..., 0] / np.sqrt(model.count)
-        return found | {"mean": self._units.x_center[inside] + shift, "covariance": root @ root.swapaxes(2, 3)}
+        return found | {
+            "mean": self._units.x_center[inside] + shift,
+            "covariance": root @ root.swapaxes(2, 3),
+        }

@@ -55,7 +55,10 @@ class PosteriorCheck:
 
     def __repr__(self) -> str:
         overall = self.calibration[self.calibration["bin"] == 0].drop(columns=["bin", "fitted"])
-        lines = ["Share of rows below the fitted quantile", overall.to_string(index=False, float_format="{:.3g}".format)]
+        lines = [
+            "Share of rows below the fitted quantile",
+            overall.to_string(index=False, float_format="{:.3g}".format),
+        ]
         if self.nuts is not None:
             lines.append(
                 f"NUTS {'agrees' if self.agrees else 'DISAGREES'}: the largest |z| is {self.nuts['z'].abs().max():.1f}, "
@@ -98,7 +101,9 @@ def _calibration(fit: "BayesResult", bins: int) -> pd.DataFrame:
             count = w.sum() or np.nan
             if len(part) or number == 0:
                 below = w @ (data.y[part] < fitted[part]) / count
-                rows.append((tau, number, w @ fitted[part] / count, w.sum(), below, np.sqrt(tau * (1 - tau) / count)))
+                rows.append(
+                    (tau, number, w @ fitted[part] / count, w.sum(), below, np.sqrt(tau * (1 - tau) / count))
+                )
     return pd.DataFrame(rows, columns=["tau", "bin", "fitted", "rows", "below", "se"])
 
 
@@ -107,7 +112,9 @@ def _replicate(fit: "BayesResult", k: int, generator: np.random.Generator) -> np
     quantiles = []
     for draw in generator.integers(len(posterior.scales), size=_REPLICATED_DATA_SETS):
         above, below = generator.exponential(size=(2, len(data.y)))
-        y = data.design @ posterior.estimates[draw] + posterior.scales[draw] * (above / tau - below / (1 - tau))
+        y = data.design @ posterior.estimates[draw] + posterior.scales[draw] * (
+            above / tau - below / (1 - tau)
+        )
         y = y if data.lower is None else np.clip(y, data.lower, data.upper)
         quantiles.append(np.quantile(y, _GRID, weights=data.row_weights, method="inverted_cdf"))
     return np.array(quantiles)
@@ -125,16 +132,38 @@ def _nuts_draws(fit: "BayesResult", k: int, draws: int, generator: np.random.Gen
     values = {"level": start.intercept + X.mean(axis=0) @ start.coef, "scale": start.scale, "eta": start.coef}
     model: Any = numpyro_models.quantile_model
     if start.basis is not None:
-        if prior.center_sd is not None or any(np.ndim(v) for v in (prior.eta_precision, prior.material_scale, prior.immaterial_scale)):
-            raise InputError("The NumPyro model does not take this prior's matrices or center_sd. Pass nuts=False.")
+        if prior.center_sd is not None or any(
+            np.ndim(v) for v in (prior.eta_precision, prior.material_scale, prior.immaterial_scale)
+        ):
+            raise InputError(
+                "The NumPyro model does not take this prior's matrices or center_sd. Pass nuts=False."
+            )
         (p, dim), (kept, inside) = start.basis.shape, split_columns(X.shape[1], fit._keep)
         frame = np.linalg.qr(start.basis, mode="complete")[0] if 0 < dim < p else np.eye(p)
-        values |= {"tilt": np.zeros((p - dim, dim)), "eta": np.append(start.coef[kept], start.coef[inside] @ frame[:, :dim])}
+        values |= {
+            "tilt": np.zeros((p - dim, dim)),
+            "eta": np.append(start.coef[kept], start.coef[inside] @ frame[:, :dim]),
+        }
         model = partial(numpyro_models.envelope_model, dim=dim, keep=fit._keep, frame=frame)
     with batch.precision("float64"):
         kernel = NUTS(model, dense_mass=True, init_strategy=init_to_value(values=values), max_tree_depth=8)
-        mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, num_chains=_NUTS_CHAINS, chain_method=_one_by_one, progress_bar=False)
-        mcmc.run(jax.random.key(generator.integers(2**31)), X, y, fit._levels[k], weights=weights, censor=censor, prior=prior)
+        mcmc = MCMC(
+            kernel,
+            num_warmup=draws,
+            num_samples=draws,
+            num_chains=_NUTS_CHAINS,
+            chain_method=_one_by_one,
+            progress_bar=False,
+        )
+        mcmc.run(
+            jax.random.key(generator.integers(2**31)),
+            X,
+            y,
+            fit._levels[k],
+            weights=weights,
+            censor=censor,
+            prior=prior,
+        )
         samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
     return units.estimates(samples["intercept"], samples["coef"])
 
@@ -150,13 +179,24 @@ def _against_nuts(fit: "BayesResult", draws: int, generator: np.random.Generator
     mean, sd, own_sd = other.mean(axis=(1, 2)), other.std(axis=(1, 2)), fit._draws.std(axis=(1, 2))
     error = np.sqrt(own_sd**2 / fit._ess + sd**2 / ess)
     z = (fit._estimates - mean) / np.where(error > 0, error, 1)
-    columns = {"mean": fit._estimates, "nuts_mean": mean, "sd": own_sd, "nuts_sd": sd, "z": z, "nuts_rhat": rhat}
+    columns = {
+        "mean": fit._estimates,
+        "nuts_mean": mean,
+        "sd": own_sd,
+        "nuts_sd": sd,
+        "z": z,
+        "nuts_rhat": rhat,
+    }
     terms = (INTERCEPT, *fit.names)
     labels = {"tau": np.repeat(fit._levels, len(terms)), "term": terms * len(fit._levels)}
     return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
 
 
-def run(fit: "BayesResult", nuts: bool, bins: int, draws: int, generator: np.random.Generator) -> PosteriorCheck:
+def run(
+    fit: "BayesResult", nuts: bool, bins: int, draws: int, generator: np.random.Generator
+) -> PosteriorCheck:
     observed = np.quantile(fit._data.y, _GRID, weights=fit._data.row_weights, method="inverted_cdf")
     replicated = np.stack([_replicate(fit, k, generator) for k in range(len(fit._levels))])
-    return PosteriorCheck(_against_nuts(fit, draws, generator) if nuts else None, _calibration(fit, bins), observed, replicated)
+    return PosteriorCheck(
+        _against_nuts(fit, draws, generator) if nuts else None, _calibration(fit, bins), observed, replicated
+    )

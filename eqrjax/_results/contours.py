@@ -36,7 +36,9 @@ def predictor_points(data: Dataset, x: Any, argument: str) -> np.ndarray:
     if values.ndim < 2:
         values = values.reshape((-1, 1) if len(names) == 1 else (1, -1))
     if values.ndim > 2 or values.shape[1] not in (len(names), len(data.names)):
-        raise InputError(f"{argument} must give a value for each of {listed(names)}, but has shape {np.shape(x)}.")
+        raise InputError(
+            f"{argument} must give a value for each of {listed(names)}, but has shape {np.shape(x)}."
+        )
     if data.coding and values.shape[1] == len(names):
         return data.new_predictors({name: list(column) for name, column in zip(names, values.T, strict=True)})
     return data.new_predictors(frames.as_array(values, argument))
@@ -58,11 +60,15 @@ class Contours(Result):
                 raise InputError("This fit has no predictors, so leave x out.")
             return np.zeros((1, 0)), np.zeros(1, int)
         if x is None and (geometry.local is None or len(geometry.points) > 1):
-            raise InputError(f"The contour depends on {listed(self.names)}. Give x, the point at which to slice the tube.")
+            raise InputError(
+                f"The contour depends on {listed(self.names)}. Give x, the point at which to slice the tube."
+            )
         rows = geometry.points if x is None else predictor_points(self._data, x, "x")
         distance = np.abs((rows[:, None] - geometry.points) / geometry.x_scale).max(axis=2)
         if geometry.local and distance.min(axis=1).max() > 1e-6:
-            raise InputError(f"A local model has contours only at the points of at, {geometry.points.tolist()}. Fit again with x among them.")
+            raise InputError(
+                f"A local model has contours only at the points of at, {geometry.points.tolist()}. Fit again with x among them."
+            )
         return rows, distance.argmin(axis=1)
 
     def _slice(self, tau: float | None, x: Any) -> tuple[int, int, np.ndarray]:
@@ -75,7 +81,9 @@ class Contours(Result):
         """Return the normals and offsets in whitened coordinates."""
         geometry = self._geometry
         intercept, normal, coef = np.split(self._estimates[k, m], [1, 1 + len(geometry.y_center)], axis=1)
-        return np.linalg.solve(geometry.whitening, normal.T).T, intercept[:, 0] + coef @ row - normal @ geometry.y_center
+        return np.linalg.solve(geometry.whitening, normal.T).T, intercept[
+            :, 0
+        ] + coef @ row - normal @ geometry.y_center
 
     def _unwhitened(self, points: np.ndarray) -> np.ndarray:
         return self._geometry.y_center + np.linalg.solve(self._geometry.whitening.T, points.T).T
@@ -87,12 +95,18 @@ class Contours(Result):
     def _corners(self, k: int, m: int, row: np.ndarray) -> np.ndarray:
         planes, responses = self._halfspaces(k, m, row), len(self._data.responses)
         if responses > 3:
-            raise InputError(f"A contour has vertices only for two or three responses, and this fit has {responses}. Use contains.")
+            raise InputError(
+                f"A contour has vertices only for two or three responses, and this fit has {responses}. Use contains."
+            )
         status = halfspaces.status(*planes)
         if status == "unbounded":
-            raise InputError(f"The contour at tau = {self._levels[k]:g} is unbounded, because the directions do not surround it. Fit with more directions.")
+            raise InputError(
+                f"The contour at tau = {self._levels[k]:g} is unbounded, because the directions do not surround it. Fit with more directions."
+            )
         if status == "empty":
-            warn(f"The contour at tau = {self._levels[k]:g} is empty: no region is that deep here. Use a smaller tau, or an x nearer the data.")
+            warn(
+                f"The contour at tau = {self._levels[k]:g} is empty: no region is that deep here. Use a smaller tau, or an x nearer the data."
+            )
             return np.empty((0, responses))
         return self._unwhitened(halfspaces.vertices(*planes))
 
@@ -110,14 +124,23 @@ class Contours(Result):
         values = self._data.new_responses(Y)
         (rows, served), k = self._located(x), self._level_index(tau)
         if len(rows) not in (1, len(values)):
-            raise InputError(f"x must be one point, or one for each of the {len(values)} rows of Y, but gives {len(rows)}.")
-        rows, served = np.broadcast_to(rows, (len(values), rows.shape[1])), np.broadcast_to(served, len(values))
+            raise InputError(
+                f"x must be one point, or one for each of the {len(values)} rows of Y, but gives {len(rows)}."
+            )
+        rows, served = (
+            np.broadcast_to(rows, (len(values), rows.shape[1])),
+            np.broadcast_to(served, len(values)),
+        )
         terms, inside = np.column_stack([-np.ones(len(values)), values, -rows]), np.empty(len(values), bool)
         for m in np.unique(served):
-            inside[served == m] = (terms[served == m] @ self._estimates[k, m].T * self._geometry.stretch >= -_ON_THE_PLANE).all(axis=1)
+            inside[served == m] = (
+                terms[served == m] @ self._estimates[k, m].T * self._geometry.stretch >= -_ON_THE_PLANE
+            ).all(axis=1)
         return inside
 
-    def _band(self, k: int, m: int, row: np.ndarray, level: float, kind: str | None) -> tuple[np.ndarray, np.ndarray]:
+    def _band(
+        self, k: int, m: int, row: np.ndarray, level: float, kind: str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtri
 
         if len(self._data.responses) != 2:
@@ -130,7 +153,9 @@ class Contours(Result):
         rays = halfspaces.spread_directions(_BAND_RAYS, 2) @ np.linalg.cholesky(np.cov(corners.T)).T
 
         def holds(radius: np.ndarray, errors: float) -> np.ndarray:
-            terms = np.column_stack([-np.ones(len(rays)), center + radius[:, None] * rays, -np.tile(row, (len(rays), 1))])
+            terms = np.column_stack(
+                [-np.ones(len(rays)), center + radius[:, None] * rays, -np.tile(row, (len(rays), 1))]
+            )
             spread = np.sqrt(np.maximum(((terms @ covariance) * terms).sum(axis=2).T, 0))
             return (terms @ self._estimates[k, m].T + errors * spread >= 0).all(axis=1)
 
@@ -138,14 +163,18 @@ class Contours(Result):
         for errors in np.array([-1, 1]) * ndtri((1 + options.probability(level, "level")) / 2):
             near, far = np.zeros(len(rays)), np.full(len(rays), _BAND_REACH)
             if holds(far, errors).any() or not np.isfinite(covariance).all():
-                raise InputError("The band is unbounded: the contour is too uncertain here. Use more rows, or a lower level.")
+                raise InputError(
+                    "The band is unbounded: the contour is too uncertain here. Use more rows, or a lower level."
+                )
             for _ in range(_BAND_BISECTIONS):
                 inside = holds((near + far) / 2, errors)
                 near, far = np.where(inside, (near + far) / 2, near), np.where(inside, far, (near + far) / 2)
             limits.append((center + near[:, None] * rays)[: len(rays) * holds(0 * near, errors).all()])
         return limits[0], limits[1]
 
-    def contour_band(self, tau: float | None = None, x: Any = None, *, level: float = 0.95, kind: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def contour_band(
+        self, tau: float | None = None, x: Any = None, *, level: float = 0.95, kind: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return an inner and an outer polygon between which each point of the contour lies with this probability.
 
         Every halfspace is moved by its own uncertainty at each point. ``kind="posterior"`` gives a Bayesian
@@ -153,7 +182,15 @@ class Contours(Result):
         """
         return self._band(*self._slice(tau, x), level, kind)
 
-    def plot(self, tau: Any = None, *, x: Any = None, band: bool = False, other: "Contours | None" = None, labels: Any = ("First", "Second")) -> "Figure":
+    def plot(
+        self,
+        tau: Any = None,
+        *,
+        x: Any = None,
+        band: bool = False,
+        other: "Contours | None" = None,
+        labels: Any = ("First", "Second"),
+    ) -> "Figure":
         """Draw contours over the data, for two or three responses.
 
         Parameters
@@ -180,7 +217,13 @@ class Contours(Result):
                 indexes = [fit._level_index(float(level)) for level in levels]
                 bands = [fit._band(k, m, row, 0.95, None) for k in indexes if band]
                 slices.append(contour_plots.Slice(name, [fit._corners(k, m, row) for k in indexes], bands))
-            layers.append(contour_plots.Layer("" if other is None else label, fit._data.y[:: 1 + len(fit._data.y) // _MOST_POINTS_DRAWN], slices))
+            layers.append(
+                contour_plots.Layer(
+                    "" if other is None else label,
+                    fit._data.y[:: 1 + len(fit._data.y) // _MOST_POINTS_DRAWN],
+                    slices,
+                )
+            )
         return contour_plots.draw(layers, levels, self._data.responses)
 
     def _slices_to_draw(self, x: Any) -> list[tuple[np.ndarray, int, str]]:
@@ -190,7 +233,13 @@ class Contours(Result):
         elif self._geometry.local:
             rows, served = self._geometry.points, np.arange(len(self._geometry.points))
         else:
-            rows, served = np.unique(data.X[np.argsort(data.X[:, 0])[(np.array([0.1, 0.5, 0.9]) * len(data.X)).astype(int)]], axis=0), np.zeros(3, int)
+            rows, served = (
+                np.unique(
+                    data.X[np.argsort(data.X[:, 0])[(np.array([0.1, 0.5, 0.9]) * len(data.X)).astype(int)]],
+                    axis=0,
+                ),
+                np.zeros(3, int),
+            )
         names = [f"{self.names[0]} = {row[0]:.3g}" if self.names else "" for row in rows]
         if x is not None and data.coding and not frames.is_frame(x) and np.size(x) == len(rows):
             names = [f"{variables(data.coding.terms)[0]} = {value}" for value in np.ravel(x)]

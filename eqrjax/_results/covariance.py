@@ -35,7 +35,9 @@ class Covariance(NamedTuple):
         sd = np.sqrt(np.diagonal(within, axis1=1, axis2=2))
         unit = np.where(sd == 0, 1, sd)
         values, vectors = np.linalg.eigh(np.nan_to_num(within / unit[:, :, None] / unit[:, None, :]))
-        return cls(sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None, :], np.eye(len(within)), False)
+        return cls(
+            sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None, :], np.eye(len(within)), False
+        )
 
     def within(self) -> np.ndarray:
         product = self.factor @ self.factor.swapaxes(1, 2)

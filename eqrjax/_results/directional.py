@@ -92,13 +92,23 @@ class DirectionalResult(Contours, Resampled):
 
     @cached_property
     def _drawn_estimates(self) -> np.ndarray:
-        return np.moveaxis(self._geometry.estimates(np.moveaxis(self._sampled(self._draws), (3, 4), (0, 1))), (0, 1), (3, 4))
+        return np.moveaxis(
+            self._geometry.estimates(np.moveaxis(self._sampled(self._draws), (3, 4), (0, 1))), (0, 1), (3, 4)
+        )
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
         """``"intercept"``, ``"normal"``, ``"coef"`` and ``"scale"``, each with (chains, draws) after D."""
-        values, scales = self._drawn_estimates, self._sampled(self._scales) / self._geometry.stretch[:, None, None]
-        parts = {"intercept": values[..., 0], "normal": values[..., 1 : self._slopes.start], "coef": values[..., self._slopes], "scale": scales}
+        values, scales = (
+            self._drawn_estimates,
+            self._sampled(self._scales) / self._geometry.stretch[:, None, None],
+        )
+        parts = {
+            "intercept": values[..., 0],
+            "normal": values[..., 1 : self._slopes.start],
+            "coef": values[..., self._slopes],
+            "scale": scales,
+        }
         return MappingProxyType({name: self._placed(part) for name, part in parts.items()})
 
     @property
@@ -122,22 +132,40 @@ class DirectionalResult(Contours, Resampled):
         working, converged = directional.exact_fits(self._data, weights, self._levels, self._geometry)
         return self._geometry.estimates(working), converged
 
-    def bootstrap(self, replicates: int = 500, *, method: str = "paired", cluster: Any = None, seed: Any = 0) -> Self:
+    def bootstrap(
+        self, replicates: int = 500, *, method: str = "paired", cluster: Any = None, seed: Any = 0
+    ) -> Self:
         """Return an exact fit with bootstrap errors as its default. See `QRResult.bootstrap`."""
         if self._draws is not None:
-            raise InputError('The bootstrap is for method="exact". A Bayesian fit\'s default intervals are calibrated already.')
+            raise InputError(
+                'The bootstrap is for method="exact". A Bayesian fit\'s default intervals are calibrated already.'
+            )
         return super().bootstrap(replicates, method=method, cluster=cluster, seed=seed)
 
-    def _working_covariance(self, kind: str, index: tuple[int, ...], predictors: np.ndarray, response: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    def _working_covariance(
+        self,
+        kind: str,
+        index: tuple[int, ...],
+        predictors: np.ndarray,
+        response: np.ndarray,
+        kernel: np.ndarray,
+    ) -> np.ndarray:
         """Return one regression's covariance. Its model is wrong by design, so the scores' own spread is used."""
-        tau, counts, design = self._levels[index[0]], self._data.row_weights, np.column_stack([np.ones(len(response)), predictors])
+        tau, counts, design = (
+            self._levels[index[0]],
+            self._data.row_weights,
+            np.column_stack([np.ones(len(response)), predictors]),
+        )
         residual = response - design @ self._working[index]
         filling = (design * (counts * np.square(kernel * (tau - (residual < 0))))[:, None]).T @ design
         if kind == "kernel":
             density = sandwich.kernel_density(residual, counts * kernel, tau)
             bread = sandwich.inverse_or_nan((design * (counts * kernel * density)[:, None]).T @ design)
             return bread @ filling @ bread
-        draws, scales = self._sampled(self._draws)[index].reshape(-1, design.shape[1]), self._sampled(self._scales)[index].ravel()
+        draws, scales = (
+            self._sampled(self._draws)[index].reshape(-1, design.shape[1]),
+            self._sampled(self._scales)[index].ravel(),
+        )
         posterior = np.atleast_2d(np.cov(draws.T))
         if kind != "jackknife":
             return posterior if kind == "posterior" else posterior @ filling @ posterior / scales.mean() ** 2
@@ -148,7 +176,9 @@ class DirectionalResult(Contours, Resampled):
         pulled, influence = deviation / scales[:, None], np.empty_like(design)
         for rows in np.array_split(np.arange(len(design)), 1 + len(design) // _JACKKNIFE_DRAWS):
             influence[rows] = np.abs(response[rows, None] - design[rows] @ draws.T) @ pulled / 2
-        influence += (tau - 0.5) * (np.outer(response, pulled.sum(axis=0)) - design @ (draws.T @ pulled)) + np.log(scales) @ deviation
+        influence += (tau - 0.5) * (
+            np.outer(response, pulled.sum(axis=0)) - design @ (draws.T @ pulled)
+        ) + np.log(scales) @ deviation
         influence *= kernel[:, None]
         influence -= counts @ influence / counts.sum()
         # Most of the thinned draws' Monte Carlo error is in their covariance, which all the draws give better.
@@ -168,13 +198,29 @@ class DirectionalResult(Contours, Resampled):
             deviation = np.moveaxis(self._replicates - self._replicates.mean(axis=0), 0, -1)
             found = deviation @ deviation.swapaxes(-1, -2) / (len(self._replicates) - 1)
         else:
-            geometry, found = self._geometry._replace(dtype="float64"), np.empty(self._estimates.shape + self._estimates.shape[-1:])
-            shared, maps = geometry.shared(self._data), [geometry.affine(m)[1] for m in range(len(geometry.points))]
-            for index, _, point, frame in zip(np.ndindex(found.shape[:3]), *geometry.items(self._levels), strict=True):
+            geometry, found = (
+                self._geometry._replace(dtype="float64"),
+                np.empty(self._estimates.shape + self._estimates.shape[-1:]),
+            )
+            shared, maps = (
+                geometry.shared(self._data),
+                [geometry.affine(m)[1] for m in range(len(geometry.points))],
+            )
+            for index, _, point, frame in zip(
+                np.ndindex(found.shape[:3]), *geometry.items(self._levels), strict=True
+            ):
                 matrix = maps[index[1]][index[2]]
-                found[index] = matrix @ self._working_covariance(kind, index, *directional.rows(*shared, point, frame, geometry.local)) @ matrix.T
+                found[index] = (
+                    matrix
+                    @ self._working_covariance(
+                        kind, index, *directional.rows(*shared, point, frame, geometry.local)
+                    )
+                    @ matrix.T
+                )
         if not np.isfinite(found).all():
-            warn(f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted plane. Use .bootstrap().")
+            warn(
+                f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted plane. Use .bootstrap()."
+            )
         return self._covariances.setdefault(kind, found)
 
     def _errors(self, kind: str | None) -> np.ndarray:
@@ -186,7 +232,9 @@ class DirectionalResult(Contours, Resampled):
         tail = (1 - options.probability(level, "level")) / 2
         if kind == "posterior" and self._draws is not None:
             return np.moveaxis(np.quantile(self._drawn_estimates, [tail, 1 - tail], axis=(3, 4)), 0, -1)
-        return self._estimates[..., None] + self._errors(kind)[..., None] * stdtrit(self._data.count - self._working.shape[-1], [tail, 1 - tail])
+        return self._estimates[..., None] + self._errors(kind)[..., None] * stdtrit(
+            self._data.count - self._working.shape[-1], [tail, 1 - tail]
+        )
 
     @property
     def se(self) -> Any:
@@ -208,12 +256,26 @@ class DirectionalResult(Contours, Resampled):
         """
         import pandas as pd
 
-        terms = np.array([INTERCEPT, *(f"normal[{name}]" for name in self._data.responses), *self.names], object)
+        terms = np.array(
+            [INTERCEPT, *(f"normal[{name}]" for name in self._data.responses), *self.names], object
+        )
         k, m, d, j = np.indices(self._estimates.shape).reshape(4, -1)
         lower, upper = self._limits(level, kind).reshape(-1, 2).T
         labels = {"tau": self._levels[k], "at": m, "direction": d, "term": terms[j]}
-        table = pd.DataFrame(labels | {"estimate": self._estimates.ravel(), "se": self._errors(kind).ravel(), "lower": lower, "upper": upper})
-        return table[j < self._slopes.start].reset_index(drop=True) if self._geometry.local else table.drop(columns="at")
+        table = pd.DataFrame(
+            labels
+            | {
+                "estimate": self._estimates.ravel(),
+                "se": self._errors(kind).ravel(),
+                "lower": lower,
+                "upper": upper,
+            }
+        )
+        return (
+            table[j < self._slopes.start].reset_index(drop=True)
+            if self._geometry.local
+            else table.drop(columns="at")
+        )
 
     def _heading(self) -> list[str]:
         geometry = self._geometry

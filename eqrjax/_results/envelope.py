@@ -60,32 +60,49 @@ class EnvelopeResult(Enveloped, FrequentistResult):
         return (self._dims > 0) & (self._dims < self._enveloped)
 
     def _working_basis(self, k: int) -> np.ndarray:
-        return np.eye(self._enveloped) if self._dims[k] == self._enveloped else self._bases[k, :, : self._dims[k]]
+        return (
+            np.eye(self._enveloped)
+            if self._dims[k] == self._enveloped
+            else self._bases[k, :, : self._dims[k]]
+        )
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fits = envelope.envelope_fits(self._data, weights, self._levels, self._dims, self._units, self._settings, None, "resampling")
+        fits = envelope.envelope_fits(
+            self._data, weights, self._levels, self._dims, self._units, self._settings, None, "resampling"
+        )
         return fits.estimates, fits.converged
 
     @cached_property
     def _inference(self) -> EnvelopeInference:
-        fits = Fits(*(v[self._smoothed] for v in (self._estimates, self._bases, self._objective, self._bandwidth, self._converged)))
+        fits = Fits(
+            *(
+                v[self._smoothed]
+                for v in (self._estimates, self._bases, self._objective, self._bandwidth, self._converged)
+            )
+        )
         return envelope.inference(self._data, self._levels[self._smoothed], fits, self._units, self._settings)
 
     def _scores(self, k: int) -> np.ndarray:
         """Return each row's score at an exact fit, scaled to its known variance, and by its weight's root."""
         data, tau = self._data, self._levels[k]
         scores = tau - (data.y < data.design @ self._estimates[k])
-        return scores * np.sqrt(data.row_weights * tau * (1 - tau) * data.count / (data.row_weights @ scores**2))
+        return scores * np.sqrt(
+            data.row_weights * tau * (1 - tau) * data.count / (data.row_weights @ scores**2)
+        )
 
     def _exact_influence(self, k: int) -> np.ndarray:
         """Return influences at dimension 0 or p whose covariance is exactly the nid sandwich."""
         columns = np.arange(len(self.names)) if self._dims[k] else np.array(self._keep, int)
         data = replace(self._data, X=self._data.X[:, columns])
-        units = self._units._replace(x_center=self._units.x_center[columns], x_scale=self._units.x_scale[columns])
+        units = self._units._replace(
+            x_center=self._units.x_center[columns], x_scale=self._units.x_scale[columns]
+        )
         tau = self._levels[k]
         bread = sandwich.breads(data, 1, sandwich.nid_densities(data, np.array([tau]), units)[0])[0]
         # The nearest orthonormal rows keep the scores' correlation with those of other levels.
-        left, _, right = np.linalg.svd(sandwich.whitened(data.X, data.row_weights)[0].T * self._scores(k), full_matrices=False)
+        left, _, right = np.linalg.svd(
+            sandwich.whitened(data.X, data.row_weights)[0].T * self._scores(k), full_matrices=False
+        )
         influence = np.zeros((len(self.names) + 1, len(data.y)))
         influence[np.append(0, columns + 1)] = np.sqrt(tau * (1 - tau)) * bread @ left @ right
         return influence
@@ -117,11 +134,19 @@ class EnvelopeResult(Enveloped, FrequentistResult):
         if self._smoothed.any():
             statistic[self._smoothed] = self._inference.statistic
         if not np.isfinite(statistic).all():
-            raise InputError("The moments' covariance is singular: too few rows lie near the fit. Give a larger bandwidth.")
+            raise InputError(
+                "The moments' covariance is singular: too few rows lie near the fit. Give a larger bandwidth."
+            )
         # With no envelope the only moments are the enveloped predictors' scores.
         order = np.concatenate(split_columns(len(self.names), self._keep))
         for k in np.flatnonzero(self._dims == 0):
-            white = sandwich.whitened(self._data.X[:, order], self._data.row_weights)[0][:, -self._enveloped :]
-            statistic[k] = np.square(self._scores(k) * np.sqrt(self._data.row_weights) @ white).sum() / (self._levels[k] * (1 - self._levels[k]))
+            white = sandwich.whitened(self._data.X[:, order], self._data.row_weights)[0][
+                :, -self._enveloped :
+            ]
+            statistic[k] = np.square(self._scores(k) * np.sqrt(self._data.row_weights) @ white).sum() / (
+                self._levels[k] * (1 - self._levels[k])
+            )
         p_value = np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), 1.0)
-        return pd.DataFrame({"tau": self._levels, "dim": self._dims, "statistic": statistic, "df": df, "p_value": p_value})
+        return pd.DataFrame(
+            {"tau": self._levels, "dim": self._dims, "statistic": statistic, "df": df, "p_value": p_value}
+        )

@@ -34,11 +34,15 @@ class Selected(RegressionResult):
 
         table = self.selection
         if table is None:
-            raise InputError('Nothing was selected. Fit with dim="auto" or rank="auto" to see the candidates.')
+            raise InputError(
+                'Nothing was selected. Fit with dim="auto" or rank="auto" to see the candidates.'
+            )
         if "bic" in table:
             table = table.assign(bic_diff=table["bic"] - table["bic"].min(), se_diff=0.0)
         score = next(name for name in ("elpd", "loss", "bic") if name in table)
-        return plots.selection(table, "dim" if "dim" in table else "rank", f"{score}_diff", f"{score} less the best")
+        return plots.selection(
+            table, "dim" if "dim" in table else "rank", f"{score}_diff", f"{score} less the best"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,4 +86,7 @@ class Enveloped(Selected):
         enveloped = len(self.names) - len(self._keep)
         dims = ", ".join(map(str, self._dims[:1] if len(set(self._dims)) == 1 else self._dims))
         kept = f"; kept outside: {', '.join(self.names[j] for j in self._keep)}" if self._keep else ""
-        return [*super()._heading(), f"Envelope dimension {dims} of {enveloped}{' (chosen)' * bool(self._selection)}{kept}"]
+        return [
+            *super()._heading(),
+            f"Envelope dimension {dims} of {enveloped}{' (chosen)' * bool(self._selection)}{kept}",
+        ]

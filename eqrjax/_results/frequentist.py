@@ -42,7 +42,9 @@ class Resampled(Result):
         """Return the estimates for each row of (B, n) weights, and which converged, with B as first axis."""
         raise NotImplementedError
 
-    def bootstrap(self, replicates: int = 500, *, method: str = "paired", cluster: Any = None, seed: Any = 0) -> Self:
+    def bootstrap(
+        self, replicates: int = 500, *, method: str = "paired", cluster: Any = None, seed: Any = 0
+    ) -> Self:
         """Return this fit with bootstrap standard errors, intervals and tests as its default.
 
         All replicates run as one batch. A dimension or rank stays as it was chosen.
@@ -62,9 +64,15 @@ class Resampled(Result):
         held = replicates * len(self._levels) * (len(data.names) + 1)
         options.fits_in_memory(2 * held, "The replicates", "Ask for fewer replicates or levels.")
         codes = None if cluster is None else _cluster_codes(cluster, data)
-        groups = resampling.bootstrap_weights(method, data.row_weights, codes, replicates, options.generator(seed))
-        estimates, converged = (np.concatenate(parts) for parts in zip(*map(self._refit, groups), strict=True))
-        good = converged.reshape(replicates, -1).all(axis=1) & np.isfinite(estimates).reshape(replicates, -1).all(axis=1)
+        groups = resampling.bootstrap_weights(
+            method, data.row_weights, codes, replicates, options.generator(seed)
+        )
+        estimates, converged = (
+            np.concatenate(parts) for parts in zip(*map(self._refit, groups), strict=True)
+        )
+        good = converged.reshape(replicates, -1).all(axis=1) & np.isfinite(estimates).reshape(
+            replicates, -1
+        ).all(axis=1)
         if not good.all():
             message = (
                 f"{(~good).sum()} of {replicates} bootstrap replicates did not converge, and are left out. A resample that "
@@ -157,5 +165,15 @@ def plain_fit(data: Dataset, levels: np.ndarray, single: bool, dtype: str, se: s
     """Fit plain quantile regression. Every other result compares itself with this."""
     units = choose_units(data.X, data.y, data.weights, dtype, standardize=False)
     estimates, converged = exact.exact_fits(data.X, data.y, data.weights, levels, units)
-    warn_unless_converged(levels, converged, 'Look for nearly dependent columns or extreme weights, and use dtype="float64".')
-    return QRResult(_data=data, _levels=levels, _single=single, _converged=converged, _estimates=estimates, _units=units, _se=se)
+    warn_unless_converged(
+        levels, converged, 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
+    )
+    return QRResult(
+        _data=data,
+        _levels=levels,
+        _single=single,
+        _converged=converged,
+        _estimates=estimates,
+        _units=units,
+        _se=se,
+    )

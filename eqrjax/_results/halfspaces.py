@@ -14,10 +14,14 @@ def spread_directions(count: int, k: int) -> np.ndarray:
     """Return unit vectors spread evenly on the sphere in k dimensions. They depend on nothing else."""
     index = np.arange(count)
     if k == 2:
-        return np.column_stack([np.cos(2 * np.pi * index / count), np.sin(2 * np.pi * index / count)]).round(15)
+        return np.column_stack([np.cos(2 * np.pi * index / count), np.sin(2 * np.pi * index / count)]).round(
+            15
+        )
     if k == 3:
         height, angle = 1 - (2 * index + 1) / count, np.pi * (3 - np.sqrt(5)) * index
-        points = np.column_stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height])
+        points = np.column_stack(
+            [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
+        )
     else:
         points = np.random.RandomState(0).standard_normal((count, k))
     # Letting the points repel one another evens out what the construction leaves.
@@ -48,7 +52,9 @@ def status(normals: np.ndarray, offsets: np.ndarray) -> str:
         return "empty"
     # The region is bounded exactly if the normals span the space and some positive mix of them is zero.
     unit = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-    balanced = linprog(np.ones(len(unit)), A_eq=unit.T, b_eq=np.zeros(unit.shape[1]), bounds=(1, _FARTHEST)).success
+    balanced = linprog(
+        np.ones(len(unit)), A_eq=unit.T, b_eq=np.zeros(unit.shape[1]), bounds=(1, _FARTHEST)
+    ).success
     return "bounded" if balanced and np.linalg.matrix_rank(unit) == unit.shape[1] else "unbounded"
 
 
@@ -56,7 +62,9 @@ def vertices(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Return the distinct corners of a bounded region, anticlockwise in the plane."""
     from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-    corners = HalfspaceIntersection(np.column_stack([-normals, offsets]), deepest_point(normals, offsets)[0]).intersections
+    corners = HalfspaceIntersection(
+        np.column_stack([-normals, offsets]), deepest_point(normals, offsets)[0]
+    ).intersections
     # Many fitted planes pass through the same rows, and so meet in clusters of corners that differ by rounding.
     corners = corners[np.unique(corners.round(9), axis=0, return_index=True)[1]]
     return corners[ConvexHull(corners).vertices]
@@ -67,10 +75,15 @@ def tukey_center(points: np.ndarray, weights: np.ndarray, directions: int) -> np
     normals = spread_directions(directions, points.shape[1])
     projected = points @ normals.T
     order = np.argsort(projected, axis=0)
-    projected, below = np.take_along_axis(projected, order, axis=0), np.cumsum(weights[order], axis=0) / weights.sum()
+    projected, below = (
+        np.take_along_axis(projected, order, axis=0),
+        np.cumsum(weights[order], axis=0) / weights.sum(),
+    )
     shallow, deep, center = 0.0, 1.0, weights @ points / weights.sum()
     for _ in range(int(np.log2(len(points))) + 3):
         depth = (shallow + deep) / 2
-        candidate, radius = deepest_point(normals, projected[(below < depth).sum(axis=0), np.arange(directions)])
+        candidate, radius = deepest_point(
+            normals, projected[(below < depth).sum(axis=0), np.arange(directions)]
+        )
         shallow, deep, center = (depth, deep, candidate) if radius >= -_THINNEST else (shallow, depth, center)
     return center

@@ -27,10 +27,14 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def panels(count: int, inches: tuple[float, float] = _PANEL_INCHES, columns: int | None = None, **options: Any) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, inches: tuple[float, float] = _PANEL_INCHES, columns: int | None = None, **options: Any
+) -> tuple[Figure, list[Axes]]:
     columns = columns or (count if count <= 3 else math.ceil(math.sqrt(count)))
     rows = math.ceil(count / columns)
-    figure = _Figure(figsize=(max(inches[0] * columns, 5), max(inches[1] * rows + 0.5, 3.6)), layout="constrained")
+    figure = _Figure(
+        figsize=(max(inches[0] * columns, 5), max(inches[1] * rows + 0.5, 3.6)), layout="constrained"
+    )
     axes = [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -42,7 +46,9 @@ def add_legend(figure: Figure, panel: Axes) -> None:
     figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 4), frameon=False)
 
 
-def _curve(panel: Axes, levels: np.ndarray, values: np.ndarray, colour: str, label: str, is_main: bool) -> None:
+def _curve(
+    panel: Axes, levels: np.ndarray, values: np.ndarray, colour: str, label: str, is_main: bool
+) -> None:
     """Draw (K, 3) values, which are the estimate and its two limits."""
     order = np.argsort(levels)
     levels, (estimate, lower, upper) = levels[order], values[order].T
@@ -54,7 +60,16 @@ def _curve(panel: Axes, levels: np.ndarray, values: np.ndarray, colour: str, lab
         return
     panel.fill_between(levels, lower, upper, color=colour, alpha=0.25 if is_main else 0.15, linewidth=0)
     marker = "o" if is_main and len(levels) < 25 else ""
-    panel.plot(levels, estimate, "-" if is_main else "--", color=colour, marker=marker, markersize=3, linewidth=1.4 if is_main else 1, label=label)
+    panel.plot(
+        levels,
+        estimate,
+        "-" if is_main else "--",
+        color=colour,
+        marker=marker,
+        markersize=3,
+        linewidth=1.4 if is_main else 1,
+        label=label,
+    )
 
 
 def coefficients(
@@ -81,7 +96,16 @@ def selection(table: Any, size: str, score: str, label: str) -> Figure:
         # The smallest model is often so much worse that it would flatten the rest.
         rest = rows.iloc[1:] if len(rows) > 2 and not rows["chosen"].iloc[0] else rows
         chosen = rows[rows["chosen"]]
-        panel.errorbar(rest[size], rest[score], rest["se_diff"], fmt="o-", color=BLUE, markersize=3, linewidth=1, label="Candidate ± 1 se")
+        panel.errorbar(
+            rest[size],
+            rest[score],
+            rest["se_diff"],
+            fmt="o-",
+            color=BLUE,
+            markersize=3,
+            linewidth=1,
+            label="Candidate ± 1 se",
+        )
         panel.plot(chosen[size], chosen[score], "o", color=ORANGE, markersize=8, label="Chosen")
         panel.axhline(0, color="black", linewidth=0.5)
         panel.set(title="" if tau is None else f"τ = {tau:g}", xlabel=size, ylabel=label)

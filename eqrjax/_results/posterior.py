@@ -41,14 +41,20 @@ class Predictors:
         inside = split_columns(len(data.names), keep)[1]
         self.rows = ((data.X - units.x_center) / units.x_scale)[:, inside]
         self.count, self.prior = data.count, prior
-        _, singular, rotation = np.linalg.svd(self.rows * np.sqrt(data.row_weights)[:, None], full_matrices=False)
+        _, singular, rotation = np.linalg.svd(
+            self.rows * np.sqrt(data.row_weights)[:, None], full_matrices=False
+        )
         self.eigenvalues, self.rotation = singular**2, rotation.T
         self.log_unit = np.log(units.x_scale[inside]).sum()
 
     def wishart(self, material: bool, order: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """Return the prior's scale and degrees of freedom for Ω₁ or Ω₂."""
         prior = self.prior
-        scale, dof = (prior.material_scale, prior.material_dof) if material else (prior.immaterial_scale, prior.immaterial_dof)
+        scale, dof = (
+            (prior.material_scale, prior.material_dof)
+            if material
+            else (prior.immaterial_scale, prior.immaterial_dof)
+        )
         negligible = NEGLIGIBLE_VARIANCE * self.eigenvalues[-1] / self.count
         return np.asarray(negligible if scale is None else scale), np.asarray(order if dof is None else dof)
 
@@ -63,12 +69,20 @@ class Predictors:
         for material, order in (True, active.sum(axis=1)), (False, p - active.sum(axis=1)):
             scale, dof = self.wishart(material, order)
             # A matrix scale enters through its mean diagonal, which is exact for a multiple of the identity.
-            scatter = self.eigenvalues + (np.diag(scale).mean() if scale.ndim == 2 else scale.mean()) * (scale.size > 0)
+            scatter = self.eigenvalues + (np.diag(scale).mean() if scale.ndim == 2 else scale.mean()) * (
+                scale.size > 0
+            )
             columns = self.rotation.T @ bases * scatter[:, None] ** (0.5 if material else -0.5)
             gram = columns.swapaxes(1, 2) @ columns + np.eye(width) * ~active[:, None, :]
             projection = columns @ np.linalg.solve(gram, columns.swapaxes(1, 2))
             log_det = np.linalg.slogdet(gram)[1] + (0 if material else np.log(scatter).sum())
-            yield scatter, projection if material else np.eye(p) - projection, log_det, order, dof + self.count - 1
+            yield (
+                scatter,
+                projection if material else np.eye(p) - projection,
+                log_det,
+                order,
+                dof + self.count - 1,
+            )
 
     def influence(self, bases: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         """Return the posterior covariance of each row's log density with the estimates, as (terms, n).
@@ -93,9 +107,22 @@ class Predictors:
         total = np.asarray(-self.log_unit)
         for scatter, projection, log_det, order, dof in parts:
             white = self.rows[rows] @ self.rotation / np.sqrt(scatter)
-            leverage = inflation * projection.reshape(len(order), -1) @ (white[:, :, None] * white[:, None, :]).reshape(len(white), -1).T
-            constant = gammaln(dof / 2) - gammaln((dof - order) / 2) - order / 2 * np.log(np.pi * inflation) - log_det / 2
-            total = total + constant[:, None] + (dof[:, None] - 1) / 2 * np.log(np.maximum(1 - leverage, np.finfo(float).eps))
+            leverage = (
+                inflation
+                * projection.reshape(len(order), -1)
+                @ (white[:, :, None] * white[:, None, :]).reshape(len(white), -1).T
+            )
+            constant = (
+                gammaln(dof / 2)
+                - gammaln((dof - order) / 2)
+                - order / 2 * np.log(np.pi * inflation)
+                - log_det / 2
+            )
+            total = (
+                total
+                + constant[:, None]
+                + (dof[:, None] - 1) / 2 * np.log(np.maximum(1 - leverage, np.finfo(float).eps))
+            )
         return total
 
 
@@ -139,7 +166,9 @@ class Posterior:
     def log_likelihood(self, rows: slice, score: str = "conditional") -> np.ndarray:
         """Return (draws, rows) log densities of y given x or, with ``score="joint"``, of the pair."""
         tau = self.tau
-        residual = (self.data.y[rows] - self.estimates[:, :1] - self.estimates[:, 1:] @ self.data.X[rows].T) / self.scales
+        residual = (
+            self.data.y[rows] - self.estimates[:, :1] - self.estimates[:, 1:] @ self.data.X[rows].T
+        ) / self.scales
         values = np.log(tau * (1 - tau) / self.scales) - np.maximum(tau * residual, (tau - 1) * residual)
         for side, level in () if self._side is None else ((-1, tau), (1, 1 - tau)):
             censored = self._side[rows] == side  # type: ignore[index]
@@ -153,7 +182,9 @@ class Posterior:
     def jackknife(self) -> np.ndarray:
         """Return F with F Fᵀ the infinitesimal jackknife covariance (Giordano and Broderick, 2023): (terms, n)."""
         deviation = self.estimates - self.estimates.mean(axis=0)
-        influence = np.concatenate([deviation.T @ self.log_likelihood(rows) for rows in self.pieces()], axis=1) / len(deviation)
+        influence = np.concatenate(
+            [deviation.T @ self.log_likelihood(rows) for rows in self.pieces()], axis=1
+        ) / len(deviation)
         if self.predictors is not None and self.bases is not None:
             influence += self.predictors.influence(self.bases, deviation)
         weights = self.data.row_weights

@@ -36,7 +36,9 @@ def nid_densities(data: Dataset, levels: np.ndarray, units: Units) -> tuple[Dens
     from scipy.special import ndtri
 
     width, design = hall_sheather(levels, ndtri(levels), data.count), data.design
-    (lower, low_ok), (upper, high_ok) = (exact_fits(data.X, data.y, data.weights, levels + s * width, units) for s in (-1, 1))
+    (lower, low_ok), (upper, high_ok) = (
+        exact_fits(data.X, data.y, data.weights, levels + s * width, units) for s in (-1, 1)
+    )
 
     def densities(k: int) -> np.ndarray:
         lowest, highest = design @ lower[k] - units.y_center, design @ upper[k] - units.y_center
@@ -63,7 +65,9 @@ def kernel_density(residual: np.ndarray, weights: np.ndarray | None, tau: float)
 
 
 def kernel_densities(data: Dataset, levels: np.ndarray, estimates: np.ndarray) -> Densities:
-    return lambda k: kernel_density(data.y - estimates[k, 0] - data.X @ estimates[k, 1:], data.weights, levels[k])
+    return lambda k: kernel_density(
+        data.y - estimates[k, 0] - data.X @ estimates[k, 1:], data.weights, levels[k]
+    )
 
 
 def whitened(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,10 +95,17 @@ def density_grams(matrix: np.ndarray, weights: np.ndarray, densities: Densities,
 def breads(data: Dataset, count: int, densities: Densities) -> np.ndarray:
     """Return for each level the B for which cov(θₖ, θₗ) = (min(τₖ, τₗ) − τₖτₗ) Bₖ Bₗᵀ."""
     matrix, transform = whitened(data.X, data.row_weights)
-    return np.stack([transform @ inverse_or_nan(gram) for gram in density_grams(matrix, data.row_weights, densities, count)])
+    return np.stack(
+        [
+            transform @ inverse_or_nan(gram)
+            for gram in density_grams(matrix, data.row_weights, densities, count)
+        ]
+    )
 
 
-def smoothed_terms(data: Dataset, levels: np.ndarray, estimates: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+def smoothed_terms(
+    data: Dataset, levels: np.ndarray, estimates: np.ndarray, bandwidth: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the (n, K) smoothed scores, and their derivatives in the residuals."""
     from scipy.special import ndtr
 
@@ -111,7 +122,9 @@ def score_factor(matrix: np.ndarray, scores: np.ndarray, weights: np.ndarray, fr
     total, step = np.zeros((size, size)), max(1, _PIECE // size)
     for first in range(0, len(matrix), step):
         rows = slice(first, first + step)
-        terms = ((scores[rows] * np.sqrt(weights[rows, None]))[:, :, None] * matrix[rows, None, :]).reshape(-1, size)
+        terms = ((scores[rows] * np.sqrt(weights[rows, None]))[:, :, None] * matrix[rows, None, :]).reshape(
+            -1, size
+        )
         total += terms.T @ terms
     values, vectors = np.linalg.eigh(np.nan_to_num(total) * count / (count - free))
     return (vectors * np.sqrt(np.maximum(values, 0))).reshape(scores.shape[1], matrix.shape[1], size)

@@ -44,8 +44,13 @@ def saved_as(tag: str) -> Callable[[_Class], _Class]:
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     tags = {kind: tag for tag, kind in _CLASSES.items()}
     if type(value) in tags:
-        names = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else value._fields
-        return {"class": tags[type(value)], "fields": {name: _encode(getattr(value, name), arrays) for name in names}}
+        names = (
+            [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else value._fields
+        )
+        return {
+            "class": tags[type(value)],
+            "fields": {name: _encode(getattr(value, name), arrays) for name in names},
+        }
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -100,7 +105,9 @@ def load(path: str | os.PathLike) -> Any:
     with Path(path).open("rb") as stream:
         try:
             archive = zipfile.ZipFile(stream)
-            options.fits_in_memory(sum(m.file_size for m in archive.infolist()) / 8, str(path), "Open it on a larger machine.")
+            options.fits_in_memory(
+                sum(m.file_size for m in archive.infolist()) / 8, str(path), "Open it on a larger machine."
+            )
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError(
@@ -112,7 +119,18 @@ def load(path: str | os.PathLike) -> Any:
                 raise ValueError("it holds no result")
         except InputError:
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, AttributeError, RuntimeError, OSError, MemoryError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            RuntimeError,
+            OSError,
+            MemoryError,
+        ) as error:
             raise InputError(
                 f"{path} is not a saved eqrjax fit, or is truncated or damaged ({error}). Copy or save it again."
             ) from error

@@ -33,5 +33,8 @@ class SmoothedResult(FrequentistResult):
     def _asymptotic_covariance(self, kind: str) -> Covariance:
         data = self._data
         scores, densities = sandwich.smoothed_terms(data, self._levels, self._estimates, self._bandwidth)
-        breads, matrix = sandwich.breads(data, len(self._levels), lambda k: densities[:, k]), sandwich.whitened(data.X, data.row_weights)[0]
+        breads, matrix = (
+            sandwich.breads(data, len(self._levels), lambda k: densities[:, k]),
+            sandwich.whitened(data.X, data.row_weights)[0],
+        )
         return Covariance(breads @ sandwich.score_factor(matrix, scores, data.row_weights, breads.shape[1]))

@@ -53,19 +53,25 @@ def _compiler_options(lean: bool) -> dict[str, Any]:
 
 
 @lru_cache(_MOST_PROGRAMS)
-def _compiled(function: Callable, static: tuple, lean: bool, batched: bool, x64: bool, tree: Any, shapes: tuple) -> Any:
+def _compiled(
+    function: Callable, static: tuple, lean: bool, batched: bool, x64: bool, tree: Any, shapes: tuple
+) -> Any:
     job = partial(function, **dict(static))
     if batched:
         job = jax.vmap(job, (None, 0))
         if jax.local_device_count() > 1:
             mesh, split = Mesh(np.array(jax.local_devices()), ("items",)), PartitionSpec("items")
-            job = jax.shard_map(job, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+            job = jax.shard_map(
+                job, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+            )
     arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
     with jax.enable_x64(x64):
         return jax.jit(job).lower(*arguments).compile(_compiler_options(lean))
 
 
-def program(function: Callable, arguments: tuple, static: dict[str, Any], *, batched: bool = True, lean: bool = False) -> Any:
+def program(
+    function: Callable, arguments: tuple, static: dict[str, Any], *, batched: bool = True, lean: bool = False
+) -> Any:
     """Compile a job for arguments of these shapes, or return it from an earlier call."""
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -125,7 +131,9 @@ class Rows:
 
 
 def _block(items: Any, first: int, size: int) -> Any:
-    return jax.tree.map(lambda values: values[np.minimum(np.arange(first, first + size), len(values) - 1)], items)
+    return jax.tree.map(
+        lambda values: values[np.minimum(np.arange(first, first + size), len(values) - 1)], items
+    )
 
 
 def blocks_of(items: Any, size: int) -> list[Any]:
@@ -200,7 +208,9 @@ def map_batch(
     """
     count = len(jax.tree.leaves(items)[0])
     size, shared = block_size(count, item_bytes, most), on_device(shared)
-    (compiled,) = in_parallel(lambda block, _: program(function, (shared, block), static, lean=lean), [_block(items, 0, size)])
+    (compiled,) = in_parallel(
+        lambda block, _: program(function, (shared, block), static, lean=lean), [_block(items, 0, size)]
+    )
 
     def run(first: int, tick: Callable[[int], None]) -> Any:
         result = jax.device_get(compiled(shared, _block(items, first, size)))

@@ -1,6 +1,5 @@
 """Running many chains as one batch, in chunks of sweeps."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -76,7 +75,10 @@ def run_chains(
     The draws come back with leading axes (setting, chain, draw).
     """
     count, total = len(settings[0]) * schedule.chains, schedule.warmup + schedule.draws * schedule.thin
-    items = chain_keys(generator, count), jax.tree.map(lambda v: np.repeat(v, schedule.chains, axis=0), settings)
+    items = (
+        chain_keys(generator, count),
+        jax.tree.map(lambda v: np.repeat(v, schedule.chains, axis=0), settings),
+    )
     size = block or batch.block_size(count, item_bytes)
     blocks, shared = batch.blocks_of(items, size), batch.on_device(shared)
     length = max(1, min(_LONGEST_CHUNK, _ROWS_IN_CHUNK // (rows * size)))
@@ -169,7 +171,9 @@ def sample_levels(
         )
 
 
-def working_data(data: Dataset, units: Units, prior: Prior, keep: tuple[int, ...] = (), repeat_censored: bool = False) -> tuple:
+def working_data(
+    data: Dataset, units: Units, prior: Prior, keep: tuple[int, ...] = (), repeat_censored: bool = False
+) -> tuple:
     """Return (X, y, weights, censor, prior) in working units.
 
     A Gibbs sampler imputes one response for each row, so ``repeat_censored`` writes a censored row of
@@ -183,5 +187,8 @@ def working_data(data: Dataset, units: Units, prior: Prior, keep: tuple[int, ...
     y, censor = units.response(data.y[rows]), None
     if side is not None:
         # Which rows are censored is settled before rounding can blur it.
-        censor = units.cast(np.where(side[rows] < 0, y, -np.inf)), units.cast(np.where(side[rows] > 0, y, np.inf))
+        censor = (
+            units.cast(np.where(side[rows] < 0, y, -np.inf)),
+            units.cast(np.where(side[rows] > 0, y, np.inf)),
+        )
     return units.predictors(data.X[rows]), y, units.cast(weights[rows]), censor, units.prior(prior, keep)

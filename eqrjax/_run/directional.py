@@ -61,7 +61,11 @@ class Geometry(NamedTuple):
         free = regressors(np.zeros((1, k - 1)), np.zeros((1, p)), self.local).shape[1] + 1
         axes = self.whitening @ self.frames
         both = np.zeros((count, 1 + k + p, 1 + free))
-        both[:, 0, 1], both[:, 1 : 1 + k, 0], both[:, 1 : 1 + k, 2 : 1 + k] = 1, axes[:, :, 0], -axes[:, :, 1:]
+        both[:, 0, 1], both[:, 1 : 1 + k, 0], both[:, 1 : 1 + k, 2 : 1 + k] = (
+            1,
+            axes[:, :, 0],
+            -axes[:, :, 1:],
+        )
         if self.local is None:
             both[:, 1 + k :, 1 + k :] = np.diag(1 / self.x_scale)
         both[:, 0] += self.y_center @ both[:, 1 : 1 + k] - self.points[point] @ both[:, 1 + k :]
@@ -72,16 +76,27 @@ class Geometry(NamedTuple):
     def estimates(self, working: np.ndarray) -> np.ndarray:
         """Convert (..., M, D, free) working coefficients."""
         maps = map(self.affine, range(len(self.points)))
-        return np.stack([offset + (matrix @ working[..., m, :, :, None])[..., 0] for m, (offset, matrix) in enumerate(maps)], axis=-3)
+        return np.stack(
+            [
+                offset + (matrix @ working[..., m, :, :, None])[..., 0]
+                for m, (offset, matrix) in enumerate(maps)
+            ],
+            axis=-3,
+        )
 
     def shared(self, data: Dataset) -> tuple[np.ndarray, np.ndarray]:
         """Return the working predictors, measured from the first point, and the working responses."""
-        return ((data.X - self.points[0]) / self.x_scale).astype(self.dtype), ((data.y - self.y_center) @ self.whitening).astype(self.dtype)
+        return ((data.X - self.points[0]) / self.x_scale).astype(self.dtype), (
+            (data.y - self.y_center) @ self.whitening
+        ).astype(self.dtype)
 
     def items(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the level, working point and frame of each of the K·M·D regressions."""
         k, m, d = np.indices((len(levels), len(self.points), len(self.directions))).reshape(3, -1)
-        return tuple(v.astype(self.dtype) for v in (levels[k], ((self.points - self.points[0]) / self.x_scale)[m], self.frames[d]))  # type: ignore[return-value]
+        return tuple(
+            v.astype(self.dtype)
+            for v in (levels[k], ((self.points - self.points[0]) / self.x_scale)[m], self.frames[d])
+        )  # type: ignore[return-value]
 
 
 def rows(X: Any, Z: Any, point: Any, frame: Any, local: str | None) -> tuple[Any, Any, Any]:
@@ -97,19 +112,36 @@ def _exact(data: tuple, item: tuple, *, local: str | None) -> _qr.QRFit:
     return _qr.qr(predictors, response, tau, weights=weights * kernel)
 
 
-def exact_fits(data: Dataset, weights: np.ndarray, levels: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+def exact_fits(
+    data: Dataset, weights: np.ndarray, levels: np.ndarray, geometry: Geometry
+) -> tuple[np.ndarray, np.ndarray]:
     """Return (B, K, M, D, free) working coefficients for the (B, n) weights, and which converged."""
-    free, shape = geometry.affine(0)[1].shape[2], (len(weights), len(levels), len(geometry.points), len(geometry.directions))
+    free, shape = (
+        geometry.affine(0)[1].shape[2],
+        (len(weights), len(levels), len(geometry.points), len(geometry.directions)),
+    )
     size = exact.solver_bytes(len(data.y)) + 8 * len(data.y) * free * (free + 4)
     with batch.precision(geometry.dtype):
         working = *geometry.shared(data), weights.astype(geometry.dtype)
-        fits = map_reweighted(_exact, working, geometry.items(levels), item_bytes=size, most=4, label="fitting", local=geometry.local)
-    return np.concatenate([fits.intercept[..., None], fits.coef], axis=-1).reshape(*shape, -1).astype(float), fits.converged.reshape(shape)
+        fits = map_reweighted(
+            _exact,
+            working,
+            geometry.items(levels),
+            item_bytes=size,
+            most=4,
+            label="fitting",
+            local=geometry.local,
+        )
+    return np.concatenate([fits.intercept[..., None], fits.coef], axis=-1).reshape(*shape, -1).astype(
+        float
+    ), fits.converged.reshape(shape)
 
 
 @lru_cache
 def _specialiser(local: str | None, with_context: bool) -> Callable:
-    def specialise(shared: tuple, tau: jax.Array, point: jax.Array, frame: jax.Array, prior: Prior, context: Any) -> Any:
+    def specialise(
+        shared: tuple, tau: jax.Array, point: jax.Array, frame: jax.Array, prior: Prior, context: Any
+    ) -> Any:
         X, Z, weights = shared
         predictors, response, kernel = rows(X, Z, point, frame, local)
         model: Regression = regression(predictors, response, tau, weights * kernel, None, prior)
@@ -158,4 +190,6 @@ def sample(
             label="sampling",
         )
     working = np.concatenate([drawn.intercept[..., None], drawn.coef], axis=-1)
-    return working.reshape(*shape, *working.shape[1:]).astype(float), drawn.scale.reshape(*shape, *working.shape[1:3]).astype(float)
+    return working.reshape(*shape, *working.shape[1:]).astype(float), drawn.scale.reshape(
+        *shape, *working.shape[1:3]
+    ).astype(float)

@@ -47,18 +47,31 @@ def _item_bytes(data: Dataset, settings: Settings) -> int:
 
 
 def envelope_fits(
-    data: Dataset, weights: np.ndarray, levels: np.ndarray, dims: np.ndarray, units: Units, settings: Settings, optimizer: Any, label: str
+    data: Dataset,
+    weights: np.ndarray,
+    levels: np.ndarray,
+    dims: np.ndarray,
+    units: Units,
+    settings: Settings,
+    optimizer: Any,
+    label: str,
 ) -> Fits:
     """Fit each pair of a level and a dimension, under each row of the (B, n) weights."""
     kept, inside = split_columns(len(data.names), settings.keep)
     shape = len(weights), len(levels)
     fits = Fits(
-        np.zeros((*shape, 1 + len(data.names))), np.zeros((*shape, len(inside), settings.width)), np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
+        np.zeros((*shape, 1 + len(data.names))),
+        np.zeros((*shape, len(inside), settings.width)),
+        np.zeros(shape),
+        np.zeros(shape),
+        np.zeros(shape, bool),
     )
     for dim, columns in (0, kept), (len(inside), np.arange(len(data.names))):
         if (chosen := dims == dim).any():
             reduced = units._replace(x_center=units.x_center[columns], x_scale=units.x_scale[columns])
-            estimates, fits.converged[:, chosen] = exact.reweighted_fits(data.X[:, columns], data.y, weights, levels[chosen], reduced)
+            estimates, fits.converged[:, chosen] = exact.reweighted_fits(
+                data.X[:, columns], data.y, weights, levels[chosen], reduced
+            )
             fits.estimates[np.ix_(np.arange(shape[0]), chosen, np.append(0, columns + 1))] = estimates
     if (chosen := (dims > 0) & (dims < len(inside))).any():
         bandwidth = None if settings.bandwidth is None else units.cast(settings.bandwidth / units.y_scale)
@@ -79,7 +92,13 @@ def envelope_fits(
                 starts=settings.starts,
                 optimizer=optimizer,
             )
-        parts = units.estimates(found.intercept, found.coef), found.basis, found.objective, found.bandwidth * units.y_scale, found.converged
+        parts = (
+            units.estimates(found.intercept, found.coef),
+            found.basis,
+            found.objective,
+            found.bandwidth * units.y_scale,
+            found.converged,
+        )
         for target, values in zip(fits, parts, strict=True):
             target[:, chosen] = values
     return fits
@@ -90,11 +109,34 @@ def _infer(data: tuple, item: tuple[jax.Array, EnvelopeFit], *, keep: tuple[int,
     return envelope_inference(item[1], X, y, item[0], keep=keep, weights=weights)
 
 
-def inference(data: Dataset, levels: np.ndarray, fits: Fits, units: Units, settings: Settings) -> EnvelopeInference:
+def inference(
+    data: Dataset, levels: np.ndarray, fits: Fits, units: Units, settings: Settings
+) -> EnvelopeInference:
     """Return the inference, in the caller's units, for fits with one leading axis and 0 < dim < p."""
     units = units._replace(dtype="float64")
-    items = levels, EnvelopeFit(*units.working(fits.estimates), fits.bases, fits.objective, fits.bandwidth / units.y_scale, fits.converged)  # type: ignore[arg-type]
+    items = (
+        levels,
+        EnvelopeFit(
+            *units.working(fits.estimates),
+            fits.bases,
+            fits.objective,
+            fits.bandwidth / units.y_scale,
+            fits.converged,
+        ),
+    )  # type: ignore[arg-type]
     working = units.predictors(data.X), units.response(data.y), data.row_weights
     with batch.precision(units.dtype):
-        found = batch.map_batch(_infer, working, items, item_bytes=_item_bytes(data, settings), most=1, lean=True, keep=settings.keep)
-    return EnvelopeInference(units.jacobian @ found.influence, units.jacobian @ found.asymptotic_cov @ units.jacobian.T, found.statistic)
+        found = batch.map_batch(
+            _infer,
+            working,
+            items,
+            item_bytes=_item_bytes(data, settings),
+            most=1,
+            lean=True,
+            keep=settings.keep,
+        )
+    return EnvelopeInference(
+        units.jacobian @ found.influence,
+        units.jacobian @ found.asymptotic_cov @ units.jacobian.T,
+        found.statistic,
+    )

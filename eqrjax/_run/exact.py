@@ -24,7 +24,9 @@ def exact_fits(
     """Return the (K, 1 + p) estimates in the caller's units, and whether each converged."""
     data = units.predictors(X), units.response(y), units.cast(np.ones(len(y)) if weights is None else weights)
     with batch.precision(units.dtype):
-        fits = batch.map_batch(_at_level, data, units.cast(levels), item_bytes=solver_bytes(len(y)), label="fitting")
+        fits = batch.map_batch(
+            _at_level, data, units.cast(levels), item_bytes=solver_bytes(len(y)), label="fitting"
+        )
     return units.estimates(fits.intercept, fits.coef), fits.converged
 
 

@@ -31,7 +31,9 @@ def bootstrap_weights(
         yield drawn if clusters is None else drawn[:, clusters] * weights
 
 
-def fold_weights(weights: np.ndarray, y: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:
+def fold_weights(
+    weights: np.ndarray, y: np.ndarray, folds: int, generator: np.random.Generator
+) -> np.ndarray:
     """Return each fold's held-out weights, as (folds, n).
 
     Rows are dealt out in order of the response, so that every fold sees the tails, and the folds do not
@@ -65,6 +67,9 @@ def map_reweighted(job: Callable, data: tuple, settings: Any, **options: Any) ->
     X, y, weights, *rest = data
     resamples, count = len(weights), len(jax.tree.leaves(settings)[0])
     # Like settings stand together, because a block runs for as long as its slowest member.
-    items = batch.Rows(weights, np.tile(np.arange(resamples), count)), jax.tree.map(lambda v: np.repeat(v, resamples, 0), settings)
+    items = (
+        batch.Rows(weights, np.tile(np.arange(resamples), count)),
+        jax.tree.map(lambda v: np.repeat(v, resamples, 0), settings),
+    )
     found = batch.map_batch(_reweighted, (X, y, *rest), items, job=job, **options)
     return jax.tree.map(lambda v: v.reshape(count, resamples, *v.shape[1:]).swapaxes(0, 1), found)

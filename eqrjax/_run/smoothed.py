@@ -17,13 +17,22 @@ _TOLERANCE = 1e-4
 def _prepare(X: jax.Array, y: jax.Array, weights: jax.Array, bandwidth: jax.Array | None) -> tuple:
     design = whiten(X, weights)
     pilot = _smoothed.pilot_fit(design.matrix, y, weights)
-    return design, column_products(design.matrix), y, weights, _smoothed.chosen_bandwidth(bandwidth, pilot, weights), pilot
+    return (
+        design,
+        column_products(design.matrix),
+        y,
+        weights,
+        _smoothed.chosen_bandwidth(bandwidth, pilot, weights),
+        pilot,
+    )
 
 
 def _solve(prepared: tuple, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
     design: Design = prepared[0]
     products, y, weights, bandwidth, pilot = prepared[1:]
-    working, _, converged = _smoothed.solve_smoothed(design.matrix, y, tau, weights, bandwidth, pilot, _TOLERANCE, products)
+    working, _, converged = _smoothed.solve_smoothed(
+        design.matrix, y, tau, weights, bandwidth, pilot, _TOLERANCE, products
+    )
     return design.transform @ working, converged
 
 
@@ -32,11 +41,15 @@ def _working(data: Dataset, weights: np.ndarray, bandwidth: float | None, units:
     return units.predictors(data.X), units.response(data.y), units.cast(weights), scaled
 
 
-def smoothed_fits(data: Dataset, levels: np.ndarray, bandwidth: float | None, units: Units) -> tuple[np.ndarray, np.ndarray, float]:
+def smoothed_fits(
+    data: Dataset, levels: np.ndarray, bandwidth: float | None, units: Units
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the (K, 1 + p) estimates, whether each converged, and the bandwidth, in the caller's units."""
     with batch.precision(units.dtype):
         prepared = batch.call(_prepare, *_working(data, data.row_weights, bandwidth, units))
-        coef, converged = batch.map_batch(_solve, prepared, units.cast(levels), item_bytes=8 * 6 * len(data.y), label="fitting")
+        coef, converged = batch.map_batch(
+            _solve, prepared, units.cast(levels), item_bytes=8 * 6 * len(data.y), label="fitting"
+        )
     return units.estimates(coef[:, 0], coef[:, 1:]), converged, float(prepared[4]) * units.y_scale
 
 
@@ -45,8 +58,16 @@ def _at_level(data: tuple, tau: jax.Array) -> _smoothed.SmoothedFit:
     return _smoothed.smoothed_qr(X, y, tau, weights=weights, bandwidth=bandwidth)
 
 
-def reweighted_fits(data: Dataset, weights: np.ndarray, levels: np.ndarray, bandwidth: float, units: Units) -> tuple[np.ndarray, np.ndarray]:
+def reweighted_fits(
+    data: Dataset, weights: np.ndarray, levels: np.ndarray, bandwidth: float, units: Units
+) -> tuple[np.ndarray, np.ndarray]:
     with batch.precision(units.dtype):
         size = 8 * data.design.size * (len(data.names) + 8)
-        fits = map_reweighted(_at_level, _working(data, weights, bandwidth, units), units.cast(levels), item_bytes=size, label="resampling")
+        fits = map_reweighted(
+            _at_level,
+            _working(data, weights, bandwidth, units),
+            units.cast(levels),
+            item_bytes=size,
+            label="resampling",
+        )
     return units.estimates(fits.intercept, fits.coef), fits.converged

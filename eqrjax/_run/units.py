@@ -52,7 +52,8 @@ class Units(NamedTuple):
         if prior.intercept_sd is not None:
             prior = prior._replace(
                 anchor=((0 if prior.anchor is None else prior.anchor) - self.x_center) / self.x_scale,
-                intercept_mean=((0 if prior.intercept_mean is None else prior.intercept_mean) - self.y_center) / self.y_scale,
+                intercept_mean=((0 if prior.intercept_mean is None else prior.intercept_mean) - self.y_center)
+                / self.y_scale,
             )
         if prior.center_sd is not None:
             mean = (0 if prior.center_mean is None else prior.center_mean) - self.x_center[inside]
@@ -67,10 +68,14 @@ class Units(NamedTuple):
             "subspace": self.x_scale[inside, None],
             "center_sd": 1 / self.x_scale[inside],
         }
-        return Prior(**{k: self.cast(v * factors.get(k, 1)) for k, v in prior._asdict().items() if v is not None})
+        return Prior(
+            **{k: self.cast(v * factors.get(k, 1)) for k, v in prior._asdict().items() if v is not None}
+        )
 
 
-def choose_units(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, dtype: str, standardize: bool) -> Units:
+def choose_units(
+    X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, dtype: str, standardize: bool
+) -> Units:
     """Centre everything and scale the response; with ``standardize``, give each predictor an sd of one."""
     w = np.ones(len(y)) if weights is None else weights
     center, scale = w @ X / w.sum(), np.ones(X.shape[1])

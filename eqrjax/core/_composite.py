@@ -19,17 +19,23 @@ class CompositeFit(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def solve_tied(matrix: Array, y: Array, taus: Array, weights: Array, tie: Float[Array, "K d free"], start: Array) -> Solution:
+def solve_tied(
+    matrix: Array, y: Array, taus: Array, weights: Array, tie: Float[Array, "K d free"], start: Array
+) -> Solution:
     """Minimise the total check loss of the coefficients ``tie @ b`` over b. A column of zeros is left alone."""
     count, shrink = count_and_shrink(weights)
     rows, idle = matrix * shrink[:, None], ~tie.any(axis=(0, 1))
     design = Operator(
         lambda b: rows @ (tie @ b).T,
         lambda v: jnp.tensordot(v.T @ rows, tie, 2),
-        lambda w: jnp.tensordot(tie, level_grams(rows, w) @ tie, ((0, 1), (0, 1))) + jnp.diag(idle).astype(w.dtype),
+        lambda w: (
+            jnp.tensordot(tie, level_grams(rows, w) @ tie, ((0, 1), (0, 1))) + jnp.diag(idle).astype(w.dtype)
+        ),
     )
     spread = jnp.ones_like(taus)[None, :]
-    return minimise_check_loss(design, (y * shrink)[:, None] * spread, taus[None, :], count[:, None] * spread, start)
+    return minimise_check_loss(
+        design, (y * shrink)[:, None] * spread, taus[None, :], count[:, None] * spread, start
+    )
 
 
 @jax.jit
@@ -66,7 +72,9 @@ def composite_qr(
     )
     fitted, spread = weighted_mean(design.matrix * y[:, None], weights), jnp.ones_like(taus)
     start = jnp.append(fitted[0] * spread, fitted[1:])
-    found = minimise_check_loss(operator, jnp.outer(y * shrink, spread), taus[None, :], jnp.outer(count, spread), start)
+    found = minimise_check_loss(
+        operator, jnp.outer(y * shrink, spread), taus[None, :], jnp.outer(count, spread), start
+    )
     shared = design.transform[:, 1:] @ found.coef[levels:]
     intercept = shared[0] + design.transform[0, 0] * found.coef[:levels]
     return CompositeFit(intercept, shared[1:], found.converged & jnp.isfinite(shared).all(), found.iterations)

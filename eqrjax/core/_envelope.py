@@ -12,18 +12,32 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqrjax.core import _linalg, _moments, _search
 from eqrjax.core._chain import select
 from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean
+from eqrjax.core._guard import guard_at
 from eqrjax.core._loss import weighted_quantile
 from eqrjax.core._moments import Problem, Weighting
-from eqrjax.core._optimise import CLOSE_ENOUGH, Minimum, gauss_newton_root, implicit, minimise, tight_tolerance
+from eqrjax.core._optimise import (
+    CLOSE_ENOUGH,
+    Minimum,
+    gauss_newton_root,
+    implicit,
+    minimise,
+    tight_tolerance,
+)
 from eqrjax.core._qr import qr
 from eqrjax.core._smoothed import chosen_bandwidth, pilot_fit, solve_smoothed
-from eqrjax.core._subspace import axes_of, leading_pivots, orthonormal, restricted_fit, rotated_design, split_columns, tilt_from
+from eqrjax.core._subspace import (
+    axes_of,
+    leading_pivots,
+    orthonormal,
+    restricted_fit,
+    rotated_design,
+    split_columns,
+    tilt_from,
+)
 
 _CANDIDATES = 48
 # A start gets this share of the optimiser's usual steps to show its worth.
 _TRIAL_EFFORT = 0.06
-# The smoothed fit only starts the search and shapes its steps.
-_START_TOLERANCE = 1e-3
 
 
 class EnvelopeFit(NamedTuple):
@@ -44,10 +58,14 @@ def point_at(working: Array, basis: Array, problem: Problem) -> tuple[Array, Arr
     """Return the axes of a chart about an orthonormal basis, and the point in it."""
     p = len(basis)
     axes = axes_of(leading_pivots(basis), problem.active, basis[:, 0])
-    return axes, jnp.concatenate([working[:-p], working[-p:] @ axes, tilt_from(basis, axes, problem.active).ravel()])
+    return axes, jnp.concatenate(
+        [working[:-p], working[-p:] @ axes, tilt_from(basis, axes, problem.active).ravel()]
+    )
 
 
-def _starts(plain: Array, slope: Array, eigenvalues: Array, problem: Problem, count: int) -> tuple[Array, Array]:
+def _starts(
+    plain: Array, slope: Array, eigenvalues: Array, problem: Problem, count: int
+) -> tuple[Array, Array]:
     """Return the axes and points of the starts: partial least squares, and then the best of a search."""
     p, rows = len(eigenvalues), problem.weights.sum()
     precision = slope.T @ slope * rows / (problem.tau * (1 - problem.tau))
@@ -58,12 +76,18 @@ def _starts(plain: Array, slope: Array, eigenvalues: Array, problem: Problem, co
         return -misfit - rows * jnp.square(_moments.leakage(basis, problem)[0]).sum(), (working, basis)
 
     # The noise is fixed and the search is in the eigenbasis, so the fit is a function of the data alone.
-    noise = jnp.asarray(np.random.RandomState(0).uniform(0.001, 0.999, (_CANDIDATES, p + _search.EXTRA_NOISE)), plain.dtype)
+    noise = jnp.asarray(
+        np.random.RandomState(0).uniform(0.001, 0.999, (_CANDIDATES, p + _search.EXTRA_NOISE)), plain.dtype
+    )
     summary = eigenvalues, plain[-p:], 1 / jnp.diag(precision)[-p:], rows, problem.active
-    return jax.vmap(partial(point_at, problem=problem))(*_search.search(noise, assess, summary, count, _search.PARTIAL_LEAST_SQUARES))
+    return jax.vmap(partial(point_at, problem=problem))(
+        *_search.search(noise, assess, summary, count, _search.PARTIAL_LEAST_SQUARES)
+    )
 
 
-def _two_steps(starts: tuple[Array, Array], slope: Array, problem: Problem, optimizer: Any, steps: int) -> tuple[Array, Minimum]:
+def _two_steps(
+    starts: tuple[Array, Array], slope: Array, problem: Problem, optimizer: Any, steps: int
+) -> tuple[Array, Minimum]:
     """Run step one roughly from each start, finish it from the best, and then run step two.
 
     These are passes of one loop, so that the optimiser is compiled once. The last ``steps`` are returned.
@@ -73,23 +97,38 @@ def _two_steps(starts: tuple[Array, Array], slope: Array, problem: Problem, opti
     # the first by this much. It grows too slowly to keep a wrong minimum in a large sample.
     margin = jnp.log(problem.weights.sum())
 
-    def run(best: tuple[Array, Array, Array], index: Array) -> tuple[tuple[Array, Array, Array], tuple[Array, Minimum]]:
-        axes, point = select(index < count, jax.tree.map(lambda v: v[jnp.minimum(index, count - 1)], starts), best[:2])
-        working, basis, _ = _moments.split_point(point, axes, problem)
+    def run(
+        best: tuple[Array, Array, Array], index: Array
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Minimum]]:
+        axes, point = select(
+            index < count, jax.tree.map(lambda v: v[jnp.minimum(index, count - 1)], starts), best[:2]
+        )
+        basis = _moments.split_point(point, axes, problem)[1]
         weighting = lax.cond(
             index > count,
-            lambda: _moments.second_weighting(working, basis, problem),
+            lambda: _moments.second_weighting(basis, problem),
             lambda: _moments.first_weighting(basis, problem),
         )
 
         def linearised(at: Array) -> Array:
             working, basis, unused = _moments.split_point(at, axes, problem)
             leak = _moments.weighted_leakage(basis, weighting, problem)[: basis.size]
-            return jnp.append(jnp.sqrt(problem.weights.sum()) * jnp.append(slope @ working * lax.rsqrt(weighting.score_variance), leak), unused)
+            return jnp.append(
+                jnp.sqrt(problem.weights.sum())
+                * jnp.append(slope @ working * lax.rsqrt(problem.tau * (1 - problem.tau)), leak),
+                unused,
+            )
 
         tolerance = jnp.where(index < count, CLOSE_ENOUGH, tight_tolerance(point))
         effort = jnp.where(index < count, _TRIAL_EFFORT * (best[2] > margin), 1)
-        found = minimise(partial(_moments.objective, inputs=(axes, weighting, problem)), point, gauss_newton_root(linearised, point), tolerance, optimizer, effort)
+        found = minimise(
+            partial(_moments.objective, inputs=(axes, weighting, problem)),
+            point,
+            gauss_newton_root(linearised, point),
+            tolerance,
+            optimizer,
+            effort,
+        )
         # The optimiser may have wandered far from its chart's axes, so the next pass takes a new chart.
         working, basis, _ = _moments.split_point(found.point, axes, problem)
         axes, point = point_at(working, orthonormal(basis, problem.active), problem)
@@ -105,17 +144,27 @@ def _full_step(axes: Array, first: Array, slope: Array, problem: Problem, optimi
     """Run step two on all the paper's moments, weighted by their inverse sample covariance."""
     working, basis, _ = _moments.split_point(first, axes, problem)
     rows, weights, p = _moments.full_row_moments(working, problem), problem.weights, len(axes)
-    root = _linalg.inverse_cholesky(gram(rows - weighted_mean(rows, weights)[None, :], weights / weights.sum()))
+    root = _linalg.inverse_cholesky(
+        gram(rows - weighted_mean(rows, weights)[None, :], weights / weights.sum())
+    )
     material = _moments.frames(basis, problem)[0]
     inputs = axes, _linalg.eigh(-material @ material.T)[1], root, problem
     _, frame, root, fixed = constant = lax.stop_gradient(inputs)
 
     def linearised(at: Array) -> Array:
         working, moments, unused = _moments.full_moments(at, axes, frame, fixed)
-        return jnp.append(jnp.sqrt(fixed.weights.sum()) * root @ jnp.append(-slope @ working, moments), unused)
+        return jnp.append(
+            jnp.sqrt(fixed.weights.sum()) * root @ jnp.append(-slope @ working, moments), unused
+        )
 
     start = jnp.pad(lax.stop_gradient(first), (0, p * (p + 3) // 2))
-    found = minimise(partial(_moments.full_objective, inputs=constant), start, gauss_newton_root(linearised, start), None, optimizer)
+    found = minimise(
+        partial(_moments.full_objective, inputs=constant),
+        start,
+        gauss_newton_root(linearised, start),
+        None,
+        optimizer,
+    )
     return found._replace(point=implicit(_moments.full_objective, found.point, inputs)[: len(first)])
 
 
@@ -138,21 +187,27 @@ def fit_envelope(
     bandwidth = chosen_bandwidth(bandwidth, pilot, weights)
     problem = _moments.problem_of(design.matrix, y, tau, weights, bandwidth, active, len(eigenvalues))
 
-    fixed, pilot = lax.stop_gradient((problem, pilot))
-    plain, hessian, _ = solve_smoothed(*fixed[:5], pilot, _START_TOLERANCE)
+    plain, hessian, _ = solve_smoothed(*problem[:5], pilot)
+    problem = problem._replace(guard=guard_at(y - design.matrix @ plain, tau, weights, bandwidth))
+
+    fixed, plain = lax.stop_gradient((problem, plain))
     # The derivative of the quantile moments in the coefficients, up to its sign.
     slope = fixed.design_root @ hessian / fixed.weights.sum()
     is_full = moments == "full"
-    axes, found = _two_steps(_starts(plain, slope, eigenvalues, fixed, starts), slope, fixed, optimizer, 2 - is_full)
+    axes, found = _two_steps(
+        _starts(plain, slope, eigenvalues, fixed, starts), slope, fixed, optimizer, 2 - is_full
+    )
 
     def differentiable(step: int, weighting: Weighting) -> Array:
         return implicit(_moments.objective, found.point[step], (axes[step], weighting, problem))
 
-    first = differentiable(0, _moments.first_weighting(_moments.split_point(found.point[0], axes[0], fixed)[1], problem))
+    first = differentiable(
+        0, _moments.first_weighting(_moments.split_point(found.point[0], axes[0], fixed)[1], problem)
+    )
     if is_full:
         last = _full_step(axes[0], first, slope, problem, optimizer)
     else:
-        weighting = _moments.second_weighting(*_moments.split_point(first, axes[0], problem)[:2], problem)
+        weighting = _moments.second_weighting(_moments.split_point(first, axes[0], problem)[1], problem)
         last = Minimum(differentiable(1, weighting), found.value[1], found.converged[1])
 
     working, basis, _ = _moments.split_point(last.point, axes[-1], problem)
@@ -160,7 +215,9 @@ def fit_envelope(
     working = working.at[0].add(weighted_quantile(y - design.matrix @ working, weights, tau))
     coef = design.transform @ working
     converged = found.converged[0] & last.converged & jnp.isfinite(coef).all()
-    return EnvelopeFit(coef[0], coef[1:], rotation @ orthonormal(basis, active), 2 * last.value, bandwidth, converged)
+    return EnvelopeFit(
+        coef[0], coef[1:], rotation @ orthonormal(basis, active), 2 * last.value, bandwidth, converged
+    )
 
 
 @partial(jax.jit, static_argnames=("dim", "keep", "moments", "starts", "optimizer"))
@@ -205,6 +262,20 @@ def envelope_qr(
     if dim in (0, len(enveloped)):
         used = kept if dim == 0 else np.arange(X.shape[1])
         exact, zero = qr(X[:, used], y, tau, weights=weights), jnp.zeros_like(tau)
-        coef, basis = jnp.zeros_like(X[0]).at[used].set(exact.coef), jnp.eye(len(enveloped), dim, dtype=X.dtype)
+        coef, basis = (
+            jnp.zeros_like(X[0]).at[used].set(exact.coef),
+            jnp.eye(len(enveloped), dim, dtype=X.dtype),
+        )
         return EnvelopeFit(exact.intercept, coef, basis, zero, zero, exact.converged)
-    return fit_envelope(X, y, tau, weights, jnp.ones(dim, bool), bandwidth, keep=keep, moments=moments, starts=starts, optimizer=optimizer)
+    return fit_envelope(
+        X,
+        y,
+        tau,
+        weights,
+        jnp.ones(dim, bool),
+        bandwidth,
+        keep=keep,
+        moments=moments,
+        starts=starts,
+        optimizer=optimizer,
+    )

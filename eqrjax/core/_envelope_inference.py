@@ -61,7 +61,9 @@ def envelope_inference(
 
     def towards_root(_: int, shift: Array) -> Array:
         slope = share @ normal_pdf((residual - shift) / bandwidth) / bandwidth
-        return shift + jnp.clip(share @ smoothed_score(residual - shift, tau, bandwidth) / slope, -bandwidth, bandwidth)
+        return shift + jnp.clip(
+            share @ smoothed_score(residual - shift, tau, bandwidth) / slope, -bandwidth, bandwidth
+        )
 
     shift = lax.fori_loop(0, _INTERCEPT_STEPS, towards_root, jnp.zeros_like(tau))
     working = reported.at[0].add(shift)
@@ -90,20 +92,31 @@ def envelope_inference(
         return root, weighted, _linalg.inverse(weighted.T @ weighted + unused.T @ unused)
 
     root, weighted, bread = linearised(tau * (1 - tau) * jnp.eye(len(working), dtype=y.dtype))
-    influence = -(to_working @ bread @ weighted.T @ root) @ jnp.concatenate([rows, products], axis=1).T / count
+    influence = (
+        -(to_working @ bread @ weighted.T @ root) @ jnp.concatenate([rows, products], axis=1).T / count
+    )
     asymptotic_cov = design.transform @ to_working @ bread @ to_working.T @ design.transform.T / count
 
     # The reported intercept is a plain quantile of the residuals, and has that quantile's influence.
     near = share * normal_pdf(residual / bandwidth) / bandwidth
     below = residual < weighted_quantile(residual, weights, tau)
-    own = ((weighted_mean(below.astype(y.dtype), weights) - below) / count - near @ design.matrix[:, 1:] @ influence[1:]) / near.sum()
+    own = (
+        (weighted_mean(below.astype(y.dtype), weights) - below) / count
+        - near @ design.matrix[:, 1:] @ influence[1:]
+    ) / near.sum()
     # Fitted scores are smaller than true ones, as in least squares.
     free = len(working) - len(rotation) + active.sum().astype(y.dtype)
-    influence = design.transform @ influence.at[0].set(own) * jnp.sqrt(weights * count / (count - free))[None, :]
+    influence = (
+        design.transform @ influence.at[0].set(own) * jnp.sqrt(weights * count / (count - free))[None, :]
+    )
 
     # In a tail few rows carry the scores' covariance, so it is shrunk towards a multiple of WᵀW.
     sample, order = gram(rows, share), len(working)
     pooled = _PRIOR_ROWS * order / (_PRIOR_ROWS * order + count * tau * (1 - tau))
-    root, weighted, bread = linearised((1 - pooled) * sample + pooled * jnp.trace(sample) / order * jnp.eye(order, dtype=y.dtype))
+    root, weighted, bread = linearised(
+        (1 - pooled) * sample + pooled * jnp.trace(sample) / order * jnp.eye(order, dtype=y.dtype)
+    )
     explained = weighted.T @ (root @ moments)
-    return EnvelopeInference(influence, asymptotic_cov, count * (jnp.square(root @ moments).sum() - explained @ bread @ explained))
+    return EnvelopeInference(
+        influence, asymptotic_cov, count * (jnp.square(root @ moments).sum() - explained @ bread @ explained)
+    )

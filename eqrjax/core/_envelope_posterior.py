@@ -123,7 +123,11 @@ def log_subspace(basis: Array, scale: Array, model: Envelope, volume_power: Any 
     immaterial = (given(prior.immaterial_dof, len(values) - dim, values) + count - 1) / 2
     # Dividing by a middling eigenvalue changes a constant, and keeps the sum small for float32.
     unit = values[len(values) // 2]
-    metrics = [(values + prior.material_scale) / unit, unit / (values + prior.immaterial_scale), 0 * values + 1]
+    metrics = [
+        (values + prior.material_scale) / unit,
+        unit / (values + prior.immaterial_scale),
+        0 * values + 1,
+    ]
     log_dets = jax.vmap(lambda m: _linalg.log_det(padded((basis.T * m) @ basis, model.active)))(
         jnp.stack(metrics)
     )
@@ -132,6 +136,8 @@ def log_subspace(basis: Array, scale: Array, model: Envelope, volume_power: Any 
     return total + _log_slope_normaliser(basis, log_dets[2], scale, model)
 
 
-def log_envelope(working: Array, scale: Array, basis: Array, model: Envelope, volume_power: Any = 0.0) -> Array:
+def log_envelope(
+    working: Array, scale: Array, basis: Array, model: Envelope, volume_power: Any = 0.0
+) -> Array:
     """Return the log posterior density of the intercept, η, log σ and the subspace."""
     return log_joint(working, scale, model.regression) + log_subspace(basis, scale, model, volume_power)

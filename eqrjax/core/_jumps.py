@@ -53,7 +53,9 @@ def jump(uniforms: Array, slopes: Array, basis: Array, scale: Array, model: Enve
         axes, spread, free = geometry(pivots)
         proposed = jnp.column_stack([unit, frame @ (axes + jnp.where(free, spread * rows, 0))])
         # Powers of the volume: −(p − 1)/2 for the uniform distribution, and −1 for drawing this chart.
-        density = log_subspace(proposed, scale, model, -(p + 1) / 2) + jnp.where(free, jnp.log(spread), 0).sum()
+        density = (
+            log_subspace(proposed, scale, model, -(p + 1) / 2) + jnp.where(free, jnp.log(spread), 0).sum()
+        )
         accept = jnp.log(accept_draw) < density - log_density
         return select(accept, (pivots, rows, proposed, density), current), None
 

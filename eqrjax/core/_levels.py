@@ -22,7 +22,11 @@ def score_precision(levels: Any) -> Any:
     """Return V⁻¹ for increasing levels. It is tridiagonal, since the scores are a Brownian bridge."""
     xp = levels.__array_namespace__()
     inverse_gaps = 1 / xp.diff(xp.concat([0 * levels[:1], levels, 0 * levels[:1] + 1]))
-    return xp.diag(inverse_gaps[:-1] + inverse_gaps[1:]) - xp.diag(inverse_gaps[1:-1], 1) - xp.diag(inverse_gaps[1:-1], -1)
+    return (
+        xp.diag(inverse_gaps[:-1] + inverse_gaps[1:])
+        - xp.diag(inverse_gaps[1:-1], 1)
+        - xp.diag(inverse_gaps[1:-1], -1)
+    )
 
 
 def level_grams(matrix: Any, weights: Any) -> Any:

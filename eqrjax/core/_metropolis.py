@@ -27,10 +27,14 @@ def metropolis(log_prior: Callable[[Position, Any], Array]) -> Sampler:
             working, scale = _hmc.unwhitened(point, approximation)
             extra = log_prior(position_of(working, scale, regression), context)
             # A start outside the prior's support accepts every move until it finds the support.
-            return jnp.maximum(jnp.nan_to_num(extra + log_joint(working, scale, regression), nan=-jnp.inf), lowest).astype(point.dtype)
+            return jnp.maximum(
+                jnp.nan_to_num(extra + log_joint(working, scale, regression), nan=-jnp.inf), lowest
+            ).astype(point.dtype)
 
         def walk(current: Any, step_key: PRNGKeyArray) -> tuple[Any, Array]:
-            moved, info = random_walk.build_additive_step()(step_key, current, log_density, random_walk.normal(step_size))
+            moved, info = random_walk.build_additive_step()(
+                step_key, current, log_density, random_walk.normal(step_size)
+            )
             return moved, info.acceptance_rate
 
         lowest = -(jnp.finfo(step_size.dtype).max ** 0.5)

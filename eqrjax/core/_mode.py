@@ -58,7 +58,9 @@ def _climb(
         def objective(at: Array) -> Array:
             working, scale, log_density = decode(at)
             residual = model.y - model.design.matrix @ working
-            excess = smoothed_check_loss(residual, model.tau, fraction * size) - check_loss(residual, model.tau)
+            excess = smoothed_check_loss(residual, model.tau, fraction * size) - check_loss(
+                residual, model.tau
+            )
             return seen @ excess / scale - log_joint(working, scale, model) - log_density
 
         found = minimise(objective, start, tolerance=_TOLERANCE)
@@ -73,7 +75,9 @@ def _sharpen(working: Array, scale: Array, span: Array, model: Regression) -> tu
     """Finish exactly where that is a linear program: with a flat prior and no censoring."""
     if model.side is not None or model.normal is not None or model.scaled_normal is not None:
         return working, scale
-    span = span @ _linalg.whitener(model.design.matrix @ span * jnp.sqrt(model.weights / model.weights.sum())[:, None])
+    span = span @ _linalg.whitener(
+        model.design.matrix @ span * jnp.sqrt(model.weights / model.weights.sum())[:, None]
+    )
     working = span @ solve_whitened(model.design.matrix @ span, model.y, model.tau, model.weights)[0]
     if model.known_scale is None:
         scale = (model.scale_rate + total_loss(working, model)) / (model.scale_shape + model.weights.sum())
@@ -103,8 +107,12 @@ def posterior_mode(
         approximation = approximate(plain)
         point = _hmc.whitened(start, approximation, plain)
         point, settled = _climb(point, lambda at: (*_hmc.unwhitened(at, approximation), 0 * at[0]), plain)
-        working, scale = _sharpen(*_hmc.unwhitened(point, approximation), jnp.eye(len(point) - 1, dtype=point.dtype), plain)
-        return Mode(*position_of(working, scale, plain, start.basis), log_joint(working, scale, plain), settled)
+        working, scale = _sharpen(
+            *_hmc.unwhitened(point, approximation), jnp.eye(len(point) - 1, dtype=point.dtype), plain
+        )
+        return Mode(
+            *position_of(working, scale, plain, start.basis), log_joint(working, scale, plain), settled
+        )
 
     p, dim = start.basis.shape
     model = envelope(X, y, tau, weights, censor, prior, width=max(dim, 1), keep=keep)
@@ -118,7 +126,9 @@ def posterior_mode(
         return working, scale, log_subspace(basis, scale, model)
 
     spare = jnp.zeros(p, basis.dtype)
-    point = _transport.to_point(working_coef(start, plain), start.scale, basis, spare, chart, approximation, model)
+    point = _transport.to_point(
+        working_coef(start, plain), start.scale, basis, spare, chart, approximation, model
+    )
     point, settled = _climb(point, decode, plain)
     working, scale, basis, _ = _transport.from_point(point, chart, approximation)
     basis = orthonormal(basis, model.active)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from eqrjax.core import _linalg
 from eqrjax.core._design import gram, weighted_mean
+from eqrjax.core._guard import Guard, penalty
 from eqrjax.core._loss import smoothed_score
 from eqrjax.core._subspace import orthonormal
 
@@ -33,21 +34,33 @@ class Problem(NamedTuple):
     design_root: Float[Array, "d d"]  # whitens the rows of `matrix`
     scatter_root: Float[Array, "p p"]  # S^(−1/2)
     scatter_factor: Float[Array, "p p"]  # S^(1/2)
+    guard: Guard | None = None
 
 
 class Weighting(NamedTuple):
-    """The weight matrix: the scores' variance, and a root for the predictor moments near ``reference``."""
+    """A root of the weight matrix of the predictor moments, for subspaces near ``reference``."""
 
-    score_variance: Float[Array, ""]
     reference: Float[Array, "p width"]
     root: Float[Array, "moments moments"]
 
 
-def problem_of(matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, active: Array, p: int) -> Problem:
+def problem_of(
+    matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, active: Array, p: int
+) -> Problem:
     second_moment = gram(matrix, weights / weights.sum())
     scatter_root = _linalg.inverse_cholesky(second_moment[-p:, -p:])
     design_root = _linalg.inverse_cholesky(second_moment)
-    return Problem(matrix, y, tau, weights, bandwidth, active, design_root, scatter_root, scatter_root @ second_moment[-p:, -p:])
+    return Problem(
+        matrix,
+        y,
+        tau,
+        weights,
+        bandwidth,
+        active,
+        design_root,
+        scatter_root,
+        scatter_root @ second_moment[-p:, -p:],
+    )
 
 
 def split_point(point: Array, axes: Array, problem: Problem) -> tuple[Array, Array, Array]:
@@ -65,7 +78,9 @@ def split_point(point: Array, axes: Array, problem: Problem) -> tuple[Array, Arr
 
 def frames(basis: Array, problem: Problem) -> tuple[Array, Array]:
     """Return orthonormal bases of the ranges of P₁ and P₂."""
-    return orthonormal(problem.scatter_factor @ basis, problem.active), orthonormal(problem.scatter_root @ basis, problem.active)
+    return orthonormal(problem.scatter_factor @ basis, problem.active), orthonormal(
+        problem.scatter_root @ basis, problem.active
+    )
 
 
 def leakage(basis: Array, problem: Problem) -> tuple[Array, Array]:
@@ -79,7 +94,17 @@ def scores(working: Array, problem: Problem) -> Float[Array, " n"]:
 
 
 def quantile_moments(working: Array, problem: Problem) -> Array:
-    return problem.design_root @ ((problem.weights * scores(working, problem)) @ problem.matrix) / problem.weights.sum()
+    return (
+        problem.design_root
+        @ ((problem.weights * scores(working, problem)) @ problem.matrix)
+        / problem.weights.sum()
+    )
+
+
+def _penalty(working: Array, moments: Array, problem: Problem) -> Array:
+    assert problem.guard is not None
+    statistic = problem.weights.sum() * moments @ moments / (problem.tau * (1 - problem.tau))
+    return penalty(problem.guard, problem.y - problem.matrix @ working, statistic, *problem[2:5])
 
 
 def white_predictors(problem: Problem) -> Float[Array, "n p"]:
@@ -91,7 +116,9 @@ def row_products(basis: Array, problem: Problem) -> tuple[Array, Array]:
     (material, dual), rows = frames(basis, problem), white_predictors(problem)
     rest = jnp.eye(len(basis), dtype=basis.dtype) - dual @ dual.T
     products = ((rows @ rest)[:, :, None] * (rows @ material)[:, None, :]).reshape(len(rows), -1)
-    return products - weighted_mean(products, problem.weights)[None, :], jnp.kron(rest, jnp.diag(problem.active).astype(basis.dtype))
+    return products - weighted_mean(products, problem.weights)[None, :], jnp.kron(
+        rest, jnp.diag(problem.active).astype(basis.dtype)
+    )
 
 
 def product_covariance(basis: Array, problem: Problem) -> Array:
@@ -100,33 +127,43 @@ def product_covariance(basis: Array, problem: Problem) -> Array:
     count, moments = problem.weights.sum(), jnp.maximum(jnp.trace(varying), 1)
     sample = gram(products, problem.weights / count)
     share = _PRIOR_ROWS * moments / (_PRIOR_ROWS * moments + count)
-    return (1 - share) * sample + share * jnp.trace(sample) / moments * varying + jnp.eye(len(sample), dtype=sample.dtype) - varying
+    return (
+        (1 - share) * sample
+        + share * jnp.trace(sample) / moments * varying
+        + jnp.eye(len(sample), dtype=sample.dtype)
+        - varying
+    )
 
 
 def first_weighting(basis: Array, problem: Problem) -> Weighting:
-    """Return the weights of step one: τ(1 − τ) WᵀW/n and Ω ⊗ Ω₀. They make no use of ``basis``."""
-    return Weighting(problem.tau * (1 - problem.tau), frames(basis, problem)[0], jnp.eye(basis.size, dtype=basis.dtype))
+    """Return the weights of step one, from Ω ⊗ Ω₀. The objective then does not depend on ``basis``."""
+    return Weighting( frames(basis, problem)[0], jnp.eye(basis.size, dtype=basis.dtype)
+    )
 
 
-def second_weighting(working: Array, basis: Array, problem: Problem) -> Weighting:
+def second_weighting(basis: Array, problem: Problem) -> Weighting:
     """Return the weights of step two, from the sample covariance of the moments at the first estimate."""
-    return first_weighting(basis, problem)._replace(root=_linalg.inverse_cholesky(product_covariance(basis, problem)))
+    return first_weighting(basis, problem)._replace(
+        root=_linalg.inverse_cholesky(product_covariance(basis, problem))
+    )
 
 
 def weighted_leakage(basis: Array, weighting: Weighting, problem: Problem) -> Array:
     """Return the predictor moments, weighted. What lies outside the reference keeps its weight of step one."""
     leak, material = leakage(basis, problem)
     alignment = material.T @ weighting.reference
-    return jnp.append(weighting.root @ (leak @ alignment).ravel(), leak @ (material.T - alignment @ weighting.reference.T))
+    return jnp.append(
+        weighting.root @ (leak @ alignment).ravel(), leak @ (material.T - alignment @ weighting.reference.T)
+    )
 
 
 def objective(point: Array, inputs: tuple[Array, Weighting, Problem]) -> Array:
     """Return half the GMM objective Q. The entries of the point that are not in use are held at zero."""
     axes, weighting, problem = inputs
     working, basis, unused = split_point(point, axes, problem)
-    total = jnp.square(quantile_moments(working, problem)).sum() / weighting.score_variance
-    total += jnp.square(weighted_leakage(basis, weighting, problem)).sum()
-    return (problem.weights.sum() * total + unused @ unused) / 2
+    moments, leak = quantile_moments(working, problem), weighted_leakage(basis, weighting, problem)
+    total = problem.weights.sum() * (moments @ moments / (problem.tau * (1 - problem.tau)) + leak @ leak)
+    return (total + _penalty(working, moments, problem) + unused @ unused) / 2
 
 
 def full_row_moments(working: Array, problem: Problem) -> Array:
@@ -159,5 +196,6 @@ def full_moments(point: Array, axes: Array, frame: Array, problem: Problem) -> t
 def full_objective(point: Array, inputs: tuple[Array, Array, Array, Problem]) -> Array:
     axes, frame, root, problem = inputs
     working, moments, unused = full_moments(point, axes, frame, problem)
-    weighted = root @ jnp.append(quantile_moments(working, problem), moments)
-    return (problem.weights.sum() * weighted @ weighted + unused @ unused) / 2
+    quantile = quantile_moments(working, problem)
+    weighted = root @ jnp.append(quantile, moments)
+    return (problem.weights.sum() * weighted @ weighted + _penalty(working, quantile, problem) + unused @ unused) / 2

@@ -43,7 +43,9 @@ def rounding_of(value: Array) -> Array:
     return jnp.finfo(value.dtype).eps ** 0.75 * (1 + jnp.abs(value))
 
 
-def _lbfgs(objective: Callable[[Array], Array], start: Array, tolerance: Any, effort: Any) -> tuple[Array, Array, Array]:
+def _lbfgs(
+    objective: Callable[[Array], Array], start: Array, tolerance: Any, effort: Any
+) -> tuple[Array, Array, Array]:
     """Follow optax's L-BFGS directions with a backtracking search, at one evaluation for each pass.
 
     A nested line search would make a whole batch wait on its slowest member at every step.
@@ -65,18 +67,34 @@ def _lbfgs(objective: Callable[[Array], Array], start: Array, tolerance: Any, ef
         stretch = jnp.maximum(1, 2 * length * jnp.linalg.norm(direction) / jnp.linalg.norm(trial_gradient))
         update, new_memory = select(curved, (update, new_memory), (stretch * trial_gradient, empty))
         moved = trial, trial_value, trial_gradient, new_memory, -update, jnp.ones_like(length)
-        return *select(kept, moved, (point, value, gradient, memory, direction, length * _BACKTRACK)), steps + 1
+        return *select(
+            kept, moved, (point, value, gradient, memory, direction, length * _BACKTRACK)
+        ), steps + 1
 
     def unfinished(state: tuple) -> Array:
-        return (jnp.abs(state[2]).max() > tolerance) & (state[5] > _SHORTEST_STEP) & (state[6] < effort * _MOST_LBFGS_STEPS)
+        return (
+            (jnp.abs(state[2]).max() > tolerance)
+            & (state[5] > _SHORTEST_STEP)
+            & (state[6] < effort * _MOST_LBFGS_STEPS)
+        )
 
     # The first pass has no direction, and so only evaluates the start.
     infinity, one = jnp.asarray(jnp.inf, start.dtype), jnp.ones((), start.dtype)
-    first = start, infinity, jnp.full_like(start, jnp.finfo(start.dtype).max ** 0.25), empty, jnp.zeros_like(start), one, 0
+    first = (
+        start,
+        infinity,
+        jnp.full_like(start, jnp.finfo(start.dtype).max ** 0.25),
+        empty,
+        jnp.zeros_like(start),
+        one,
+        0,
+    )
     return lax.while_loop(unfinished, advance, first)[:3]
 
 
-def _custom(objective: Callable[[Array], Array], start: Array, tolerance: Any, effort: Any, optimizer: Any) -> tuple[Array, Array, Array]:
+def _custom(
+    objective: Callable[[Array], Array], start: Array, tolerance: Any, effort: Any, optimizer: Any
+) -> tuple[Array, Array, Array]:
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
@@ -84,7 +102,9 @@ def _custom(objective: Callable[[Array], Array], start: Array, tolerance: Any, e
     def advance(state: tuple) -> tuple:
         point, memory, best, steps = state
         value, gradient = jax.value_and_grad(objective)(point)
-        update, new = optimizer.update(gradient, memory, point, value=value, grad=gradient, value_fn=objective)
+        update, new = optimizer.update(
+            gradient, memory, point, value=value, grad=gradient, value_fn=objective
+        )
         new = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, memory)
         # An optimiser with a fixed rate need not settle, so the lowest point is kept.
         best = select(value <= best[1] + rounding_of(value), (point, value, gradient), best)
@@ -94,11 +114,18 @@ def _custom(objective: Callable[[Array], Array], start: Array, tolerance: Any, e
         return (jnp.abs(state[2][2]).max() > tolerance) & (state[3] < effort * _MOST_CUSTOM_STEPS)
 
     unseen = start, jnp.asarray(jnp.inf, start.dtype), jnp.ones_like(start)
-    return lax.while_loop(unfinished, advance, (start, jax.tree.map(jnp.asarray, optimizer.init(start)), unseen, 0))[2]
+    return lax.while_loop(
+        unfinished, advance, (start, jax.tree.map(jnp.asarray, optimizer.init(start)), unseen, 0)
+    )[2]
 
 
 def minimise(
-    objective: Callable[[Array], Array], start: Array, root: Array | None = None, tolerance: Any = None, optimizer: Any = None, effort: Any = 1
+    objective: Callable[[Array], Array],
+    start: Array,
+    root: Array | None = None,
+    tolerance: Any = None,
+    optimizer: Any = None,
+    effort: Any = 1,
 ) -> Minimum:
     """Minimise in coordinates whitened by ``root``, for which root · Hessian · rootᵀ is near the identity.
 
@@ -109,7 +136,12 @@ def minimise(
     def placed(step: Array) -> Array:
         return start + (step if root is None else step @ root)
 
-    problem = lambda step: objective(placed(step)), jnp.zeros_like(start), tight_tolerance(start) if tolerance is None else tolerance, effort
+    problem = (
+        lambda step: objective(placed(step)),
+        jnp.zeros_like(start),
+        tight_tolerance(start) if tolerance is None else tolerance,
+        effort,
+    )
     step, value, gradient = _lbfgs(*problem) if optimizer is None else _custom(*problem, optimizer)
     return Minimum(placed(step), value, jnp.abs(gradient).max() <= CLOSE_ENOUGH)
 

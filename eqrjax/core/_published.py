@@ -132,7 +132,9 @@ def _draw_precisions(key: PRNGKeyArray, chart: Array, center: Array, model: Publ
     drawn = []
     for part_key, basis, scale, dof in zip(jax.random.split(key), bases(chart), scales, dofs, strict=True):
         posterior_scale = as_matrix(scale, basis.shape[1]) + basis.T @ _scatter_about(center, model) @ basis
-        drawn.append(draw_wishart_precision(part_key, posterior_scale, given(dof, basis.shape[1], basis) + count))
+        drawn.append(
+            draw_wishart_precision(part_key, posterior_scale, given(dof, basis.shape[1], basis) + count)
+        )
     return drawn
 
 
@@ -145,7 +147,9 @@ def _init(key: PRNGKeyArray, model: Published, position: Position | None) -> Sta
     start_key, precision_key = jax.random.split(key)
     regression, (p, dim) = model.regression, (len(model.mean), len(model.collapsed.active))
     if position is None and 0 < dim < p:
-        collapsed = model.collapsed._replace(regression=model.collapsed.regression._replace(tau=regression.tau))
+        collapsed = model.collapsed._replace(
+            regression=model.collapsed.regression._replace(tau=regression.tau)
+        )
         found = find_starts(start_key, approximate(collapsed.regression), collapsed, 1)
         position = Position(*(values[0] for values in found if values is not None))
     elif position is None:
@@ -154,7 +158,9 @@ def _init(key: PRNGKeyArray, model: Published, position: Position | None) -> Sta
     assert position.basis is not None
     center = jnp.zeros_like(model.mean)
     material, immaterial = _draw_precisions(precision_key, chart_of(position.basis), center, model)
-    return State(position, Nuisance(center, material, immaterial, jnp.full_like(position.scale, _FIRST_STEP_SIZE)))
+    return State(
+        position, Nuisance(center, material, immaterial, jnp.full_like(position.scale, _FIRST_STEP_SIZE))
+    )
 
 
 def _step(key: PRNGKeyArray, state: State, model: Published) -> tuple[State, Info]:
@@ -195,7 +201,8 @@ def _step(key: PRNGKeyArray, state: State, model: Published) -> tuple[State, Inf
         gram[0, 0] * jnp.outer(beta, beta)
         + count * _predictor_precision(chart, nuisance.material_precision, nuisance.immaterial_precision)
         + jnp.diag(center_precision),
-        beta * (gram[0, 0] * level - pull) + center_precision * (given(prior.center_mean, 0, center) - model.mean),
+        beta * (gram[0, 0] * level - pull)
+        + center_precision * (given(prior.center_mean, 0, center) - model.mean),
     )
 
     # Step 4.
@@ -251,7 +258,9 @@ def _step(key: PRNGKeyArray, state: State, model: Published) -> tuple[State, Inf
 
     basis = bases(chart)[0]
     position = position_of(joined(level, _slope_span(basis, model) @ eta, center), scale, regression, basis)
-    return State(position, Nuisance(center, material, immaterial, nuisance.step_size)), Info(acceptance, density)
+    return State(position, Nuisance(center, material, immaterial, nuisance.step_size)), Info(
+        acceptance, density
+    )
 
 
 def _tune(state: State, info: Info, iteration: Array, warmup: Array) -> State:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqrjax.core import _linalg
 from eqrjax.core._composite import solve_tied
 from eqrjax.core._design import as_floats, column_products, gram, row_weights, weighted_mean, whiten
+from eqrjax.core._guard import Guard, guard_at, penalty
 from eqrjax.core._levels import banded_gram, hall_sheather, score_covariance, score_precision
 from eqrjax.core._loss import check_loss, normal_pdf, smoothed_score
 from eqrjax.core._optimise import gauss_newton_root, implicit, minimise
@@ -54,7 +55,9 @@ class _Problem(NamedTuple):
     weights: Array
     bandwidth: Array
     densities: Float[Array, "n K"] | None
-    roots: tuple[Array, ...]  # of the weight matrix: one for each of its two Kronecker factors, or just one
+    design_root: Float[Array, "d d"]
+    root: Array  # of the weight matrix: its factor across levels or, with densities, all of it
+    guard: Guard
 
 
 def _unpack(point: Array, chart: _Chart) -> tuple[Array, Array]:
@@ -73,11 +76,15 @@ def _truncate(working: Array, level_root: Array, used: Array) -> tuple[_Chart, A
     weighted = level_root @ working[:, 1:]
     frame = _linalg.eigh(-weighted.T @ weighted)[1]
     loadings = working[:, 1:] @ frame[:, : len(used)] * used[None, :]
-    return _Chart(frame, used), jnp.pad(jnp.column_stack([working[:, 0], loadings]).ravel(), (0, len(frame) * len(used)))
+    return _Chart(frame, used), jnp.pad(
+        jnp.column_stack([working[:, 0], loadings]).ravel(), (0, len(frame) * len(used))
+    )
 
 
 def _exact_fits(matrix: Array, y: Array, taus: Array, weights: Array) -> tuple[Array, Array]:
-    working, counts = lax.map(lambda tau: solve_whitened(matrix, y, tau, weights), taus, batch_size=_batch(len(taus)))
+    working, counts = lax.map(
+        lambda tau: solve_whitened(matrix, y, tau, weights), taus, batch_size=_batch(len(taus))
+    )
     return working, (counts >= 0).all()
 
 
@@ -91,14 +98,18 @@ def difference_densities(matrix: Array, y: Array, taus: Array, weights: Array) -
     width = hall_sheather(taus, ndtri(taus), weights.sum())
     lower, upper = jnp.split(_exact_fits(matrix, y, jnp.append(taus - width, taus + width), weights)[0], 2)
     spacing = matrix @ (upper - lower).T
-    return 2 * width[None, :] / jnp.maximum(spacing, _LEAST_SPACING * weighted_mean(spacing, weights)[None, :])
+    return (
+        2 * width[None, :] / jnp.maximum(spacing, _LEAST_SPACING * weighted_mean(spacing, weights)[None, :])
+    )
 
 
 def _total_loss(working: Array, matrix: Array, y: Array, taus: Array, weights: Array) -> Array:
     return (weights @ check_loss(y[:, None] - matrix @ working.T, taus[None, :])).sum()
 
 
-def _by_check_loss(matrix: Array, y: Array, taus: Array, weights: Array, used: Array | None) -> tuple[Array, Array, Array]:
+def _by_check_loss(
+    matrix: Array, y: Array, taus: Array, weights: Array, used: Array | None
+) -> tuple[Array, Array, Array]:
     """Minimise (2.5) by linear programs on the tangent space, keeping a step only if it lowers the loss."""
     loss = partial(_total_loss, matrix=matrix, y=y, taus=taus, weights=weights)
     separate, converged = _exact_fits(matrix, y, taus, weights)
@@ -110,75 +121,128 @@ def _by_check_loss(matrix: Array, y: Array, taus: Array, weights: Array, used: A
     def improve(state: tuple) -> tuple:
         working, value, _, _, steps = state
         chart, point = _truncate(working, identity, used)
-        solution = solve_tied(matrix, y, taus, weights, jax.jacfwd(lambda at: _unpack(at, chart)[0])(point), point)
+        solution = solve_tied(
+            matrix, y, taus, weights, jax.jacfwd(lambda at: _unpack(at, chart)[0])(point), point
+        )
         lengths = jnp.asarray(_STEP_LENGTHS, y.dtype)
         trials = jax.vmap(lambda length: _unpack(point + length * (solution.coef - point), chart)[0])(lengths)
         values = jnp.nan_to_num(lax.map(loss, trials), nan=jnp.inf)
         best = jnp.argmin(values)
         gain = value - values[best]
-        return jnp.where(gain > 0, trials[best], working), jnp.minimum(value, values[best]), gain > least_gain * value, solution.converged, steps + 1
+        return (
+            jnp.where(gain > 0, trials[best], working),
+            jnp.minimum(value, values[best]),
+            gain > least_gain * value,
+            solution.converged,
+            steps + 1,
+        )
 
     chart, point = _truncate(separate, identity, used)
     start = _unpack(point, chart)[0]
     first = start, loss(start), jnp.asarray(True), converged, 0
-    working, value, gaining, solved, _ = lax.while_loop(lambda s: s[2] & (s[4] < _MOST_LINEAR_PROGRAMS), improve, first)
+    working, value, gaining, solved, _ = lax.while_loop(
+        lambda s: s[2] & (s[4] < _MOST_LINEAR_PROGRAMS), improve, first
+    )
     return working, value, solved & ~gaining
 
 
 def _weighted(moments: Float[Array, "K d"], problem: _Problem) -> Array:
     if problem.densities is None:
-        return (problem.roots[0] @ moments @ problem.roots[1].T).ravel()
-    return problem.roots[0] @ moments.ravel()
+        return (problem.root @ moments @ problem.design_root.T).ravel()
+    return problem.root @ moments.ravel()
 
 
 def _objective(point: Array, inputs: tuple[_Chart, _Problem]) -> Array:
     """Return half of (2.6) or (2.7)."""
     chart, problem = inputs
     working, unused = _unpack(point, chart)
-    scores = smoothed_score(problem.y[:, None] - problem.matrix @ working.T, problem.taus[None, :], problem.bandwidth)
+    residual, taus = problem.y[:, None] - problem.matrix @ working.T, problem.taus
+    scores = smoothed_score(residual, taus[None, :], problem.bandwidth) * problem.weights[:, None]
+    moments = scores.T @ problem.matrix
+    statistics = jnp.square(moments @ problem.design_root.T).sum(axis=1) / (taus * (1 - taus))
     if problem.densities is not None:
-        scores = problem.densities * (scores @ score_precision(problem.taus))
-    weighted = _weighted((scores * problem.weights[:, None]).T @ problem.matrix, problem)
-    return (weighted @ weighted + unused @ unused) / 2
+        moments = (problem.densities * (scores @ score_precision(taus))).T @ problem.matrix
+    weighted = _weighted(moments, problem)
+    guarded = penalty(problem.guard, residual, statistics, taus[None, :], problem.weights, problem.bandwidth)
+    return (weighted @ weighted + guarded + unused @ unused) / 2
 
 
 def _by_gmm(
-    matrix: Array, y: Array, taus: Array, weights: Array, used: Array | None, bandwidth: Any, densities: Array | None, optimizer: Any
+    matrix: Array,
+    y: Array,
+    taus: Array,
+    weights: Array,
+    used: Array | None,
+    bandwidth: Any,
+    densities: Array | None,
+    optimizer: Any,
 ) -> tuple[Array, Array, Array, Array]:
     pilot = pilot_fit(matrix, y, weights)
-    bandwidth, products = chosen_bandwidth(bandwidth, pilot, weights), column_products(lax.stop_gradient(matrix))
+    bandwidth, products = (
+        chosen_bandwidth(bandwidth, pilot, weights),
+        column_products(lax.stop_gradient(matrix)),
+    )
     separate, hessians, converged = lax.map(
-        lambda tau: solve_smoothed(matrix, y, tau, weights, bandwidth, pilot, None, products), taus, batch_size=_batch(len(taus))
+        lambda tau: solve_smoothed(matrix, y, tau, weights, bandwidth, pilot, None, products),
+        taus,
+        batch_size=_batch(len(taus)),
     )
     if used is None and densities is None:
         # With no limit on the rank, (2.4) has the same root as the separate fits.
         return separate, jnp.zeros_like(bandwidth), bandwidth, converged.all()
 
-    level_root = _linalg.inverse_cholesky(score_covariance(taus))
-    roots: tuple[Array, ...] = level_root, _linalg.inverse_cholesky(gram(matrix, weights))
+    root = level_root = _linalg.inverse_cholesky(score_covariance(taus))
     if densities is not None:
-        roots = (_linalg.inverse_cholesky(banded_gram(matrix, densities * weights[:, None], densities, taus)),)
-    problem = _Problem(matrix, y, taus, weights, bandwidth, densities, roots)
+        root = _linalg.inverse_cholesky(banded_gram(matrix, densities * weights[:, None], densities, taus))
+    guard = guard_at(y[:, None] - matrix @ separate.T, taus[None, :], weights, bandwidth)
+    design_root = _linalg.inverse_cholesky(gram(matrix, weights))
+    problem = _Problem(matrix, y, taus, weights, bandwidth, densities, design_root, root, guard)
 
     fixed, separate, hessians, level_root = lax.stop_gradient((problem, separate, hessians, level_root))
     used = jnp.ones(matrix.shape[1] - 1, y.dtype) if used is None else used
     # If each level's density were the same in every row, this start would minimise the linearised objective.
     chart, start = _truncate(separate, level_root * hessians[None, :, 0, 0], used)
     if fixed.densities is not None:
-        kernel = normal_pdf((fixed.y[:, None] - fixed.matrix @ separate.T) / fixed.bandwidth) / fixed.bandwidth
+        kernel = (
+            normal_pdf((fixed.y[:, None] - fixed.matrix @ separate.T) / fixed.bandwidth) / fixed.bandwidth
+        )
         slope = banded_gram(fixed.matrix, fixed.densities * fixed.weights[:, None], kernel, fixed.taus)
 
     def linearised(point: Array) -> Array:
         working, unused = _unpack(point, chart)
-        moments = jnp.einsum("kab,kb->ka", hessians, working) if fixed.densities is None else slope @ working.ravel()
+        moments = (
+            jnp.einsum("kab,kb->ka", hessians, working)
+            if fixed.densities is None
+            else slope @ working.ravel()
+        )
         return jnp.append(_weighted(moments, fixed), unused)
 
-    found = minimise(partial(_objective, inputs=(chart, fixed)), start, gauss_newton_root(linearised, start), None, optimizer)
-    return _unpack(implicit(_objective, found.point, (chart, problem)), chart)[0], 2 * found.value, bandwidth, found.converged
+    found = minimise(
+        partial(_objective, inputs=(chart, fixed)),
+        start,
+        gauss_newton_root(linearised, start),
+        None,
+        optimizer,
+    )
+    return (
+        _unpack(implicit(_objective, found.point, (chart, problem)), chart)[0],
+        2 * found.value,
+        bandwidth,
+        found.converged,
+    )
 
 
 def fit_reduced_rank(
-    X: Array, y: Array, taus: Array, weights: Array, used: Array | None, bandwidth: Any, densities: Any, *, method: str, optimizer: Any
+    X: Array,
+    y: Array,
+    taus: Array,
+    weights: Array,
+    used: Array | None,
+    bandwidth: Any,
+    densities: Any,
+    *,
+    method: str,
+    optimizer: Any,
 ) -> ReducedRankFit:
     """Fit with the rank given by the ones in ``used``, or with no limit on it if that is None."""
     design, order = whiten(X, weights), jnp.argsort(taus)
@@ -187,8 +251,14 @@ def fit_reduced_rank(
         (working, value, converged), bandwidth = _by_check_loss(*data, used), jnp.zeros((), y.dtype)
     else:
         if method == "density_gmm":
-            densities = difference_densities(*data) if densities is None else jnp.asarray(densities, y.dtype)[:, order]
-        working, value, bandwidth, converged = _by_gmm(*data, used, bandwidth, densities if method == "density_gmm" else None, optimizer)
+            densities = (
+                difference_densities(*data)
+                if densities is None
+                else jnp.asarray(densities, y.dtype)[:, order]
+            )
+        working, value, bandwidth, converged = _by_gmm(
+            *data, used, bandwidth, densities if method == "density_gmm" else None, optimizer
+        )
     coef = working[jnp.argsort(order)] @ design.transform.T
     return ReducedRankFit(coef[:, 0], coef[:, 1:], value, bandwidth, converged & jnp.isfinite(coef).all())
 
@@ -220,4 +290,6 @@ def reduced_rank_qr(
     """
     X, y, taus = as_floats(X, y, taus)
     used = None if rank >= min(X.shape[1], len(taus)) else jnp.ones(rank, y.dtype)
-    return fit_reduced_rank(X, y, taus, row_weights(weights, y), used, bandwidth, densities, method=method, optimizer=optimizer)
+    return fit_reduced_rank(
+        X, y, taus, row_weights(weights, y), used, bandwidth, densities, method=method, optimizer=optimizer
+    )

@@ -39,7 +39,13 @@ def _orthonormalise(columns: Array, multiplier: Array, is_krylov: Array, active:
 
 
 def candidate(
-    index: Array, noise: Array, eigenvalues: Array, estimate: Array, variance: Array, count: Array, active: Array
+    index: Array,
+    noise: Array,
+    eigenvalues: Array,
+    estimate: Array,
+    variance: Array,
+    count: Array,
+    active: Array,
 ) -> Float[Array, "p width"]:
     """Return one orthonormal candidate, in the eigenbasis, from a row of uniform noise.
 

@@ -60,14 +60,21 @@ def pilot_fit(matrix: Array, y: Array, weights: Array) -> Pilot:
         # This ratio is one at the solution, and for normal errors it is close to Newton's step in log s.
         ratio = jnp.maximum(1 - closeness.sum(), 0) / (1 - _NORMAL_CONSISTENCY)
         ratio = jnp.where(ratio < 0.1, jnp.sqrt(ratio), ratio**0.8)
-        moved = jnp.maximum(jnp.abs(ratio - 1), jnp.sqrt(weighted_mean(jnp.square(matrix_ @ step), weights_)) / scale)
+        moved = jnp.maximum(
+            jnp.abs(ratio - 1), jnp.sqrt(weighted_mean(jnp.square(matrix_ @ step), weights_)) / scale
+        )
         return coef + step, jnp.maximum(scale * jnp.maximum(ratio, 0.1), floor), moved, steps + 1
 
     size = weighted_mean(jnp.abs(y_), weights_)
     # If nearly every residual is zero the scale would be too. It stops just above their rounding.
-    floor = 64 * eps * jnp.min(jnp.where(y_ == 0, jnp.inf, jnp.abs(y_))).clip(max=size) + jnp.finfo(y.dtype).tiny ** 0.25
+    floor = (
+        64 * eps * jnp.min(jnp.where(y_ == 0, jnp.inf, jnp.abs(y_))).clip(max=size)
+        + jnp.finfo(y.dtype).tiny ** 0.25
+    )
     first = jnp.zeros_like(matrix_[0]), size + floor, jnp.asarray(jnp.inf, y.dtype), 0
-    coef, scale, *_ = lax.while_loop(lambda s: (s[2] > eps**0.7) & (s[3] < _MOST_PILOT_STEPS), reweight, first)
+    coef, scale, *_ = lax.while_loop(
+        lambda s: (s[2] > eps**0.7) & (s[3] < _MOST_PILOT_STEPS), reweight, first
+    )
     point = implicit(_pilot_objective, jnp.append(coef, scale), (matrix, y, weights))
     return Pilot(point[:-1], point[-1])
 
@@ -86,7 +93,14 @@ def _loss(coef: Array, data: tuple[Array, ...]) -> Array:
 
 
 def solve_smoothed(
-    matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, pilot: Pilot, tolerance: float | None = None, products: Array | None = None
+    matrix: Array,
+    y: Array,
+    tau: Array,
+    weights: Array,
+    bandwidth: Array,
+    pilot: Pilot,
+    tolerance: float | None = None,
+    products: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Return the working coefficients, the Hessian of the loss there, and whether Newton's method converged.
 

@@ -110,7 +110,9 @@ def to_point(
     rows = jnp.where(chart.spread > 0, tilt / jnp.where(chart.spread > 0, chart.spread, 1), 0)
     direction, rate = _row_geometry(working[-p:] @ chart.axes, chart, approximation)
     along = (rows * direction).sum(axis=1)
-    deviation = jnp.append(working[:-p], jnp.where(chart.outside > 0, along / rate, working[-p:])) - chart.mean
+    deviation = (
+        jnp.append(working[:-p], jnp.where(chart.outside > 0, along / rate, working[-p:])) - chart.mean
+    )
     shrinkage = _shrinkage(chart.outside, chart.slope_variance, model)
     coefficients = chart.root @ (approximation.precision @ deviation + shrinkage * deviation)
     rows += direction * (spare - along)[:, None]

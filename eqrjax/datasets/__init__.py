@@ -37,7 +37,9 @@ def barro() -> "pd.DataFrame":
 
     Compiled by Barro and Lee; as used by Koenker and Machado (1999), JASA 94, 1296–1310.
     """
-    return _read("barro", "Barro and Lee's data, in Koenker, R. and Machado, J. A. F. (1999), JASA 94, 1296-1310.")
+    return _read(
+        "barro", "Barro and Lee's data, in Koenker, R. and Machado, J. A. F. (1999), JASA 94, 1296-1310."
+    )
 
 
 def mroz() -> "pd.DataFrame":
@@ -58,4 +60,7 @@ def star() -> "pd.DataFrame":
 
     From Tennessee's Project STAR (1985–89), by way of Stock and Watson (2007), Introduction to Econometrics.
     """
-    return _read("star", "Tennessee Project STAR, in Stock, J. H. and Watson, M. W. (2007), Introduction to Econometrics.")
+    return _read(
+        "star",
+        "Tennessee Project STAR, in Stock, J. H. and Watson, M. W. (2007), Introduction to Econometrics.",
+    )

@@ -28,9 +28,15 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
             data = draw(lee, index, n=_ROWS, tau=0.5, censored=share)
             options: dict[str, Any] = {"censor": (data["lower"], None) if share else None, "seed": index}
             full = eq.bayes_qr(data["X"], data["y"], levels, **options)
-            reduced = eq.bayes_envelope_qr(data["X"], data["y"], levels, dim=2, standardize=False, **options, **_SHORT)
+            reduced = eq.bayes_envelope_qr(
+                data["X"], data["y"], levels, dim=2, standardize=False, **options, **_SHORT
+            )
             for model, fit in ("full", full), ("dim 2", reduced):
-                columns = {"jackknife": covered(fit, true), "credible": covered(fit, true, "posterior"), "converged": fit.converged}
+                columns = {
+                    "jackknife": covered(fit, true),
+                    "credible": covered(fit, true, "posterior"),
+                    "converged": fit.converged,
+                }
                 rows.append(by_level(levels, model=model, censored=share, **columns))
     return pd.concat(rows).groupby(["model", "censored", "tau"]).mean()
 
@@ -54,7 +60,13 @@ def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResu
     weights = 1.0 * options.get("weights", np.ones(len(y)))
     runs = [[level[dim] for dim in sorted(level)] for level in seen.values()]
     estimates = {
-        rule: np.array([loo_selection.shares_by_rule(rule, np.array([r.loo.elpd for r in run]), weights) @ [r.mean for r in run] for run in runs])
+        rule: np.array(
+            [
+                loo_selection.shares_by_rule(rule, np.array([r.loo.elpd for r in run]), weights)
+                @ [r.mean for r in run]
+                for run in runs
+            ]
+        )
         for rule in loo_selection.RULES
     }
     return fit, estimates | {"guarded": estimates_of(fit)}
@@ -65,11 +77,24 @@ def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
     for index in range(replications):
         data = draw(lee, index, n=_ROWS, tau=0.5)
         fit, estimates = _by_every_rule(data["X"], data["y"], standardize=False, seed=index)
-        for rule, values in (estimates | {"full": estimates_of(eq.bayes_qr(data["X"], data["y"], LEVELS, seed=index))}).items():
+        for rule, values in (
+            estimates | {"full": estimates_of(eq.bayes_qr(data["X"], data["y"], LEVELS, seed=index))}
+        ).items():
             errors.setdefault(rule, []).append(values[:, 1:] - truth)
-        rows.append(by_level(LEVELS, coverage=covered(fit, truth), dim_1=fit.dim == 1, dim_2=fit.dim == 2, converged=fit.converged))
+        rows.append(
+            by_level(
+                LEVELS,
+                coverage=covered(fit, truth),
+                dim_1=fit.dim == 1,
+                dim_2=fit.dim == 2,
+                converged=fit.converged,
+            )
+        )
     squared = {rule: np.square(values).mean(axis=0) for rule, values in errors.items()}
-    ratios = {f"mse_ratio_{rule}": np.median(squared["full"] / squared[rule], axis=1) for rule in loo_selection.RULES}
+    ratios = {
+        f"mse_ratio_{rule}": np.median(squared["full"] / squared[rule], axis=1)
+        for rule in loo_selection.RULES
+    }
     return pd.concat(rows).groupby("tau").mean().assign(**ratios)
 
 

@@ -34,7 +34,9 @@ def estimates_of(fit: eq.RegressionResult) -> np.ndarray:
     return np.column_stack([fit.intercept, fit.coef])
 
 
-def held_out_ratios(folder: Path | None, estimators: Callable[..., Iterator[tuple[str, np.ndarray]]]) -> pd.DataFrame:
+def held_out_ratios(
+    folder: Path | None, estimators: Callable[..., Iterator[tuple[str, np.ndarray]]]
+) -> pd.DataFrame:
     """Return five-fold check loss over that of `eq.qr`, averaged over levels, for each estimator and data set.
 
     ``estimators(name, X, y, weights)`` yields a label and (K, 1 + p) estimates for each.
@@ -46,6 +48,10 @@ def held_out_ratios(folder: Path | None, estimators: Callable[..., Iterator[tupl
         for held in fold == np.arange(FOLDS)[:, None]:
             plain = "qr", estimates_of(eq.qr(X, y, LEVELS, weights=~held))
             for label, estimates in plain, *estimators(name, X, y, ~held):
-                totals[label] = totals.get(label, 0) + check_losses(estimates, X.to_numpy()[held], y.to_numpy()[held], LEVELS)
-        ratios[name] = {label: (total / totals["qr"]).mean() for label, total in totals.items() if label != "qr"}
+                totals[label] = totals.get(label, 0) + check_losses(
+                    estimates, X.to_numpy()[held], y.to_numpy()[held], LEVELS
+                )
+        ratios[name] = {
+            label: (total / totals["qr"]).mean() for label, total in totals.items() if label != "qr"
+        }
     return pd.DataFrame(ratios)

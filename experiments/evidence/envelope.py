@@ -34,8 +34,15 @@ def fixed_dimension(replications: int, _: Path | None) -> pd.DataFrame:
             rows.append(by_level(_LEVELS, **coverage, j_rejects=rejects, converged=fit.converged))
         sd = np.std(own, axis=0)
         reduction = 1 - sd[:, 1:] / np.std(plain, axis=0)
-        tables[n] = pd.concat(rows).groupby("tau").mean().assign(
-            least_sd_reduction=reduction.min(axis=1), most_sd_reduction=reduction.max(axis=1), intercept_bias_in_sd=np.mean(own, axis=0)[:, 0] / sd[:, 0]
+        tables[n] = (
+            pd.concat(rows)
+            .groupby("tau")
+            .mean()
+            .assign(
+                least_sd_reduction=reduction.min(axis=1),
+                most_sd_reduction=reduction.max(axis=1),
+                intercept_bias_in_sd=np.mean(own, axis=0)[:, 0] / sd[:, 0],
+            )
         )
     return pd.concat(tables, names=["n"])
 
@@ -46,7 +53,9 @@ def _by_every_rule(X: Any, y: Any, levels: np.ndarray, **options: Any) -> dict[s
     assert fit.selection is not None
     fits, tables = {"guarded": fit}, [rows for _, rows in fit.selection.groupby("tau", sort=False)]
     for rule in RULES[1:]:
-        dims = [t["dim"][t["loss_diff"] <= (rule == "1se") * t["se"][t["loss"].idxmin()]].min() for t in tables]
+        dims = [
+            t["dim"][t["loss_diff"] <= (rule == "1se") * t["se"][t["loss"].idxmin()]].min() for t in tables
+        ]
         # An extra level at the widest dimension reuses the program that is already compiled.
         fits[rule] = eq.envelope_qr(X, y, [*levels, 0.5], dim=[*dims, tables[0]["dim"].iloc[-2]], **options)
     return fits
@@ -60,15 +69,27 @@ def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
         for rule, fit in [*fits.items(), ("qr", eq.qr(data["X"], data["y"], _LEVELS))]:
             errors.setdefault(rule, []).append(fit.coef[: len(_LEVELS)] - truth)
         default = fits["guarded"]
-        rows.append(by_level(_LEVELS, coverage=covered(default, truth), dim_1=default.dim == 1, dim_2=default.dim == 2, converged=default.converged))
+        rows.append(
+            by_level(
+                _LEVELS,
+                coverage=covered(default, truth),
+                dim_1=default.dim == 1,
+                dim_2=default.dim == 2,
+                converged=default.converged,
+            )
+        )
     squared = {rule: np.square(values).mean(axis=0) for rule, values in errors.items()}
-    reductions = {f"mse_reduction_{rule}": np.median(1 - squared[rule] / squared["qr"], axis=1) for rule in RULES}
+    reductions = {
+        f"mse_reduction_{rule}": np.median(1 - squared[rule] / squared["qr"], axis=1) for rule in RULES
+    }
     return pd.concat(rows).groupby("tau").mean().assign(**reductions)
 
 
 def prediction(_: int, folder: Path | None) -> pd.DataFrame:
     def estimators(name: str, X: Any, y: Any, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        for rule, fit in _by_every_rule(X, y, LEVELS, weights=weights, keep=["chas"] * (name == "boston")).items():
+        for rule, fit in _by_every_rule(
+            X, y, LEVELS, weights=weights, keep=["chas"] * (name == "boston")
+        ).items():
             yield rule, estimates_of(fit)[: len(LEVELS)]
 
     return held_out_ratios(folder, estimators)

@@ -19,14 +19,28 @@ def _scores(fits: dict[str, Any], data: dict[str, np.ndarray], **labels: Any) ->
     separate = np.square(estimates_of(eq.qr(data["X"], data["y"], NINE_LEVELS)) - data["truth"]).sum()
     return [
         labels
-        | {"fit": name, "mse": np.square(estimates_of(fit) - data["truth"]).sum(), "separate_mse": separate, "converged": fit.converged.all()}
-        | ({"true_rank": fit.rank == LIAN_RANKS[labels["example"]]} if getattr(fit, "selection", None) is not None else {})
+        | {
+            "fit": name,
+            "mse": np.square(estimates_of(fit) - data["truth"]).sum(),
+            "separate_mse": separate,
+            "converged": fit.converged.all(),
+        }
+        | (
+            {"true_rank": fit.rank == LIAN_RANKS[labels["example"]]}
+            if getattr(fit, "selection", None) is not None
+            else {}
+        )
         for name, fit in fits.items()
     ]
 
 
 def _table(rows: list[dict[str, Any]], *groups: str) -> pd.DataFrame:
-    return pd.DataFrame(rows).groupby([*groups, "fit"], sort=False).mean().assign(ratio=lambda t: t["mse"] / t["separate_mse"])
+    return (
+        pd.DataFrame(rows)
+        .groupby([*groups, "fit"], sort=False)
+        .mean()
+        .assign(ratio=lambda t: t["mse"] / t["separate_mse"])
+    )
 
 
 def true_rank(replications: int, _: Path | None) -> pd.DataFrame:
@@ -34,8 +48,13 @@ def true_rank(replications: int, _: Path | None) -> pd.DataFrame:
     for example, rank in LIAN_RANKS.items():
         for index in range(replications):
             data = draw(lian, index, n=200, example=example)
-            fits = {method: eq.reduced_rank_qr(data["X"], data["y"], rank=rank, method=method) for method in ("gmm", "check_loss", "density_gmm")}
-            rows += _scores(fits | {"composite": eq.composite_qr(data["X"], data["y"])}, data, example=example)
+            fits = {
+                method: eq.reduced_rank_qr(data["X"], data["y"], rank=rank, method=method)
+                for method in ("gmm", "check_loss", "density_gmm")
+            }
+            rows += _scores(
+                fits | {"composite": eq.composite_qr(data["X"], data["y"])}, data, example=example
+            )
     return _table(rows, "example")
 
 
@@ -44,7 +63,12 @@ def automatic_rank(replications: int, _: Path | None) -> pd.DataFrame:
     for n, example in (200, 1), (200, 2), (200, 3), (2000, 1), (2000, 2):
         for index in range(replications):
             data = draw(lian, index, n=n, example=example)
-            rows += _scores({rule: eq.reduced_rank_qr(data["X"], data["y"], rule=rule, seed=index) for rule in RULES}, data, n=n, example=example)
+            rows += _scores(
+                {rule: eq.reduced_rank_qr(data["X"], data["y"], rule=rule, seed=index) for rule in RULES},
+                data,
+                n=n,
+                example=example,
+            )
     return _table(rows, "n", "example")
 
 
@@ -54,7 +78,10 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
         for index in range(replications):
             data = draw(lian, index, n=1000, example=example)
             fit = eq.reduced_rank_qr(data["X"], data["y"], rank=LIAN_RANKS[example])
-            rows.append({"example": example} | {kind: covered(fit, data["truth"][:, 1:], kind).mean() for kind in fit.kinds})
+            rows.append(
+                {"example": example}
+                | {kind: covered(fit, data["truth"][:, 1:], kind).mean() for kind in fit.kinds}
+            )
     return pd.DataFrame(rows).groupby("example").mean()
 
 
@@ -63,7 +90,17 @@ def prediction(replications: int, _: Path | None) -> pd.DataFrame:
     rows = []
     for index in range(replications):
         train, test = np.split(np.random.default_rng(index).permutation(len(y)), [_TRAINING_ROWS])
-        fits = {"separate": eq.qr(X[train], y[train], NINE_LEVELS), "default": eq.reduced_rank_qr(X[train], y[train]), "composite": eq.composite_qr(X[train], y[train])}
-        losses = {name: check_losses(estimates_of(fit), X[test], y[test], fit.tau).sum() / len(test) for name, fit in fits.items()}
-        rows.append(losses | {"default_less_separate": losses["default"] - losses["separate"], "rank": fits["default"].rank})  # type: ignore[attr-defined]
+        fits = {
+            "separate": eq.qr(X[train], y[train], NINE_LEVELS),
+            "default": eq.reduced_rank_qr(X[train], y[train]),
+            "composite": eq.composite_qr(X[train], y[train]),
+        }
+        losses = {
+            name: check_losses(estimates_of(fit), X[test], y[test], fit.tau).sum() / len(test)
+            for name, fit in fits.items()
+        }
+        rows.append(
+            losses
+            | {"default_less_separate": losses["default"] - losses["separate"], "rank": fits["default"].rank}
+        )  # type: ignore[attr-defined]
     return pd.DataFrame(rows).agg(["mean", "sem"])

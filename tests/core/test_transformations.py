@@ -1,0 +1,97 @@
+"""Every core function under the caller's own transformations."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from eqrjax import core
+from tests.support import simulate
+
+TAUS = (0.2, 0.5, 0.8)
+SHORT = {"draws": 10, "warmup": 20}
+
+
+def key_of(y):
+    return jax.random.key(jnp.abs(1000 * y[0]).astype(jnp.int32))
+
+
+def inference(X, y):
+    fit = core.envelope_qr(X, y, 0.7, dim=2)
+    return fit._replace(objective=core.envelope_inference(fit, X, y, 0.7).statistic)
+
+
+def mode(X, y):
+    return core.posterior_mode(core.Position(y.mean(), 0 * X[0], y.std()), X, y, 0.7)
+
+
+FUNCTIONS = {
+    "qr": lambda X, y: core.qr(X, y, 0.7),
+    "smoothed_qr": lambda X, y: core.smoothed_qr(X, y, 0.7),
+    "composite_qr": lambda X, y: core.composite_qr(X, y, jnp.array(TAUS, y.dtype)),
+    "directional_qr": lambda X, y: core.directional_qr(X[:, :2], X[:, 2:], 0.2, jnp.ones(2, y.dtype)),
+    "envelope_qr": inference,
+    "envelope_qr, full": lambda X, y: core.envelope_qr(X, y, 0.5, dim=2, moments="full"),
+    **{
+        f"reduced_rank_qr, {method}": lambda X, y, method=method: core.reduced_rank_qr(
+            X, y, jnp.array(TAUS, y.dtype), rank=1, method=method
+        )
+        for method in ("gmm", "check_loss", "density_gmm")
+    },
+    **{
+        f"bayes_qr, {s}": lambda X, y, s=s: core.bayes_qr(key_of(y), X, y, 0.7, sampler=s, **SHORT)
+        for s in ("hmc", "gibbs")
+    },
+    **{
+        f"bayes_envelope_qr, {s}": lambda X, y, s=s: core.bayes_envelope_qr(
+            key_of(y), X, y, 0.7, dim=2, sampler=s, **SHORT
+        )
+        for s in ("collapsed", "published")
+    },
+    "posterior_mode": mode,
+}
+QUICK = ("qr", "bayes_qr, hmc", "bayes_envelope_qr, collapsed", "envelope_qr", "reduced_rank_qr, gmm")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in FUNCTIONS]
+)
+def test_runs_over_a_thousand_data_sets_and_compiles_once(x64, compilations, name):
+    X, y = map(np.array, zip(*(simulate(seed, 60) for seed in range(1000)), strict=True))
+    run = jax.jit(jax.vmap(FUNCTIONS[name]))
+    found = jax.block_until_ready(run(X, y))
+    assert compilations
+    compilations.clear()
+    again = jax.block_until_ready(run(X[::-1], y[::-1]))
+    assert not compilations
+    assert np.isfinite(found.coef).all()
+    assert np.mean(found.converged) > 0.97
+    # A data set's answer does not depend on its neighbours in the batch.
+    assert np.isclose(again.coef[::-1], found.coef, atol=1e-6).mean() > 0.99
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lowers_for_cuda_in_float32_with_batched_linear_algebra(x64, name):
+    arguments = jax.ShapeDtypeStruct((37, 60, 14), np.float32), jax.ShapeDtypeStruct((37, 60), np.float32)
+    with jax.numpy_rank_promotion("raise"):
+        exported = jax.export.export(jax.jit(jax.vmap(FUNCTIONS[name])), platforms=["cuda"])(*arguments)
+    assert all(out.dtype != np.float64 for out in exported.out_avals)
+    text = exported.mlir_module()
+    assert not re.search("callback|lapack", "".join(re.findall(r"custom_call @\w+", text)))
+    solvers = [
+        line
+        for line in text.splitlines()
+        if re.search(r"custom_call @(cu|Qr)|stablehlo\.(cholesky|triangular_solve)", line)
+    ]
+    assert solvers
+    assert all(re.search(r"tensor<(\d+x)*37x", line) for line in solvers)
+
+
+def test_failure_is_a_status():
+    X, y = simulate()
+    assert core.qr(X, y, 0.5).converged
+    assert not core.qr(X, np.r_[np.nan, y[1:]], 0.5).converged
+    assert not core.qr(np.c_[X[:, :3], np.zeros(len(y))], y, 0.5).converged
+    assert not core.qr(X, y, 1.5).converged
