@@ -1,6 +1,6 @@
 """Quantile regression in JAX that gets more from the same rows."""
 
-from eqrjax import core, datasets
+from eqrjax import core, datasets, study
 from eqrjax._errors import ConvergenceWarning, EqrjaxWarning, InputError
 from eqrjax._fit.across_levels import composite_qr, reduced_rank_qr
 from eqrjax._fit.bayes import bayes_envelope_qr, bayes_qr
@@ -8,6 +8,7 @@ from eqrjax._fit.directional import directional_qr, tukey_median
 from eqrjax._fit.directional_priors import SphericalPrior
 from eqrjax._fit.envelope import envelope_qr
 from eqrjax._fit.qr import qr, smoothed_qr
+from eqrjax._input.files import read_table
 from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
 from eqrjax._results.base import RegressionResult, Result
 from eqrjax._results.bayes import BayesResult
@@ -46,7 +47,9 @@ __all__ = [
     "envelope_qr",
     "load",
     "qr",
+    "read_table",
     "reduced_rank_qr",
     "smoothed_qr",
+    "study",
     "tukey_median",
 ]

@@ -14,9 +14,9 @@ from eqrjax._results.directional import DirectionalResult
 from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._results.halfspaces import spread_directions
 from eqrjax._results.posterior import diagnose
-from eqrjax._results.sandwich import whitened
 from eqrjax._run import directional
 from eqrjax._run.directional import Geometry
+from eqrjax._run.units import whitened
 
 MOST_DIRECTIONS = 100_000
 # Silverman's constant for a normal kernel.

@@ -15,6 +15,7 @@ from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
 from eqrjax._run import across_levels
 from eqrjax._run.across_levels import Settings
+from eqrjax._run.units import whitened
 from eqrjax.core._levels import banded_gram, score_covariance, score_precision
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class _Tied(FrequentistResult):
 
     @cached_property
     def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
-        return sandwich.whitened(self._data.X, self._data.row_weights)
+        return whitened(self._data.X, self._data.row_weights)
 
     def _tangent(self) -> np.ndarray:
         """Return the paper's Δ, as a (K, d, free) basis in whitened coordinates."""

@@ -14,6 +14,7 @@ from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
 from eqrjax._run import envelope
 from eqrjax._run.envelope import Fits, Settings
+from eqrjax._run.units import whitened
 from eqrjax.core._envelope_inference import EnvelopeInference
 from eqrjax.core._subspace import split_columns
 
@@ -101,7 +102,7 @@ class EnvelopeResult(Enveloped, FrequentistResult):
         bread = sandwich.breads(data, 1, sandwich.nid_densities(data, np.array([tau]), units)[0])[0]
         # The nearest orthonormal rows keep the scores' correlation with those of other levels.
         left, _, right = np.linalg.svd(
-            sandwich.whitened(data.X, data.row_weights)[0].T * self._scores(k), full_matrices=False
+            whitened(data.X, data.row_weights)[0].T * self._scores(k), full_matrices=False
         )
         influence = np.zeros((len(self.names) + 1, len(data.y)))
         influence[np.append(0, columns + 1)] = np.sqrt(tau * (1 - tau)) * bread @ left @ right
@@ -140,9 +141,7 @@ class EnvelopeResult(Enveloped, FrequentistResult):
         # With no envelope the only moments are the enveloped predictors' scores.
         order = np.concatenate(split_columns(len(self.names), self._keep))
         for k in np.flatnonzero(self._dims == 0):
-            white = sandwich.whitened(self._data.X[:, order], self._data.row_weights)[0][
-                :, -self._enveloped :
-            ]
+            white = whitened(self._data.X[:, order], self._data.row_weights)[0][:, -self._enveloped :]
             statistic[k] = np.square(self._scores(k) * np.sqrt(self._data.row_weights) @ white).sum() / (
                 self._levels[k] * (1 - self._levels[k])
             )

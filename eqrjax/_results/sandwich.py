@@ -6,7 +6,7 @@ import numpy as np
 
 from eqrjax._input.dataset import Dataset
 from eqrjax._run.exact import exact_fits
-from eqrjax._run.units import Units
+from eqrjax._run.units import Units, whitened
 from eqrjax.core._levels import hall_sheather
 from eqrjax.core._loss import weighted_quantile
 
@@ -68,16 +68,6 @@ def kernel_densities(data: Dataset, levels: np.ndarray, estimates: np.ndarray) -
     return lambda k: kernel_density(
         data.y - estimates[k, 0] - data.X @ estimates[k, 1:], data.weights, levels[k]
     )
-
-
-def whitened(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Z with Σ wᵢzᵢzᵢᵀ = I, and the T for which Z = [1, X] T."""
-    center = weights @ X / weights.sum()
-    columns = np.column_stack([np.ones(len(X)), X - center])
-    transform = np.linalg.inv(np.linalg.qr(columns * np.sqrt(weights)[:, None], mode="r"))
-    matrix = columns @ transform
-    transform[0] -= center @ transform[1:]
-    return matrix, transform
 
 
 def inverse_or_nan(matrix: np.ndarray) -> np.ndarray:

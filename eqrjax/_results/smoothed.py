@@ -10,6 +10,7 @@ from eqrjax._results.covariance import Covariance
 from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
 from eqrjax._run import smoothed
+from eqrjax._run.units import whitened
 
 
 @saved_as("smoothed_qr")
@@ -35,6 +36,6 @@ class SmoothedResult(FrequentistResult):
         scores, densities = sandwich.smoothed_terms(data, self._levels, self._estimates, self._bandwidth)
         breads, matrix = (
             sandwich.breads(data, len(self._levels), lambda k: densities[:, k]),
-            sandwich.whitened(data.X, data.row_weights)[0],
+            whitened(data.X, data.row_weights)[0],
         )
         return Covariance(breads @ sandwich.score_factor(matrix, scores, data.row_weights, breads.shape[1]))

@@ -104,11 +104,16 @@ def _workers(item_bytes: int) -> int:
     return max(1, min(_cores(), _MOST_BYTES // item_bytes))
 
 
-def block_size(count: int, item_bytes: int, most: int | None = None) -> int:
+def bytes_in(tree: Any) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+
+
+def block_size(count: int, item_bytes: int, most: int | None = None, shared_bytes: int = 0) -> int:
     """Return the size of equal blocks that fit the memory bound and keep every worker busy."""
     workers, devices = _workers(item_bytes), jax.local_device_count()
     if jax.default_backend() == "cpu":
-        largest = max(1, _CPU_BLOCK_BYTES // item_bytes)
+        # Data too large for the cache are read once for each block, which is then worth making as large.
+        largest = max(1, min(max(_CPU_BLOCK_BYTES, shared_bytes), _MOST_BYTES // (4 * workers)) // item_bytes)
         if most is not None:
             return min(largest, most) * devices
     else:
@@ -150,7 +155,7 @@ class Cancelled(Exception):
 
 
 @contextmanager
-def _progress(label: str | None, total: int) -> Iterator[Callable[[int], Any]]:
+def progress(label: str | None, total: int) -> Iterator[Callable[[int], Any]]:
     if label is None or sys.stderr is None or not sys.stderr.isatty():
         yield lambda _: None
         return
@@ -170,7 +175,7 @@ def in_parallel(
 ) -> list[Any]:
     """Run ``work(task, tick)`` on each task. Each call of ``tick`` shows progress and is a chance to stop."""
     x64, stopping = _x64(), threading.Event()
-    with _progress(label, ticks * len(tasks)) as show:
+    with progress(label, ticks * len(tasks)) as show:
 
         def tick(done: int) -> None:
             if stopping.is_set():
@@ -207,7 +212,7 @@ def map_batch(
     as memory allows, so that calls with different numbers of items share one program.
     """
     count = len(jax.tree.leaves(items)[0])
-    size, shared = block_size(count, item_bytes, most), on_device(shared)
+    size, shared = block_size(count, item_bytes, most, bytes_in(shared)), on_device(shared)
     (compiled,) = in_parallel(
         lambda block, _: program(function, (shared, block), static, lean=lean), [_block(items, 0, size)]
     )

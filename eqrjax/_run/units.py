@@ -9,6 +9,8 @@ from eqrjax.core._subspace import split_columns
 
 # The response's centre and scale only have to be of the right order, so a few rows settle them.
 _ROWS_FOR_SCALE = 2000
+# The least eigenvalue of the predictors' correlation matrix at which whitening by Cholesky keeps ten digits.
+_WELL_CONDITIONED = 1e-6
 
 
 class Units(NamedTuple):
@@ -88,3 +90,22 @@ def choose_units(
     distance = np.abs(sample - middle)
     spread = float(np.median(distance[distance > 0])) if distance.any() else abs(middle) or 1.0
     return Units(center, scale, middle, spread, dtype)
+
+
+def whitened(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Z with Σ wᵢzᵢzᵢᵀ = I and a constant first column, and the T for which Z = [1, X] T."""
+    center = weights @ X / weights.sum()
+    columns = np.empty((X.shape[1] + 1, len(X)))
+    columns[0] = 1
+    np.subtract(X.T, center[:, None], out=columns[1:])
+    gram = (columns * weights) @ columns.T
+    sd = np.sqrt(np.diag(gram))
+    # Cholesky's method is much the faster, but squares the condition number.
+    if np.linalg.eigvalsh(gram / np.outer(sd, sd))[0] > _WELL_CONDITIONED:
+        factor = np.linalg.cholesky(gram).T
+    else:
+        factor = np.linalg.qr((columns * np.sqrt(weights)).T, mode="r")
+    transform = np.linalg.inv(factor)
+    matrix = (transform.T @ columns).T
+    transform[0] -= center @ transform[1:]
+    return matrix, transform

@@ -28,10 +28,14 @@ class Guard(NamedTuple):
 def guard_at(residual: Array, tau: Array, weights: Array, bandwidth: Array) -> Guard:
     """Make the guard from the residuals of unrestricted smoothed fits: (n,), or (n, K) with (1, K) levels."""
     density = weighted_mean(normal_pdf(residual / bandwidth), weights) / bandwidth
-    return Guard(smoothed_check_loss(residual, tau, bandwidth), 2 * density / (tau * (1 - tau)).reshape(density.shape))
+    return Guard(
+        smoothed_check_loss(residual, tau, bandwidth), 2 * density / (tau * (1 - tau)).reshape(density.shape)
+    )
 
 
-def penalty(guard: Guard, residual: Array, statistic: Array, tau: Array, weights: Array, bandwidth: Array) -> Array:
+def penalty(
+    guard: Guard, residual: Array, statistic: Array, tau: Array, weights: Array, bandwidth: Array
+) -> Array:
     """Return what to add to the objective, given each level's χ² ``statistic`` of the plain quantile moments."""
     rise = guard.factor * (weights @ (smoothed_check_loss(residual, tau, bandwidth) - guard.baseline))
     excess = jnp.maximum(rise / _SLACK - statistic - jnp.log(weights.sum()), 0)

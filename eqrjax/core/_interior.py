@@ -5,7 +5,7 @@ A is given as three functions, so that a structured one need never be built.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -56,7 +56,7 @@ def _step_length(worst_ratio: Array) -> Array:
     return _STEP_FRACTION / jnp.maximum(worst_ratio, _STEP_FRACTION)
 
 
-def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: Array) -> _Iterate:
+def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: Any) -> _Iterate:
     """Take one predictor–corrector step."""
     above, below, positive, negative = point[1:5]
     residual = positive - negative
@@ -99,46 +99,74 @@ def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: 
     return _Iterate(coef, above, below, positive, negative, gap, point.converged, point.iterations + 1)
 
 
-def _solve_from(
-    previous: Solution, design: Operator, residual: Array, tau: Array, count: Array, pull: Array
-) -> tuple[Solution, Array]:
-    """Improve on a solution whose residuals are given; also return their mean size."""
-    precision = jnp.finfo(residual.dtype)
-    tolerance = float(precision.eps) ** 0.8
-    start, iterations = previous.coef, previous.iterations
-    size = jnp.sum(count * jnp.abs(residual)) / count.sum()
-    exact = size == 0
-    residual = residual / jnp.where(exact, 1, size)
+def _iterate(
+    design: Operator,
+    residual: Array,
+    tau: Array,
+    count: Array,
+    pull: Any,
+    allowed_gap: Callable[[_Iterate], Array],
+    most: Any,
+) -> _Iterate:
+    """Minimise Σ count · ρ(residual − A b) − pullᵀb, for residuals whose mean size is about one."""
 
     def advance(point: _Iterate) -> _Iterate:
         point = _advance(point, design, tau, count, pull)
-        loss = jnp.sum(count * check_loss(point.positive - point.negative, tau))
-        # An outlier can be nearly all of the loss without moving the fit, so the gap must also be small
-        # against the fitted values themselves.
-        fitted = count.sum() * jnp.abs(start / size + point.coef).max()
-        floor = precision.eps**1.5 * count.sum()
-        return point._replace(converged=point.gap <= tolerance * jnp.minimum(loss, fitted) + floor)
+        return point._replace(converged=point.gap <= allowed_gap(point))
 
     def unfinished(point: _Iterate) -> Array:
-        return ~point.converged & jnp.isfinite(point.gap) & (point.iterations < _MOST_ITERATIONS)
+        return ~point.converged & jnp.isfinite(point.gap) & (point.iterations < most)
 
     below = jnp.broadcast_to(tau, residual.shape)
     positive, negative = jnp.maximum(residual, 0) + 0.5, jnp.maximum(-residual, 0) + 0.5
     gap = jnp.sum(count * ((1 - below) * negative + below * positive))
-    first = _Iterate(jnp.zeros_like(start), 1 - below, below, positive, negative, gap, exact, iterations)
-    last = lax.while_loop(unfinished, advance, first)
-    return Solution(start + size * last.coef, count * _pinning(last), last.converged, last.iterations), size
+    origin = jnp.zeros_like(design.transpose(residual))
+    first = _Iterate(
+        origin, 1 - below, below, positive, negative, gap, ~residual.any(), jnp.zeros((), jnp.int32)
+    )
+    return lax.while_loop(unfinished, advance, first)
 
 
-def minimise_check_loss(
-    design: Operator, y: Array, tau: Array, count: Array, start: Array, pull: Array | None = None
-) -> Solution:
-    """Minimise Σ count · ρ(y − A b) − pullᵀb over b.
+def minimise_tilted(design: Operator, y: Array, pull: Array, most: int) -> tuple[Array, Array]:
+    """Minimise Σ |y − A b|/2 − pullᵀb. Also return whether a minimum was found, since there may be none."""
+    size, half, eps = jnp.abs(y).mean(), jnp.asarray(0.5, y.dtype), float(jnp.finfo(y.dtype).eps)
+    last = _iterate(
+        design, y / size, half, jnp.ones_like(y), pull, lambda _: jnp.asarray(eps**0.6 * len(y)), most
+    )
+    # The dual starts outside its constraint, so a small gap alone proves nothing.
+    violation = jnp.abs(design.transpose(last.above - half) + pull).max()
+    return size * last.coef, last.converged & (violation <= eps**0.4)
+
+
+def _solve_from(
+    previous: Solution, design: Operator, residual: Array, tau: Array, count: Array
+) -> tuple[Solution, Array]:
+    """Improve on a solution whose residuals are given; also return their mean size."""
+    eps, total = float(jnp.finfo(residual.dtype).eps), count.sum()
+    size = jnp.sum(count * jnp.abs(residual)) / total
+
+    def allowed_gap(point: _Iterate) -> Array:
+        loss = jnp.sum(count * check_loss(point.positive - point.negative, tau))
+        # An outlier can be nearly all of the loss without moving the fit, so the gap must also be small
+        # against the fitted values themselves.
+        fitted = total * jnp.abs(previous.coef / size + point.coef).max()
+        return eps**0.8 * jnp.minimum(loss, fitted) + eps**1.5 * total
+
+    last = _iterate(
+        design, residual / jnp.where(size == 0, 1, size), tau, count, 0.0, allowed_gap, _MOST_ITERATIONS
+    )
+    iterations = previous.iterations + last.iterations
+    return Solution(
+        previous.coef + size * last.coef, count * _pinning(last), last.converged, iterations
+    ), size
+
+
+def minimise_check_loss(design: Operator, y: Array, tau: Array, count: Array, start: Array) -> Solution:
+    """Minimise Σ count · ρ(y − A b) over b.
 
     ``y`` may have any shape, ``count`` has the same, and ``tau`` broadcasts against it. A row with count k
     is treated exactly as k equal rows.
     """
-    force = jnp.zeros_like(start) if pull is None else pull
     eps = float(jnp.finfo(y.dtype).eps)
     smallest = jnp.min(jnp.where(y == 0, jnp.inf, jnp.abs(y)))
 
@@ -147,7 +175,7 @@ def minimise_check_loss(
     def restart(state: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
         previous, reach, _, restarts = state
         residual = jnp.clip(y - design.apply(previous.coef), -reach, reach)
-        solution, size = _solve_from(previous, design, residual, tau, count, force)
+        solution, size = _solve_from(previous, design, residual, tau, count)
         swamped = size * eps ** (1 / 3) > jnp.abs(solution.coef).max() + smallest
         return solution, size * eps**0.5, solution.converged & swamped, restarts + 1
 

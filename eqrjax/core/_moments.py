@@ -137,8 +137,7 @@ def product_covariance(basis: Array, problem: Problem) -> Array:
 
 def first_weighting(basis: Array, problem: Problem) -> Weighting:
     """Return the weights of step one, from Ω ⊗ Ω₀. The objective then does not depend on ``basis``."""
-    return Weighting( frames(basis, problem)[0], jnp.eye(basis.size, dtype=basis.dtype)
-    )
+    return Weighting(frames(basis, problem)[0], jnp.eye(basis.size, dtype=basis.dtype))
 
 
 def second_weighting(basis: Array, problem: Problem) -> Weighting:
@@ -198,4 +197,6 @@ def full_objective(point: Array, inputs: tuple[Array, Array, Array, Problem]) ->
     working, moments, unused = full_moments(point, axes, frame, problem)
     quantile = quantile_moments(working, problem)
     weighted = root @ jnp.append(quantile, moments)
-    return (problem.weights.sum() * weighted @ weighted + _penalty(working, quantile, problem) + unused @ unused) / 2
+    return (
+        problem.weights.sum() * weighted @ weighted + _penalty(working, quantile, problem) + unused @ unused
+    ) / 2

@@ -1,0 +1,3 @@
+from eqrjax._cli.main import main
+
+main()

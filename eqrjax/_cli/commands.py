@@ -1,0 +1,286 @@
+"""The ``fit`` and ``predict`` commands."""
+
+import inspect
+import os
+import sys
+import unicodedata
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from cyclopts import Parameter
+
+import eqrjax as eq
+from eqrjax._cli import output
+from eqrjax._errors import InputError
+from eqrjax._files import atomic_write
+
+MODELS: dict[str, Callable[..., Any]] = {
+    "qr": eq.qr,
+    "smoothed": eq.smoothed_qr,
+    "envelope": eq.envelope_qr,
+    "bayes": eq.bayes_qr,
+    "bayes-envelope": eq.bayes_envelope_qr,
+    "reduced-rank": eq.reduced_rank_qr,
+    "composite": eq.composite_qr,
+    "directional": eq.directional_qr,
+}
+Model = Literal[
+    "qr", "smoothed", "envelope", "bayes", "bayes-envelope", "reduced-rank", "composite", "directional"
+]
+Format = Literal["table", "csv", "json"]
+Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+
+# The warnings shown so far, which the report repeats.
+shown_warnings: list[str] = []
+
+
+@Parameter(name="*", group="Reading the file")
+@dataclass
+class Reading:
+    """How to read the file, where it is ambiguous.
+
+    Parameters
+    ----------
+    separator
+        The field separator: one character, tab or space.
+    decimal
+        The decimal mark, a dot or a comma.
+    encoding
+        The text encoding, such as cp1250.
+    header_line
+        The line that names the columns, counting from 1.
+    sheet
+        The sheet of a workbook.
+    """
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    sheet: str | None = None
+
+
+def _numbers(text: str, flag: str, kind: type = float) -> list[Any]:
+    try:
+        return [kind(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"{flag} takes {'whole ' * (kind is int)}numbers separated by commas, not {text!r}."
+        ) from None
+
+
+def _size(text: str | None, flag: str) -> Any:
+    if text is None or text == "auto":
+        return text
+    values = _numbers(text, flag, int)
+    return values[0] if len(values) == 1 else values
+
+
+def _limits(text: str) -> tuple[Any, ...]:
+    def limit(part: str) -> Any:
+        try:
+            return float(part)
+        except ValueError:
+            return None if part.lower() in ("", "none") else part
+
+    parts = [part.strip() for part in text.split(",")]
+    if len(parts) > 2:
+        raise InputError(f"--censor takes LOWER,UPPER, either of which may be empty, not {text!r}.")
+    return tuple(map(limit, [*parts, ""][:2]))
+
+
+def _write_outputs(result: Any, folder: Path, source: str) -> None:
+    from eqrjax._cli import report
+
+    # All that takes time comes first, so that an interruption does not leave files from two different fits.
+    parts, table = report.sections(result), output.as_csv(result.summary())
+    texts = {"summary.csv": table, "report.html": report.page(result, parts, source, shown_warnings)}
+    folder.mkdir(parents=True, exist_ok=True)
+    result.save(folder / "fit.eqr")
+    for name, text in texts.items():
+        with atomic_write(folder / name) as stream:
+            stream.write(text.encode())
+    print(f"Wrote summary.csv, fit.eqr and report.html in {folder}", file=sys.stderr)
+
+
+def fit(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    model: Model = "qr",
+    tau: Signed = None,
+    dim: Signed = None,
+    rank: Signed = None,
+    keep: str | None = None,
+    standardize: Annotated[bool | None, Parameter(negative="--no-standardize")] = None,
+    censor: Signed = None,
+    weights: str | None = None,
+    method: str | None = None,
+    sampler: str | None = None,
+    rule: str | None = None,
+    directions: int | None = None,
+    local: str | None = None,
+    at: Signed = None,
+    bandwidth: float | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    dtype: str | None = None,
+    drop_missing: bool = False,
+    format: Format = "table",
+    out: Path | None = None,
+    reading: Reading | None = None,
+) -> None:
+    """Fit a model to a table, and print its estimates.
+
+    Parameters
+    ----------
+    file
+        A CSV, TSV, whitespace, xlsx, Parquet or Stata file.
+    formula
+        Such as "y ~ a + log(b) + C(g)". "y ~ ." takes all other columns.
+    model
+        The estimator.
+    tau
+        Levels, such as 0.1,0.5,0.9.
+    dim
+        Envelope dimension: auto, one number, or one for each level.
+    rank
+        Rank of the slopes: auto, or a number.
+    keep
+        Columns to leave outside the envelope, separated by commas.
+    standardize
+        Whether an envelope scales the predictors first. It does by default.
+    censor
+        LOWER,UPPER. Each is a number, a column, or empty: "0," censors below at zero.
+    weights
+        A column of frequency weights.
+    method
+        For reduced-rank: gmm, check_loss or density_gmm. For directional: exact or bayes.
+    sampler
+        For bayes: hmc or gibbs. For bayes-envelope: collapsed or published.
+    rule
+        How auto chooses the dimension or the rank.
+    directions
+        The number of directions.
+    local
+        A local directional model: constant or bilinear.
+    at
+        The points of a local model: 1,10,20 for one predictor, or 1,2;3,4 for several.
+    bandwidth
+        The smoothing bandwidth.
+    chains
+        The number of chains.
+    draws
+        Draws from each chain.
+    warmup
+        Warm-up sweeps of each chain.
+    bootstrap
+        Use this many bootstrap replicates for the standard errors.
+    seed
+        The seed of all randomness.
+    dtype
+        float64 or float32.
+    drop_missing
+        Leave out rows with a missing value, and report them.
+    format
+        With csv or json, only the summary goes to standard output.
+    out
+        A folder for summary.csv, fit.eqr and report.html.
+    """
+    function = MODELS[model]
+    accepted = inspect.signature(function).parameters
+    given: dict[str, Any] = {
+        "dim": _size(dim, "--dim"),
+        "rank": _size(rank, "--rank"),
+        "standardize": standardize,
+        "weights": weights,
+    }
+    given |= {
+        "method": method,
+        "sampler": sampler,
+        "rule": rule,
+        "directions": directions,
+        "local": local,
+        "bandwidth": bandwidth,
+    }
+    given |= {"chains": chains, "draws": draws, "warmup": warmup, "dtype": dtype}
+    given |= {
+        "keep": keep and [name.strip() for name in keep.split(",")],
+        "censor": censor and _limits(censor),
+    }
+    if at is not None:
+        points = [_numbers(point, "--at") for point in at.split(";")]
+        given["at"] = points[0] if len(points) == 1 else points
+    given = {name: value for name, value in given.items() if value is not None}
+    refused = [name for name in given if name not in accepted] + ["bootstrap"] * (
+        bootstrap is not None and "bayes" in model
+    )
+    if refused:
+        raise InputError(
+            f"--{refused[0]} does not apply to --model {model}. Drop it, or choose another model."
+        )
+    if out is not None:
+        existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"--out needs a folder that can be written, and {existing} is not one.")
+
+    given |= {"tau": np.atleast_1d(accepted["tau"].default if tau is None else _numbers(tau, "--tau"))}
+    given |= {"missing": "drop" if drop_missing else "raise"} | ({"seed": seed} if "seed" in accepted else {})
+    result = function(
+        unicodedata.normalize("NFC", formula), eq.read_table(file, **asdict(reading or Reading())), **given
+    )
+    result = result if bootstrap is None else result.bootstrap(bootstrap, seed=seed)
+    text = f"{result}\n" if format == "table" else output.formatted(result.summary(), format)
+    if out is not None:
+        _write_outputs(result, out, f"{formula}   in {file.name}")
+    sys.stdout.write(text)
+
+
+def predict(
+    fit: Path,
+    file: Path,
+    /,
+    *,
+    noncrossing: bool = False,
+    censored: bool = False,
+    format: Format = "table",
+    reading: Reading | None = None,
+) -> None:
+    """Apply a saved fit to a table: one row of output for each of its rows, and one column for each level.
+
+    A directional fit says whether each row lies inside each contour.
+
+    Parameters
+    ----------
+    fit
+        A saved fit, or the folder that --out wrote.
+    file
+        A table with the fit's predictors.
+    noncrossing
+        Sort each row's quantiles into the order of their levels.
+    censored
+        Hold a censored fit's quantiles within its limits.
+    format
+        The form of the output.
+    """
+    import pandas as pd
+
+    result = eq.load(fit / "fit.eqr" if fit.is_dir() else fit)
+    frame, levels = eq.read_table(file, **asdict(reading or Reading())), np.atleast_1d(result.tau)
+    if censored and not isinstance(result, eq.BayesResult):
+        raise InputError("--censored applies only to the bayes and bayes-envelope models. Drop it.")
+    if isinstance(result, eq.DirectionalResult):
+        values = np.column_stack(
+            [result.contains(frame, tau, frame if result.names else None) for tau in levels]
+        )
+    else:
+        values = result.predict(frame, noncrossing=noncrossing, **({"censored": True} if censored else {}))
+    names = [f"{'inside' if values.dtype == bool else 'q'}{tau:g}" for tau in levels]
+    sys.stdout.write(output.formatted(pd.DataFrame(values.reshape(len(frame), -1), columns=names), format))

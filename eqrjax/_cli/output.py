@@ -1,0 +1,42 @@
+"""Tables as text, CSV and JSON."""
+
+import csv
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A spreadsheet reads a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def _inert(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+
+
+def as_csv(table: "pd.DataFrame") -> str:
+    """Names that hold another separator are quoted, so that no spreadsheet splits one and finds a formula."""
+    safe = table.map(_inert).rename(columns=_inert)
+    awkward = any(
+        isinstance(v, str) and (";" in v or "\t" in v) for v in (*safe.columns, *safe.to_numpy().flat)
+    )
+    return safe.to_csv(
+        index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if awkward else csv.QUOTE_MINIMAL
+    )
+
+
+def as_json(table: "pd.DataFrame") -> str:
+    """JSON has no NaN or infinity, so they become null."""
+    records = [
+        {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
+        for row in table.to_dict("records")
+    ]
+    return json.dumps(records, indent=1) + "\n"
+
+
+def formatted(table: "pd.DataFrame", form: str) -> str:
+    if form == "table":
+        return table.to_string(index=False, float_format="{:.6g}".format) + "\n"
+    return as_csv(table) if form == "csv" else as_json(table)

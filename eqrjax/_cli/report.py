@@ -1,0 +1,98 @@
+"""The HTML report: one file with the tables, the plots and the diagnostics, and no script."""
+
+import base64
+import io
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+import eqrjax as eq
+from eqrjax._results.enveloped import Enveloped, Selected
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62em; margin: 2em auto; padding: 0 1em; }
+h1 { font-size: 1.5em; } h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #ddd; }
+img { max-width: 100%; } code { overflow-wrap: anywhere; }
+.scroll { overflow: auto; max-height: 34em; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.15em 0.8em; text-align: right; border: 0; white-space: nowrap; }
+th { position: sticky; top: 0; background: #fff; box-shadow: 0 1px #999; } tr:nth-child(even) { background: #f4f4f4; }
+.warning { background: #fff4e0; border-left: 4px solid #d55e00; padding: 0.5em 1em; }
+"""
+# A fit with more terms than this is plotted for the first ones only.
+_MOST_PANELS = 36
+
+
+def _table(table: pd.DataFrame) -> str:
+    return f'<div class="scroll">{table.to_html(index=False, border=0, escape=True, float_format="{:.4g}".format)}</div>'
+
+
+def _image(figure: Any, description: str) -> str:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=100)
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}">'
+
+
+def _diagnostics(fit: Any) -> pd.DataFrame:
+    table = pd.DataFrame({"tau": fit.tau, "converged": fit.converged})
+    if isinstance(fit, Enveloped):
+        table["dim"] = fit.dim
+    if hasattr(fit, "rhat") and fit.rhat.size:
+        table["largest R-hat"] = fit.rhat.reshape(len(table), -1).max(axis=1)
+        table["smallest ESS"] = fit.ess.reshape(len(table), -1).min(axis=1).astype(int)
+    return table
+
+
+def sections(fit: Any) -> list[tuple[str, str]]:
+    """Return the titles and HTML of the report's parts, for a fit whose tau is a sequence."""
+    parts, checks = [], _table(_diagnostics(fit))
+    if isinstance(fit, eq.RegressionResult):
+        parts.append(
+            (
+                "Coefficients",
+                _image(fit.plot(["(Intercept)", *fit.names][:_MOST_PANELS]), "Each coefficient against tau"),
+            )
+        )
+        if len(fit.tau) > 1:
+            checks += f"<p>The fitted quantiles cross in {fit.crossings()} rows.</p>"
+    else:
+        try:
+            parts.append(("Contours", _image(fit.plot(), "Contours over the data")))
+        except eq.InputError as error:
+            parts.append(("Contours", f"<p>{escape(str(error))}</p>"))
+    parts += [("Estimates", _table(fit.summary())), ("Diagnostics", checks)]
+    if isinstance(fit, eq.BayesResult):
+        parts.append(
+            (
+                "Posterior check",
+                _image(fit.check(nuts=False).plot(), "Shares of rows below the fit, and replicated data"),
+            )
+        )
+    if isinstance(fit, eq.ReducedRankResult):
+        parts.append(("Loadings", _image(fit.plot_loadings(), "Loadings against tau")))
+    if isinstance(fit, Selected) and fit.selection is not None:
+        parts.append(
+            (
+                "Selection",
+                _image(fit.plot_selection(), "Each candidate against the best") + _table(fit.selection),
+            )
+        )
+    return parts
+
+
+def page(fit: Any, parts: Sequence[tuple[str, str]], source: str, warnings: Sequence[str]) -> str:
+    title, *details = map(escape, fit._heading())
+    body = [f"<h1>{title}</h1>", f"<p><code>{escape(source)}</code><br>{'<br>'.join(details)}</p>"]
+    body += [f'<p class="warning">{escape(message)}</p>' for message in warnings]
+    body += [f"<h2>{name}</h2>\n{content}" for name, content in parts]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title><style>{_STYLE}</style>'
+    return "\n".join(
+        [
+            "<!doctype html>",
+            f'<html lang="en"><head>{head}</head><body>',
+            *body,
+            f"<p>eqrjax {eq.__version__}</p></body></html>\n",
+        ]
+    )

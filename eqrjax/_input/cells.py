@@ -1,0 +1,159 @@
+"""Reading the cells of a column as people write them: missing marks, decimal commas and thousands separators."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import InputError, warn
+
+MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>"})
+_SIGNS = str.maketrans(
+    {
+        "\u2212": "-",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "\u2009": " ",
+        "\u2019": "'",
+        "\u200b": None,
+        "\ufeff": None,
+    }
+)
+_UNIT = re.compile(r"[$€£¥%]")
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern:
+    # The second form of grouping is the Indian one, 12,34,567.
+    grouped = rf"[1-9]\d{{0,2}}([{thousands} '])(?:\d{{2}}\1)*\d{{3}}(?:\1\d{{3}})*"
+    return re.compile(
+        rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?|[+-]?[Ii]nf(?:inity)?"
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def tidy(cell: Any) -> Any:
+    """Trim a text cell, and give its accents and signs one spelling."""
+    if not isinstance(cell, str):
+        return cell
+    return (cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_SIGNS)).strip()
+
+
+def is_missing(cell: Any) -> bool:
+    return cell.lower() in MISSING if isinstance(cell, str) else cell is None or cell != cell
+
+
+def _bare(cell: str) -> str:
+    """Return a cell without its currency or percent sign, and with an accountant's brackets as a minus."""
+    cell = _UNIT.sub("", cell, count=1).strip()
+    return f"-{cell[1:-1].strip()}" if cell[:1] + cell[-1:] == "()" else cell
+
+
+def readings(cell: Any) -> str:
+    """Return the decimal marks under which a cell is a number."""
+    if not isinstance(cell, str):
+        return ".," if isinstance(cell, int | float) else ""
+    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_bare(cell)))
+
+
+def is_plain(column: Sequence[Any]) -> bool:
+    """Whether Python reads every cell as a number, which spares most columns the slower patterns."""
+    try:
+        np.array(column, float)
+    except (TypeError, ValueError):
+        return False
+    return not any(isinstance(cell, str) and "_" in cell for cell in column)
+
+
+def evidence(column: Sequence[Any]) -> dict[str, Any]:
+    """Return, for each decimal mark, a cell that is a number under that mark alone, if the column is numeric."""
+    found: dict[str, Any] = {}
+    numbers = others = 0
+    plain = is_plain(column)
+    for cell in dict.fromkeys(column):
+        marks = readings(cell)
+        numbers, others = numbers + bool(marks), others + (not marks and not is_missing(cell))
+        if len(marks) == 1:
+            found.setdefault(marks, cell)
+            if plain:
+                break
+    return found if numbers >= others else {}
+
+
+def _mark(
+    name: str, column: Sequence[Any], lines: Sequence[int], in_file: set[str], usual: str | None
+) -> str:
+    """Return a column's decimal mark: by its own cells, by the rest of the file, or by custom."""
+    own = evidence(column)
+    if len(own) == 2:
+        first, second = (f"{cell!r} on line {lines[list(column).index(cell)]}" for cell in own.values())
+        raise InputError(f"Column {name!r} mixes decimal marks: {first}, and {second}. Correct one of them.")
+    if own or len(in_file) == 1:
+        return next(iter(own or in_file))
+    for cell, line in zip(column, lines, strict=True):
+        if (
+            isinstance(cell, str)
+            and readings(cell)
+            and ("," in cell or ("." in cell and (usual is None or in_file)))
+        ):
+            raise InputError(
+                f"Column {name!r} has {cell!r} on line {line}, which is ambiguous: its mark may be a decimal point or "
+                'separate thousands. Say which is the decimal mark with --decimal (decimal="." or "," in Python).'
+            )
+    return "."
+
+
+def convert(
+    name: str,
+    column: Sequence[Any],
+    lines: Sequence[int],
+    decimal: str | None,
+    in_file: set[str],
+    usual: str | None,
+) -> np.ndarray:
+    """Return a column as numbers, as text, or as numbers among stray words, which a fit then refuses by line."""
+    distinct = list(dict.fromkeys(column))
+    if is_plain(column) and (decimal or _mark(name, column, lines, in_file, usual)) == ".":
+        return _narrowed(np.array(column, float))
+    present = [cell for cell in distinct if not is_missing(cell)]
+    counted = [cell for cell in column if not is_missing(cell)]
+    numeric = {cell for cell in present if readings(cell)}
+    if 2 * sum(cell in numeric for cell in counted) < len(counted):
+        return np.array([None if is_missing(cell) else str(cell) for cell in column], object)
+    mark = decimal or _mark(name, column, lines, in_file, usual)
+    units = {sign for cell in numeric if isinstance(cell, str) for sign in _UNIT.findall(cell)}
+    if len(units) > 1 or (units == {"%"} and not all("%" in str(cell) for cell in numeric)):
+        raise InputError(
+            f"Column {name!r} mixes units ({' '.join(sorted(units))}). Write its values in one unit."
+        )
+    if units == {"%"}:
+        warn(f"Column {name!r} is read in percentage points: 5% is 5.")
+
+    def value(cell: Any) -> Any:
+        if is_missing(cell):
+            return np.nan
+        if mark not in readings(cell):
+            return str(cell)
+        return (
+            float(re.sub(rf"[^\w+\-{mark}]", "", _bare(cell)).replace(",", "."))
+            if isinstance(cell, str)
+            else float(cell)
+        )
+
+    values = {cell: value(cell) for cell in distinct}
+    converted = np.array([values.get(cell, np.nan) for cell in column], object)
+    return (
+        converted if any(isinstance(v, str) for v in values.values()) else _narrowed(converted.astype(float))
+    )
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Return whole numbers as integers, so that they label categories without a decimal point."""
+    return (
+        values.astype(np.int64)
+        if (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+        else values
+    )

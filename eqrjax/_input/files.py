@@ -1,0 +1,156 @@
+"""Reading a table from a file, in the forms in which people save one."""
+
+import datetime
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from eqrjax._errors import InputError, listed, warn
+from eqrjax._input import cells, frames, layout, options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Text takes about this many times its size in memory while it is read.
+_TEXT_EXPANSION = 12
+MOST_FILE_BYTES = 4 * 10**9
+
+
+def _sheet_rows(path: Path, sheet: str | None) -> list[layout.Row]:
+    import openpyxl
+
+    with path.open("rb") as stream:
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        if sheet is not None and sheet not in book.sheetnames:
+            raise InputError(
+                f"The workbook has no sheet {sheet!r}. Its sheets are {listed(book.sheetnames)}."
+            )
+        for page in book.worksheets if sheet is None else [book[sheet]]:
+            # Some programs write a wrong size for the sheet.
+            page.reset_dimensions()
+            values = [
+                [
+                    ""
+                    if v is None
+                    else str(v)
+                    if isinstance(v, bool | datetime.date | datetime.time)
+                    else cells.tidy(v)
+                    for v in row
+                ]
+                for row in page.values
+            ]
+            width = max(map(len, values), default=0)
+            rows = [
+                row
+                for line, found in enumerate(values, 1)
+                if (row := layout.Row(line, found + [""] * (width - len(found)))).filled
+            ]
+            if rows:
+                if sheet is None and len(book.sheetnames) > 1:
+                    warn(
+                        f"Reading sheet {page.title!r}, one of {listed(book.sheetnames)}. Choose another with --sheet (sheet= in Python)."
+                    )
+                return rows
+    return []
+
+
+def _from_columns(
+    names: list[str], columns: list[Any], lines: list[int], decimal: str | None, usual: str | None
+) -> dict[int, Any]:
+    in_file = {mark for column in columns for mark in cells.evidence(column)}
+    return {
+        j: cells.convert(name, column, lines, decimal, in_file, usual)
+        for j, (name, column) in enumerate(zip(names, columns, strict=True))
+    }
+
+
+def _from_rows(
+    rows: list[layout.Row], header_line: int | None, decimal: str | None, usual: str | None
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    names, body = layout.table(rows, header_line)
+    columns = [[row.cells[j] for row in body] for j in range(len(names))]
+    kept = [j for j, name in enumerate(names) if name or any(cell != "" for cell in columns[j])]
+    # An unnamed first column holds row names.
+    kept = kept[1:] if len(kept) > 1 and not names[kept[0]] else kept
+    if unnamed := [j + 1 for j in kept if not names[j]]:
+        raise InputError(f"Column {listed(unnamed)} has values but no name. Name it in the header.")
+    names, lines = [names[j] for j in kept], [row.line for row in body]
+    converted = _from_columns(names, [columns[j] for j in kept], lines, decimal, usual)
+    return pd.DataFrame(converted, pd.Index(lines, name="line")).set_axis(names, axis=1)
+
+
+def _from_typed(frame: "pd.DataFrame", decimal: str | None) -> "pd.DataFrame":
+    import pandas as pd
+
+    frame = frames.as_pandas(frame.rename(columns=cells.tidy), "The file").set_axis(
+        pd.RangeIndex(1, len(frame) + 1, name="row")
+    )
+    text = [name for name in frame.columns if pd.api.types.infer_dtype(frame[name]) == "string"]
+    columns = [[cells.tidy(cell) for cell in frame[name].fillna("")] for name in text]
+    for j, values in _from_columns(text, columns, list(frame.index), decimal, ".").items():
+        frame[text[j]] = values
+    return frame.dropna(how="all")
+
+
+def read_table(
+    path: str | os.PathLike,
+    *,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header_line: int | None = None,
+    sheet: str | None = None,
+) -> "pd.DataFrame":
+    """Read CSV, TSV, a whitespace table, xlsx, Parquet or Stata into a frame indexed by the file's lines.
+
+    The format, encoding, separator, header and decimal mark are found from the content. Where the file is
+    ambiguous the error says so, and names the argument that settles it. docs/command-line.md has the rules.
+    """
+    import pandas as pd
+
+    path, separator = Path(path), {"tab": "\t", r"\t": "\t", "space": " "}.get(separator or "", separator)
+    options.choice(decimal, "decimal", (None, ".", ","))
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        raise InputError(f'separator must be one character, "tab" or "space", not {separator!r}.')
+    size = path.stat().st_size
+    if size > MOST_FILE_BYTES:
+        raise InputError(
+            f"{path} is {size / 1e9:.1f} GB, and the limit is {MOST_FILE_BYTES / 1e9:g} GB. Keep only the columns in use, or sample the rows."
+        )
+    with path.open("rb") as stream:
+        start = stream.read(11)
+    kind = "Parquet" if start.startswith(b"PAR1") else "xlsx" if start.startswith(b"PK\x03\x04") else None
+    kind = "Stata" if start == b"<stata_dta>" or path.suffix.lower() == ".dta" else kind
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if kind is None:
+        options.fits_in_memory(
+            size * _TEXT_EXPANSION / 8, f"Reading {path} as text", "Convert it to Parquet."
+        )
+        rows, separator = layout.text_rows(layout.decode(path.read_bytes(), encoding), separator)
+        # Files with semicolons come mostly from places where a dot separates thousands.
+        return frames.as_pandas(
+            _from_rows(rows, header_line, decimal, None if separator == ";" else "."), "The file"
+        )
+    try:
+        found = (
+            _sheet_rows(path, sheet)
+            if kind == "xlsx"
+            else pd.read_parquet(path)
+            if kind == "Parquet"
+            else pd.read_stata(path)
+        )
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        # Each of the three libraries has errors of its own for a damaged file.
+        raise InputError(
+            f"{path} cannot be read as {kind} ({str(error).splitlines()[0] if str(error) else type(error).__name__}). Save it again."
+        ) from error
+    return (
+        frames.as_pandas(_from_rows(found, header_line, decimal, "."), "The file")
+        if isinstance(found, list)
+        else _from_typed(found, decimal)
+    )

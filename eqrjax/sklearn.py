@@ -1,0 +1,152 @@
+"""scikit-learn regressors. Each wraps a fitting function, and keeps its whole result as ``result_``."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import mean_pinball_loss
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+import eqrjax as eq
+from eqrjax._fit.across_levels import DECILES
+from eqrjax._input import options
+
+__all__ = [
+    "BayesEnvelopeQuantileRegressor",
+    "EnvelopeQuantileRegressor",
+    "QuantileRegressor",
+    "ReducedRankQuantileRegressor",
+]
+
+
+class _Regressor(RegressorMixin, BaseEstimator):
+    tau: Any
+    _function: ClassVar[Callable[..., Any]]
+
+    def _arguments(self, levels: np.ndarray) -> dict[str, Any]:
+        arguments = self.get_params() | {"tau": levels}
+        if "random_state" in arguments:
+            state = arguments.pop("random_state")
+            arguments["seed"] = state if isinstance(state, int) else check_random_state(state).randint(2**31)
+        return arguments
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. ``sample_weight`` holds frequency weights."""
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
+        if hasattr(self, "feature_names_in_"):
+            X = dict(zip(self.feature_names_in_, X.T, strict=True))
+        levels, single = options.levels(self.tau)
+        self.result_ = type(self)._function(X, y, weights=sample_weight, **self._arguments(levels))
+        rows = np.abs(self.result_.tau - levels[:, None]).argmin(axis=1)
+        self.coef_, self.intercept_ = (
+            values[rows[0] if single else rows] for values in (self.result_.coef, self.result_.intercept)
+        )
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the conditional quantiles: (n,) if ``tau`` is a number, otherwise (n, K)."""
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False) @ self.coef_.T + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return minus the mean pinball loss, averaged over the levels, so that higher is better."""
+        levels = options.levels(self.tau)[0]
+        quantiles = self.predict(X).reshape(-1, len(levels)).T
+        return -float(
+            np.mean(
+                [
+                    mean_pinball_loss(y, q, alpha=tau, sample_weight=sample_weight)
+                    for tau, q in zip(levels, quantiles, strict=True)
+                ]
+            )
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # scikit-learn's checks expect a score above 0.5, and minus a loss is never positive.
+        tags.regressor_tags.poor_score = True
+        return tags
+
+
+class QuantileRegressor(_Regressor):
+    """Exact quantile regression, by `eqrjax.qr`."""
+
+    _function = eq.qr
+
+    def __init__(self, tau: Any = 0.5) -> None:
+        self.tau = tau
+
+
+class EnvelopeQuantileRegressor(_Regressor):
+    """Envelope quantile regression, with the parameters of `eqrjax.envelope_qr`."""
+
+    _function = eq.envelope_qr
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        *,
+        dim: Any = "auto",
+        keep: Any = (),
+        standardize: bool = True,
+        bandwidth: float | None = None,
+        rule: str = "guarded",
+        random_state: Any = 0,
+    ) -> None:
+        self.tau, self.dim, self.keep, self.standardize = tau, dim, keep, standardize
+        self.bandwidth, self.rule, self.random_state = bandwidth, rule, random_state
+
+
+class BayesEnvelopeQuantileRegressor(_Regressor):
+    """The posterior mean of the Bayesian envelope, with the parameters of `eqrjax.bayes_envelope_qr`."""
+
+    _function = eq.bayes_envelope_qr
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        *,
+        dim: Any = "auto",
+        keep: Any = (),
+        standardize: bool = True,
+        censor: Any = None,
+        prior: Any = None,
+        rule: str = "guarded",
+        chains: int = 4,
+        draws: int | None = None,
+        warmup: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.tau, self.dim, self.keep, self.standardize = tau, dim, keep, standardize
+        self.censor, self.prior, self.rule = censor, prior, rule
+        self.chains, self.draws, self.warmup, self.random_state = chains, draws, warmup, random_state
+
+
+class ReducedRankQuantileRegressor(_Regressor):
+    """Reduced-rank quantile regression, with the parameters of `eqrjax.reduced_rank_qr`.
+
+    It predicts at ``tau``, which may be a single level, from a joint fit of ``tau`` and ``levels``.
+    """
+
+    _function = eq.reduced_rank_qr
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        *,
+        levels: Any = DECILES,
+        rank: Any = "auto",
+        method: str = "gmm",
+        bandwidth: float | None = None,
+        rule: str = "cv",
+        random_state: Any = 0,
+    ) -> None:
+        self.tau, self.levels, self.rank, self.method = tau, levels, rank, method
+        self.bandwidth, self.rule, self.random_state = bandwidth, rule, random_state
+
+    def _arguments(self, levels: np.ndarray) -> dict[str, Any]:
+        arguments = super()._arguments(levels)
+        arguments["tau"] = np.unique(np.append(levels, arguments.pop("levels")).round(12))
+        return arguments

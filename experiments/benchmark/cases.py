@@ -1,0 +1,142 @@
+"""What is compared with what."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import eqrjax as eq
+from experiments import designs
+from experiments.benchmark import workloads
+from experiments.benchmark.workloads import LEVELS, by_function, envelope_data, regression_data, through_core
+
+MEDIAN, THREE = np.array([0.5]), np.array([0.25, 0.5, 0.75])
+
+
+class Case(NamedTuple):
+    """A peer that is None runs in R. Speeds are compared for each ``unit`` of work."""
+
+    data: Callable[[], tuple[np.ndarray, np.ndarray]]
+    own: Callable[..., workloads.Work]
+    peers: tuple[tuple[str, Any], ...] = ()
+    levels: np.ndarray = LEVELS
+    unit: str = "call"
+    # Slow peers run only these levels. Their rate of work does not depend on how many they run.
+    peer_levels: slice = slice(None)
+
+
+def _lee() -> tuple[np.ndarray, np.ndarray]:
+    X, y = envelope_data(designs.lee, 1)
+    return X[0], y[0]
+
+
+def _in_r(*names: str) -> tuple[tuple[str, None], ...]:
+    return tuple((name, None) for name in names)
+
+
+_PYTHON_PEERS = ("statsmodels", workloads.statsmodels), ("pyfixest", workloads.pyfixest)
+_EVERY_SIXTH, _LENGTH = slice(None, None, 6), {"draws": 1500, "warmup": 500}
+
+PEERS = {
+    "qr n=1e3": Case(
+        partial(regression_data, 10**3),
+        by_function("qr"),
+        _in_r("quantreg br", "quantreg fn", "quantreg pfn") + _PYTHON_PEERS,
+    ),
+    "qr n=1e4": Case(
+        partial(regression_data, 10**4),
+        by_function("qr"),
+        _in_r("quantreg br", "quantreg fn", "quantreg pfn") + _PYTHON_PEERS,
+    ),
+    # quantreg's simplex takes minutes here.
+    "qr n=1e5": Case(
+        partial(regression_data, 10**5),
+        by_function("qr"),
+        _in_r("quantreg fn", "quantreg pfn") + _PYTHON_PEERS,
+    ),
+    "5000 small fits": Case(
+        partial(regression_data, 200, 3, 5000),
+        through_core(eq.core.qr, 25),
+        _in_r("quantreg br", "quantreg fn"),
+        MEDIAN,
+        "fit",
+    ),
+    "smoothed n=1e5": Case(partial(regression_data, 10**5), by_function("smoothed_qr"), _in_r("conquer")),
+    "bayes n=1e3": Case(
+        partial(regression_data, 10**3),
+        by_function("bayes_qr"),
+        _in_r("MCMCquantreg"),
+        unit="effective draw",
+        peer_levels=_EVERY_SIXTH,
+    ),
+    "bayes n=1e4": Case(
+        partial(regression_data, 10**4),
+        by_function("bayes_qr"),
+        _in_r("MCMCquantreg"),
+        unit="effective draw",
+        peer_levels=slice(3, None, 6),
+    ),
+    "gibbs n=1e3": Case(
+        partial(regression_data, 10**3),
+        by_function("bayes_qr", sampler="gibbs", **_LENGTH),
+        _in_r("MCMCquantreg iterations"),
+        unit="iteration",
+        peer_levels=_EVERY_SIXTH,
+    ),
+    "collapsed n=200": Case(
+        _lee,
+        by_function("bayes_envelope_qr", dim=2, standardize=False, **_LENGTH),
+        _in_r("MCMCquantreg iterations"),
+        unit="iteration",
+        peer_levels=_EVERY_SIXTH,
+    ),
+    "envelope n=200": Case(
+        partial(envelope_data, designs.ding, 400),
+        through_core(partial(eq.core.envelope_qr, dim=2), 8),
+        (("Nelder-Mead", workloads.nelder_mead),),
+        MEDIAN,
+        "fit",
+    ),
+}
+
+# The work of a chain is fixed here, so that time shows the cost of the rows alone.
+_SHORT = {"chains": 2, "draws": 40, "warmup": 20}
+_MODELS = {
+    "qr": by_function("qr"),
+    "smoothed": by_function("smoothed_qr"),
+    "envelope": by_function("envelope_qr", dim=2),
+    "reduced rank": by_function("reduced_rank_qr", rank=2),
+    "composite": by_function("composite_qr"),
+    "bayes": by_function("bayes_qr", **_SHORT),
+    "bayes envelope": by_function("bayes_envelope_qr", dim=2, **_SHORT),
+    "directional": workloads.directional,
+}
+_SIZES = {
+    "n=1e4": (10**4, 10),
+    "n=1e5": (10**5, 10),
+    "n=1e6": (10**6, 10),
+    "p=30": (10**4, 30),
+    "p=100": (10**4, 100),
+}
+_PERCENTILES = np.arange(1, 100) / 100
+
+SCALING = {
+    f"{model} {size}": Case(partial(regression_data, *shape), own, levels=THREE)
+    for model, own in _MODELS.items()
+    for size, shape in _SIZES.items()
+}
+LARGE = {
+    "qr n=1e6 p=20 99 levels": Case(
+        partial(regression_data, 10**6, 20), by_function("qr"), levels=_PERCENTILES
+    ),
+    "reduced rank n=1e4 p=20 99 levels": Case(
+        partial(regression_data, 10**4, 20), by_function("reduced_rank_qr"), levels=_PERCENTILES
+    ),
+}
+SUITES = {"peers": PEERS, "scaling": SCALING, "large": LARGE}
+
+
+def work_of(suite: str, name: str, contender: str) -> workloads.Work:
+    case = SUITES[suite][name]
+    return dict(case.peers, eqrjax=case.own)[contender](*case.data(), case.levels)

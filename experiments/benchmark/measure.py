@@ -1,0 +1,89 @@
+"""Timing one contender, in a process of its own so that compile time and peak memory are its own."""
+
+import multiprocessing
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MOST_REPEATS, _ENOUGH_SECONDS = 7, 2.0
+# A first call this long is not repeated when it holds no compilation worth separating.
+_TOO_LONG_TO_REPEAT = 30.0
+_PACKAGE_MISSING = 3
+
+
+class Timing(NamedTuple):
+    """Seconds and megabytes. ``wall`` and ``cpu`` are medians of the warm calls."""
+
+    wall: float
+    cpu: float
+    first_call: float
+    peak_mb: float
+    units: float
+    estimates: np.ndarray
+
+
+def _peak_mb() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():
+        # `ru_maxrss` would count the parent's memory at the fork.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _timed(find: Callable[..., Any], keys: tuple[str, str]) -> Timing | None:
+    warnings.simplefilter("ignore")
+    try:
+        work = find(*keys)
+    except ImportError:
+        return None
+    times: list[tuple[float, float]] = []
+    is_peer = keys[1] != "eqrjax"
+    while len(times) <= _MOST_REPEATS and sum(wall for wall, _ in times[1:]) < _ENOUGH_SECONDS:
+        wall, cpu = time.perf_counter(), time.process_time()
+        estimates, units = work()
+        times.append((time.perf_counter() - wall, time.process_time() - cpu))
+        if times[0][0] > (_ENOUGH_SECONDS * 2 if is_peer else _TOO_LONG_TO_REPEAT):
+            break
+    wall, cpu = np.median(times[1:] or times, axis=0)
+    return Timing(wall, cpu, times[0][0], _peak_mb(), units, np.asarray(estimates))
+
+
+def in_python(find: Callable[..., Any], case: str, contender: str) -> Timing | None:
+    """Time ``find(case, contender)``, or return None if it needs a package that is not installed."""
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_timed, find, (case, contender)).result()
+
+
+def in_r(contender: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Timing | None:
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.TemporaryDirectory() as name:
+        folder, shape = Path(name), X.shape if X.ndim == 3 else (1, *X.shape)
+        for part, values in {"X": X, "y": y, "levels": levels}.items():
+            values.astype(float).tofile(folder / part)
+        command = [
+            "Rscript",
+            str(Path(__file__).with_name("peers.R")),
+            name,
+            contender,
+            *map(str, (*shape, len(levels))),
+        ]
+        finished = subprocess.run(command, stdout=subprocess.DEVNULL, check=False)
+        if finished.returncode == _PACKAGE_MISSING:
+            return None
+        finished.check_returncode()
+        return Timing._make(
+            [*np.fromfile(folder / "timings"), np.fromfile(folder / "estimates").reshape(-1, shape[2] + 1)]
+        )

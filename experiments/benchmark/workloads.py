@@ -1,0 +1,169 @@
+"""The data of each benchmark, and how each Python contender does the work.
+
+A contender takes (X, y, levels) and returns a function. That function does the work once, and returns the
+estimates and the units of work done: effective draws, iterations, or 1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import eqrjax as eq
+from experiments import designs
+
+Work = Callable[[], tuple[np.ndarray, float]]
+
+LEVELS = np.arange(1, 20) / 20
+# A loop in Python or R over this many of the data sets stands for a loop over all.
+NELDER_MEAD_FITS = 10
+
+
+def regression_data(n: int, p: int = 10, sets: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Correlated normal predictors, and heteroskedastic Student-t errors."""
+    rng, shape = np.random.default_rng(0), (n,) if sets is None else (sets, n)
+    X = rng.normal(size=(*shape, p)) + 0.5 * rng.normal(size=(*shape, 1))
+    return X, 1 + X.sum(axis=-1) + np.exp(0.2 * X[..., 0]) * rng.standard_t(5, shape)
+
+
+def envelope_data(design: Any, sets: int) -> tuple[np.ndarray, np.ndarray]:
+    drawn = [designs.draw(design, index, n=200, tau=0.5) for index in range(sets)]
+    return np.array([data["X"] for data in drawn]), np.array([data["y"] for data in drawn])
+
+
+def _estimates(fit: Any) -> np.ndarray:
+    return np.concatenate([np.asarray(fit.intercept)[..., None], fit.coef], axis=-1)
+
+
+def by_function(name: str, **options: Any) -> Callable[..., Work]:
+    def contender(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
+        def work() -> tuple[np.ndarray, float]:
+            fit = getattr(eq, name)(X, y, levels, **options)
+            if "warmup" in options:
+                return _estimates(fit), len(levels) * 4 * (options["draws"] + options["warmup"])
+            return _estimates(fit), fit.ess.min(axis=1).sum() if hasattr(fit, "ess") else 1
+
+        return work
+
+    return contender
+
+
+def directional(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
+    return lambda: (
+        eq.directional_qr(np.column_stack([y, X[:, 0]]), X[:, 1:], tau=levels, directions=4).coef,
+        1,
+    )
+
+
+def through_core(function: Callable[..., Any], block: int) -> Callable[..., Work]:
+    """Run a core function as a caller would: under their own jit and vmap, a block at a time on each core."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    def contender(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
+        jax.config.update("jax_enable_x64", True)
+        batched = jax.jit(jax.vmap(lambda X, y: function(X, y, levels[0])))
+        size = block if jax.default_backend() == "cpu" else len(y)
+
+        def work() -> tuple[np.ndarray, float]:
+            batched(X[:size], y[:size])
+            with ThreadPoolExecutor(2) as pool:
+                parts = pool.map(
+                    lambda i: _estimates(batched(X[i : i + size], y[i : i + size])), range(0, len(y), size)
+                )
+                return np.concatenate(list(parts)), len(y)
+
+        return work
+
+    return contender
+
+
+def statsmodels(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    model = QuantReg(y, np.column_stack([np.ones(len(y)), X]))
+    return lambda: (np.array([model.fit(tau).params for tau in levels]), 1)
+
+
+def pyfixest(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
+    import pandas as pd
+    from pyfixest import quantreg
+
+    frame = pd.DataFrame(X).add_prefix("x")
+    formula, frame = f"y ~ {' + '.join(frame.columns)}", frame.assign(y=y)
+    return lambda: (
+        np.array(
+            [quantreg(formula, frame, quantile=float(tau), method="pfn", seed=0).coef() for tau in levels]
+        ),
+        1,
+    )
+
+
+def nelder_mead(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
+    """Ding's own route: both GMM steps on all the unsmoothed moments (4.2), at SciPy's default limits.
+
+    It starts from exact quantile regression within the leading eigenvectors, which is as good as our start.
+    """
+    from scipy import linalg, optimize
+
+    tau, p, dim = levels[0], X.shape[2], 2
+    upper, inner, outer = (np.triu_indices(order) for order in (p, dim, p - dim))
+    cuts = np.cumsum([1, dim, dim * (p - dim), len(inner[0]), len(outer[0])])
+
+    def symmetric(values: np.ndarray, index: tuple[np.ndarray, ...]) -> np.ndarray:
+        matrix = np.empty((index[0][-1] + 1,) * 2)
+        matrix[index] = matrix.T[index] = values
+        return matrix
+
+    def one(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        values, frame = (part[..., ::-1] for part in np.linalg.eigh(np.cov(X.T)))
+        X, design = X @ frame, np.column_stack([np.ones(len(y)), X @ frame])
+        mean, second_moment = X.mean(axis=0), X.T @ X / len(y)
+
+        def model(point: np.ndarray) -> tuple[np.ndarray, ...]:
+            level, eta, tilt, material, immaterial, center = np.split(point, cuts)
+            basis, rest = (
+                np.vstack([np.eye(dim), tilt.reshape(-1, dim)]),
+                np.vstack([-tilt.reshape(-1, dim).T, np.eye(p - dim)]),
+            )
+            covariance = (
+                basis @ symmetric(material, inner) @ basis.T + rest @ symmetric(immaterial, outer) @ rest.T
+            )
+            return np.append(level, basis @ eta), covariance, center
+
+        def objective(point: np.ndarray, weight: np.ndarray) -> float:
+            coef, covariance, center = model(point)
+            scatter = second_moment - np.outer(mean, mean) + np.outer(mean - center, mean - center)
+            moments = np.concatenate(
+                [((y < design @ coef) - tau) @ design / len(y), (covariance - scatter)[upper], center - mean]
+            )
+            return moments @ weight @ moments
+
+        start = [
+            _estimates(eq.qr(X[:, :dim], y, tau)),
+            np.zeros(dim * (p - dim)),
+            np.diag(values[:dim])[inner],
+            np.diag(values[dim:])[outer],
+            mean,
+        ]
+        point = optimize.minimize(
+            objective, np.concatenate(start), (np.eye(2 * p + 1 + len(upper[0])),), "Nelder-Mead"
+        ).x
+        coef, covariance, center = model(point)
+        centered = X - center
+        rows = np.hstack(
+            [
+                ((y < design @ coef) - tau)[:, None] * design,
+                covariance[upper] - centered[:, upper[0]] * centered[:, upper[1]],
+                -centered,
+            ]
+        )
+        coef = model(
+            optimize.minimize(objective, point, (linalg.inv(rows.T @ rows / len(y)),), "Nelder-Mead").x
+        )[0]
+        return np.append(coef[0], frame @ coef[1:])
+
+    return lambda: (
+        np.array([one(*data) for data in zip(X[:NELDER_MEAD_FITS], y, strict=False)]),
+        NELDER_MEAD_FITS,
+    )

@@ -1,0 +1,209 @@
+"""Lee, Chakraborty and Su, A Bayesian approach to envelope quantile regression."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import eqrjax as eq
+from eqrjax import study
+from experiments import designs, real_data
+from experiments.papers.context import Context, Products, compared, curves, errors_of, mse, variance, wide
+
+__all__ = ["lpga", "mroz", "selected_dimension", "true_dimension"]
+
+# The paper's figures show the second slope.
+_SHOWN = 1
+
+
+def _generate(
+    key: jax.Array, n: int, levels: tuple[float, ...], design: str, **variant: Any
+) -> dict[str, Any]:
+    """Stack one data set for each level. They differ only where the errors depend on the level."""
+    function: Any = {"5.1": designs.lee, "S7.5": designs.lee_tobit}[design]
+    return jax.tree.map(
+        lambda *values: jnp.stack(values), *(function(key, n, tau, **variant) for tau in levels)
+    )
+
+
+def _posterior_mean(
+    key: jax.Array, data: dict[str, Any], dim: int | None, draws: int, warmup: int
+) -> study.Estimate:
+    def one(
+        key: jax.Array, X: jax.Array, y: jax.Array, tau: jax.Array, lower: jax.Array | None
+    ) -> eq.core.Draws:
+        options: dict[str, Any] = {
+            "draws": draws,
+            "warmup": warmup,
+            "censor": None if lower is None else (lower, None),
+        }
+        return (
+            eq.core.bayes_qr(key, X, y, tau, **options)
+            if dim is None
+            else eq.core.bayes_envelope_qr(key, X, y, tau, dim=dim, **options)
+        )
+
+    levels = jnp.asarray(data["levels"])
+    found = jax.vmap(one)(jax.random.split(key, len(levels)), data["X"], data["y"], levels, data.get("lower"))
+    return study.Estimate(found.coef.mean(axis=1), converged=found.converged)
+
+
+def _gmm(_: jax.Array, data: dict[str, Any], dim: int) -> eq.core.EnvelopeFit:
+    return jax.vmap(partial(eq.core.envelope_qr, dim=dim))(data["X"], data["y"], jnp.asarray(data["levels"]))
+
+
+def _selected(key: jax.Array, data: dict[str, Any], draws: int, warmup: int) -> study.Estimate:
+    """Return the slopes under the paper's rule, with the chosen dimension as one more term."""
+    censor = (data["lower"][0], None) if "lower" in data else None
+    options: dict[str, Any] = {
+        "standardize": False,
+        "censor": censor,
+        "chains": 2,
+        "draws": draws,
+        "warmup": warmup,
+        "seed": key,
+    }
+    fit = eq.bayes_envelope_qr(
+        data["X"][0],
+        data["y"][0],
+        data["levels"],
+        rule="2se",
+        dims=[1, 2, 3, 4, data["X"].shape[2]],
+        **options,
+    )
+    return study.Estimate(
+        np.column_stack([fit.coef, fit.dim]),
+        converged=fit.converged,
+        truth=np.pad(data["truth"], ((0, 0), (0, 1))),
+    )
+
+
+def _compare(
+    context: Context, estimators: dict[str, Any], settings: list[dict[str, Any]], replications: int
+) -> pd.DataFrame:
+    found = study.replicate(
+        _generate, estimators, settings, replications=replications, folder=context.chunks, chunk=8
+    )
+    rows = []
+    for values, part in found.groupby(list(settings[0]), sort=False):
+        setting = dict(zip(settings[0], values, strict=True))
+        levels: Any = setting.pop("levels")
+        errors = {name: errors_of(part, name).reshape(replications, len(levels), -1) for name in estimators}
+        p = errors["full"].shape[2]
+        for k, tau in enumerate(levels):
+            full, reduced = errors["full"][:, k], errors["envelope"][:, k, :p]
+            row = setting | {
+                "tau": tau,
+                "replications": replications,
+                "not_converged": wide(part, "envelope", "failed")[:, 0].mean(),
+            }
+            row |= compared("variance_ratio", full, reduced, variance) | compared(
+                "mse_ratio", full, reduced, mse
+            )
+            for name, values in errors.items():
+                row |= {
+                    f"{name}_variance": variance(values[:, k])[_SHOWN],
+                    f"{name}_squared_bias": values[:, k, _SHOWN].mean() ** 2,
+                }
+            if errors["envelope"].shape[2] > p:
+                dims = errors["envelope"][:, k, p]
+                row |= {f"dim_{dim}": (dims == dim).mean() for dim in (1, 2, 3, 4)} | {
+                    "dim_full": (dims == p).mean()
+                }
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _products(table: pd.DataFrame, variants: list[dict[str, Any]]) -> Products:
+    yield "table", table
+    for number, variant in enumerate(variants, 1):
+        rows = table[(table[list(variant)] == pd.Series(variant)).all(axis=1)]
+        yield (
+            f"figure_{number}",
+            curves(rows, [c for c in table if c.endswith(("_variance", "_squared_bias"))], "second slope"),
+        )
+
+
+def _settings(
+    design: str, sizes: Sequence[int], levels: Sequence[float], variants: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    return [
+        {"design": design, "n": n, "levels": tuple(levels)} | variant for variant in variants for n in sizes
+    ]
+
+
+def selected_dimension(
+    context: Context,
+    design: str,
+    variants: list[dict[str, Any]],
+    sizes: Sequence[int],
+    levels: Sequence[float],
+    replications: int,
+    draws: int,
+    warmup: int,
+) -> Products:
+    """Tables 1 and 2 and Figure 1, and the supplement's S7.3, S7.4 and S7.6. Dimensions 1 to 4 and p are tried."""
+    estimators = {
+        "full": partial(_posterior_mean, dim=None, draws=draws, warmup=warmup),
+        "envelope": study.OnHost(partial(_selected, draws=draws, warmup=warmup)),
+    }
+    yield from _products(
+        _compare(context, estimators, _settings(design, sizes, levels, variants), replications), variants
+    )
+
+
+def true_dimension(
+    context: Context,
+    design: str,
+    variants: list[dict[str, Any]],
+    sizes: Sequence[int],
+    levels: Sequence[float],
+    replications: int,
+    draws: int,
+    warmup: int,
+    dim: int,
+    with_gmm: bool = False,
+) -> Products:
+    """The supplement's S7.2, against the GMM envelope, and S7.5, on the share of censored rows."""
+    estimators: dict[str, Any] = {
+        name: partial(_posterior_mean, dim=d, draws=draws, warmup=warmup)
+        for name, d in (("full", None), ("envelope", dim))
+    }
+    estimators |= {"gmm": partial(_gmm, dim=dim)} if with_gmm else {}
+    yield from _products(
+        _compare(context, estimators, _settings(design, sizes, levels, variants), replications), variants
+    )
+
+
+def _analysis(X: pd.DataFrame, y: pd.Series, levels: Sequence[float], dims: Any, **options: Any) -> Products:
+    full, reduced = (
+        eq.bayes_qr(X, y, levels, **options),
+        eq.bayes_envelope_qr(X, y, levels, rule="2se", dims=dims, **options),
+    )
+    table = pd.DataFrame({"tau": levels, "dim": reduced.dim, "largest_rhat": reduced.rhat.max(axis=1)})
+    for kind in "posterior", "jackknife":
+        ratios = np.diff(full.conf_int(kind=kind))[..., 0] / np.diff(reduced.conf_int(kind=kind))[..., 0]
+        table = table.assign(
+            **{f"{kind}_{name}": getattr(np, name)(ratios, axis=1) for name in ("min", "median", "max")}
+        )
+    yield "interval_ratios", table
+    yield "estimates", reduced.summary()
+    yield "coefficients", reduced.plot()
+    yield "selection", reduced.plot_selection()
+
+
+def lpga(context: Context, levels: Sequence[float], dims: Sequence[int]) -> Products:
+    """Section 5.2.1: the lengths of the full model's intervals over the envelope's."""
+    yield from _analysis(*context.standardised("lpga2009"), levels, dims)
+
+
+def mroz(context: Context, levels: Sequence[float], dims: Sequence[int]) -> Products:
+    """Section 5.2.2, with hours in hundreds and censored at zero."""
+    X, y = real_data.load("mroz", context.data)
+    yield from _analysis(
+        X[["age", "education", "experience", "nwincome"]], y / 100, levels, dims, censor=(0, None)
+    )

@@ -1,0 +1,190 @@
+"""Lian, Zhao and Ma, Multiple quantile modeling via reduced-rank regression."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import ndtri
+from jax.scipy.stats import norm
+
+import eqrjax as eq
+from eqrjax import study
+from experiments import designs
+from experiments.designs import LIAN_RANKS, NINE_LEVELS
+from experiments.evidence.common import check_losses, estimates_of
+from experiments.papers.context import Context, Products, wide
+
+__all__ = ["barro", "simulation"]
+
+_TEST_ROWS, _TRAINING_ROWS = 500, 100
+# The paper's names for the methods, and the criterion that it pairs with each.
+_METHODS = {"naive": ("check_loss", "bic_loss"), "GMM": ("gmm", "bic_gmm"), "OPT": ("density_gmm", "bic_gmm")}
+
+
+def _generate(key: jax.Array, n: int, example: int) -> dict[str, Any]:
+    train_key, test_key = jax.random.split(key)
+    data, test = designs.lian(train_key, n, example), designs.lian(test_key, _TEST_ROWS, example)
+    X, levels = data["X"], jnp.asarray(NINE_LEVELS)
+    spread = {
+        1: jnp.ones((n, 9)),
+        2: 0.3 + 0.6 * jnp.outer(X[:, :3].sum(axis=1), jnp.ones(9)),
+        3: 1 + 2 * jnp.outer(X.sum(axis=1), levels < 0.49),
+    }
+    return data | {
+        "test_X": test["X"],
+        "test_y": test["y"],
+        "densities": norm.pdf(ndtri(levels))[None, :] / spread[example],
+    }
+
+
+def _measures(data: dict[str, Any], estimates: Any) -> Any:
+    """Return the paper's MSE, ISE and PE."""
+    error = estimates - data["truth"]
+    residual = data["test_y"][:, None] - estimates[:, 0] - data["test_X"] @ estimates[:, 1:].T
+    squared = (error[:, 0] + data["X"] @ error[:, 1:].T) ** 2
+    return (
+        (error**2).sum(),
+        squared.mean(axis=0).sum(),
+        (residual * (np.array(NINE_LEVELS) - (residual < 0))).mean(axis=0).sum(),
+    )
+
+
+def _fit(_: jax.Array, data: dict[str, Any], method: str, reduced: bool) -> study.Estimate:
+    X, y, rank = data["X"], data["y"], LIAN_RANKS[data["example"]] if reduced else 7
+    if method == "composite":
+        fit = eq.composite_qr(X, y)
+    else:
+        given: dict[str, Any] = (
+            {"method": "density_gmm", "densities": data["densities"]}
+            if method == "oracle"
+            else {"method": method}
+        )
+        fit = eq.reduced_rank_qr(X, y, rank=rank, **given)  # type: ignore[assignment]
+    return study.Estimate(np.array(_measures(data, estimates_of(fit))), converged=fit.converged, truth=0.0)
+
+
+def _with_errors(_: jax.Array, data: dict[str, Any]) -> study.Estimate:
+    fit = eq.reduced_rank_qr(data["X"], data["y"], rank=LIAN_RANKS[data["example"]])
+    return study.Estimate(
+        np.stack([fit.coef, fit.std_errors("nid"), fit.se])[:, ::2][..., [0, 3]],
+        converged=fit.converged,
+        truth=0.0,
+    )
+
+
+def _finds_rank(key: jax.Array, data: dict[str, Any], method: str, rule: str) -> study.Estimate:
+    fit = eq.reduced_rank_qr(data["X"], data["y"], method=method, rule=rule, ranks=[1, 2, 3], seed=key)
+    return study.Estimate(np.array(fit.rank == LIAN_RANKS[data["example"]]), truth=0.0)
+
+
+def simulation(
+    context: Context, examples: Sequence[int], replications: int, methods: Sequence[str]
+) -> Products:
+    """Tables 1 to 3. The fitting functions take the rank as data, so all examples share their programs."""
+    named = {name: _METHODS[name][0] if name in _METHODS else "oracle" for name in methods}
+    fits = {
+        f"{name}{'.RR' * reduced}": partial(_fit, method=method, reduced=reduced)
+        for reduced in (False, True)
+        for name, method in named.items()
+    }
+    fits["CQR"] = partial(_fit, method="composite", reduced=False)
+    rules = {
+        f"{name}, {rule}": partial(_finds_rank, method=method, rule=rule)
+        for name, (method, rule) in _METHODS.items()
+        if name in methods
+    }
+    rules["GMM, cv"] = partial(_finds_rank, method="gmm", rule="cv")
+    estimators = {
+        name: study.OnHost(function) for name, function in (fits | rules | {"errors": _with_errors}).items()
+    }
+    found = study.replicate(
+        _generate,
+        estimators,
+        {"n": 200, "example": examples},
+        replications=replications,
+        folder=context.chunks,
+    )
+
+    table = (
+        found.groupby(["example", "estimator", "term"], sort=False)["estimate"]
+        .agg(["mean", "sem"])
+        .reset_index()
+    )
+    measures = table[table["estimator"].isin(fits)].assign(
+        term=lambda t: np.array(["MSE", "ISE", "PE"])[t["term"]]
+    )
+    measures = measures.set_index(["example", "estimator", "term"]).unstack(sort=False)
+    yield (
+        "table_1",
+        measures.set_axis(
+            [f"{term}{'_mcse' * (s == 'sem')}" for s, term in measures.columns], axis=1
+        ).reset_index(),
+    )  # type: ignore[misc,has-type]
+    rows = []
+    for example in examples:
+        coef, nid, sandwich = (
+            wide(found[found["example"] == example], "errors").reshape(replications, 3, -1).swapaxes(0, 1)
+        )
+        labels = {"example": example, "tau": np.repeat(NINE_LEVELS[::2], 2), "slope": [1, 4] * 5}
+        rows.append(
+            pd.DataFrame(
+                labels
+                | {"sd": coef.std(axis=0, ddof=1), "nid": nid.mean(axis=0), "sandwich": sandwich.mean(axis=0)}
+            )
+        )
+    yield "table_2", pd.concat(rows)
+    yield (
+        "table_3",
+        table[table["estimator"].isin(rules)]
+        .drop(columns="term")
+        .rename(columns={"mean": "true_rank", "sem": "mcse"}),
+    )
+
+
+def barro(context: Context, replications: int, methods: Sequence[str]) -> Products:
+    """Table 4, and Figures 1 and 2."""
+    X, y = context.standardised("barro")
+
+    def split(key: jax.Array) -> dict[str, Any]:
+        order = jax.random.permutation(key, len(y))
+        return {"train": order[:_TRAINING_ROWS], "test": order[_TRAINING_ROWS:], "truth": 0.0}
+
+    def predict(key: jax.Array, data: dict[str, Any], function: Any, **options: Any) -> study.Estimate:
+        fit = function(
+            X.iloc[data["train"]],
+            y.iloc[data["train"]],
+            NINE_LEVELS,
+            **options,
+            **({"seed": key} if "rule" in options else {}),
+        )
+        losses = check_losses(
+            estimates_of(fit), X.to_numpy()[data["test"]], y.to_numpy()[data["test"]], fit.tau
+        )
+        # The paper's figures are of the size of a total over the test rows, averaged over the levels.
+        return study.Estimate(np.array([losses.mean(), getattr(fit, "rank", 0)]), converged=fit.converged)
+
+    fit_with = partial(predict, function=eq.reduced_rank_qr)
+    estimators = {name: partial(fit_with, method=_METHODS[name][0], rank=9) for name in methods}
+    estimators |= {
+        f"{name}.RR": partial(fit_with, method=_METHODS[name][0], rule=_METHODS[name][1]) for name in methods
+    }
+    estimators |= {"default": partial(fit_with, rule="cv"), "CQR": partial(predict, function=eq.composite_qr)}
+    found = study.replicate(
+        split,
+        {name: study.OnHost(f) for name, f in estimators.items()},
+        replications=replications,
+        folder=context.chunks,
+    )
+    values = {name: wide(found, name) for name in estimators}
+    rows = [
+        (name, v[:, 0].mean(), v[:, 0].std(ddof=1) / np.sqrt(replications), v[:, 1].mean())
+        for name, v in values.items()
+    ]
+    yield "table_4", pd.DataFrame(rows, columns=["estimator", "PE", "PE_mcse", "rank"])
+    yield "figure_1", eq.qr(X, y, NINE_LEVELS).plot()
+    yield "figure_2", (fit := eq.reduced_rank_qr(X, y, rank=2)).plot()
+    yield "loadings", fit.plot_loadings()

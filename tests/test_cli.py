@@ -1,0 +1,167 @@
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import eqrjax as eq
+from eqrjax._cli.main import run
+from tests.support import LEVELS, simulate
+
+X, Y = simulate()
+FRAME = pd.DataFrame(X, columns=["a", "=SUM(A1)", "<b>c", "d"]).assign(y=Y)
+
+
+@pytest.fixture
+def command(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("data.csv", index=False)
+
+    def call(*arguments):
+        return run(arguments), *capsys.readouterr()
+
+    return call
+
+
+def fit(command, *flags, formula="y ~ .", file="data.csv"):
+    return command("fit", file, formula, "--tau", "0.25,0.75", *flags)
+
+
+def test_formats_print_the_summary_alone(command):
+    expected = eq.qr("y ~ .", FRAME, LEVELS).summary()
+    assert fit(command)[1].startswith("Quantile regression of y")
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(fit(command, "--format", "json")[1])), expected)
+    table = pd.read_csv(io.StringIO(fit(command, "--format", "csv")[1]))
+    pd.testing.assert_frame_equal(table, expected.replace("=SUM(A1)", "'=SUM(A1)"))
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--model", "qr", "--bootstrap", "200"),
+        ("--model", "composite"),
+        ("--model", "reduced-rank", "--rank", "1"),
+        ("--model", "envelope"),
+        ("--model", "bayes", "--censor", "-100,", "--seed", "3"),
+        ("--model", "bayes-envelope"),
+    ],
+    ids=lambda flags: flags[1],
+)
+def test_out_writes_a_fit_that_predicts_and_a_self_contained_report(command, tmp_path, flags):
+    assert fit(command, *flags, "--out", "a/b")[0] == 0
+    assert sorted(path.name for path in (tmp_path / "a/b").iterdir()) == [
+        "fit.eqr",
+        "report.html",
+        "summary.csv",
+    ]
+    FRAME.iloc[:5, 3::-1].to_csv("new.csv", sep=";", decimal=",")
+    status, out, _ = command("predict", "a/b/fit.eqr", "new.csv", "--format", "csv")
+    assert status == 0
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(out))[["q0.25", "q0.75"]], eq.load("a/b/fit.eqr").predict()[:5]
+    )
+
+    tags, parser = [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed(report := (tmp_path / "a/b/report.html").read_text("utf-8"))
+    assert "&lt;b&gt;c" in report
+    assert not {"b", "script", "link"} & {tag for tag, _ in tags}
+    assert {attributes["src"][:15] for tag, attributes in tags if tag == "img"} == {"data:image/png;"}
+
+
+def test_directional(command):
+    assert (
+        command(
+            "fit", "data.csv", "y + d ~ a", "--model", "directional", "--directions", "8", "--out", "tube"
+        )[0]
+        == 0
+    )
+    inside = pd.read_csv(io.StringIO(command("predict", "tube", "data.csv", "--format", "csv")[1]))[
+        "inside0.2"
+    ]
+    np.testing.assert_array_equal(inside, eq.load("tube/fit.eqr").contains(FRAME, x=FRAME))
+
+
+def test_missing_values(command):
+    pd.concat([FRAME, pd.DataFrame({"y": [1, 2]})]).to_csv("gaps.csv", index=False)
+    status, _, error = fit(command, file="gaps.csv")
+    assert status == 2
+    assert "2 of 122 rows" in error
+    assert "--drop-missing" in error
+    status, out, error = fit(command, "--drop-missing", "--format", "csv", file="gaps.csv")
+    assert out == fit(command, "--format", "csv")[1]
+    assert "Dropped 2 of 122 rows" in error
+    assert "line 122, line 123" in error
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit"], "FILE"),
+        (["fit", "none.csv", "y ~ ."], "none.csv: No such file"),
+        (["fit", ".", "y ~ ."], "directory"),
+        (["fit", "data.csv", "y ~ z"], "no column 'z'"),
+        (["fit", "data.csv", "y ~ (a"], "cannot be read"),
+        (["fit", "data.csv", "y ~ .", "--model", "lasso"], "lasso"),
+        (["fit", "data.csv", "y ~ .", "--tau", "half"], "--tau takes numbers"),
+        (["fit", "data.csv", "y ~ .", "--tau", "-0.5"], "between 0 and 1"),
+        (["fit", "data.csv", "y ~ .", "--dim", "2"], "--dim does not apply to --model qr"),
+        (["fit", "data.csv", "y ~ .", "--weights", "a"], "must not be negative, but line"),
+        (["fit", "data.csv", "y ~ .", "--out", "data.csv/x"], "--out needs a folder"),
+        (["fit", "data.csv", "y ~ .", "--model", "bayes", "--draws", "9999999999"], "GB of memory"),
+        (["predict", "data.csv", "data.csv"], "not a saved eqrjax fit"),
+        (["frobnicate"], "frobnicate"),
+    ],
+)
+def test_a_mistake_is_one_line(command, arguments, message):
+    status, out, error = command(*arguments)
+    assert (status, out, error.count("\n")) == (2, "", 1)
+    assert message in error
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+def test_ctrl_c_stops_a_long_fit_and_keeps_earlier_output(command, tmp_path):
+    fit(command, "--out", "kept")
+    before = {path: path.read_bytes() for path in (tmp_path / "kept").iterdir()}
+    # The dropped row's warning tells that the fit has begun. Left alone, it would run for hours.
+    pd.concat([FRAME, pd.DataFrame({"y": [1]})]).to_csv("gaps.csv", index=False)
+    arguments = [
+        "fit",
+        "gaps.csv",
+        "y ~ .",
+        "--drop-missing",
+        "--model",
+        "bayes",
+        "--warmup",
+        "900000000",
+        "--out",
+        "kept",
+    ]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+
+    def restore_default():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    with subprocess.Popen(
+        [sys.executable, "-m", "eqrjax", *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        env=environment,
+        preexec_fn=restore_default,
+    ) as process:
+        try:
+            assert "Dropped" in process.stderr.readline()
+            time.sleep(3)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+            assert "Traceback" not in process.stderr.read()
+        finally:
+            process.kill()
+    assert {path: path.read_bytes() for path in (tmp_path / "kept").iterdir()} == before

@@ -1,0 +1,84 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import mean_pinball_loss
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import eqrjax as eq
+from eqrjax.sklearn import (
+    BayesEnvelopeQuantileRegressor,
+    EnvelopeQuantileRegressor,
+    QuantileRegressor,
+    ReducedRankQuantileRegressor,
+)
+from tests.support import LEVELS, simulate
+
+X, Y = simulate()
+# Each of these checks fits data on which the slopes are not identified, and eqrjax refuses such data.
+EXCEPTIONS = {
+    "check_sample_weight_equivalence_on_dense_data": "it fits 30 predictors to 15 rows",
+    "check_array_api_input": "two of its predictors are linear combinations of the others",
+}
+
+
+@pytest.mark.filterwarnings("ignore::eqrjax.EqrjaxWarning", "ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        QuantileRegressor(),
+        pytest.param(EnvelopeQuantileRegressor(dim=1), marks=pytest.mark.slow),
+        pytest.param(
+            BayesEnvelopeQuantileRegressor(dim=1, chains=1, draws=50, warmup=50), marks=pytest.mark.slow
+        ),
+        pytest.param(ReducedRankQuantileRegressor(rank=1, levels=LEVELS), marks=pytest.mark.slow),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator, expected_failed_checks=EXCEPTIONS, on_fail=None)
+    assert not {
+        result["check_name"]: result["exception"] for result in results if result["status"] == "failed"
+    }
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.parametrize(
+    ("estimator", "grid"),
+    [
+        (QuantileRegressor(LEVELS), {"standardscaler__with_std": [True, False]}),
+        (EnvelopeQuantileRegressor(LEVELS), {"envelopequantileregressor__dim": [0, 3]}),
+        (ReducedRankQuantileRegressor(0.25, levels=LEVELS), {"reducedrankquantileregressor__rank": [1, 2]}),
+        pytest.param(
+            BayesEnvelopeQuantileRegressor(LEVELS),
+            {"bayesenvelopequantileregressor__dim": [0, 3]},
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["plain", "envelope", "reduced rank", "bayes envelope"],
+)
+def test_in_a_pipeline_under_grid_search(estimator, grid):
+    rows, y = simulate(n=240)
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), estimator), grid, cv=2, refit=False, error_score="raise"
+    ).fit(rows, y)
+    # The errors have sd 1.5, so the true quartiles have an expected loss of 0.477.
+    assert -0.6 < search.best_score_ < -0.4
+    assert 0 not in [value for value in search.best_params_.values() if not isinstance(value, bool)]
+
+
+def test_matches_the_fitting_function_and_scores_by_pinball_loss():
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    model = QuantileRegressor(LEVELS).fit(frame, Y)
+    assert model.result_.names == tuple("abcd")
+    np.testing.assert_allclose(model.predict(frame), eq.qr(X, Y, LEVELS).predict())
+    losses = [
+        mean_pinball_loss(Y, column, alpha=tau)
+        for tau, column in zip(LEVELS, model.predict(frame).T, strict=True)
+    ]
+    assert model.score(frame, Y) == pytest.approx(-np.mean(losses))
+    single = ReducedRankQuantileRegressor(0.75, levels=[0.25], rank=1).fit(X, Y)
+    np.testing.assert_allclose(single.predict(X), eq.reduced_rank_qr(X, Y, LEVELS, rank=1).predict()[:, 1])
