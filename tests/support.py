@@ -45,3 +45,10 @@ def monte_carlo_z(first, second, factor=1.0):
         + (factor * second.std_errors("posterior")) ** 2 / second.ess
     )
     return (first.coef - factor * second.coef) / np.sqrt(variance)
+
+
+def skewed_design(seed, n=120):
+    """Equally correlated, skewed predictors with a strong signal, so that the error of their sds matters."""
+    rng = np.random.default_rng(seed)
+    X = rng.chisquare(2, (n, 4)) + 2 * rng.normal(size=(n, 1))
+    return X, X.sum(axis=1) + 6 * rng.normal(size=n)

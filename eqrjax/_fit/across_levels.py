@@ -155,7 +155,7 @@ def reduced_rank_qr(
         method, width, options.bandwidth(bandwidth), _given_densities(densities, data, levels, method)
     )
     options.fits_in_memory(
-        numbers_needed(*data.X.shape, len(levels), method, width),
+        numbers_needed(data.X, len(levels), method, width),
         "This fit",
         "Use fewer levels or rows, or a smaller rank.",
     )

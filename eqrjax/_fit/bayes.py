@@ -103,7 +103,7 @@ def bayes_envelope_qr(
         The envelope's dimension, from 0 to p, for all levels or for each. ``"auto"`` chooses it level by
         level, by Pareto-smoothed leave-one-out prediction.
     keep : names or indexes
-        Predictors left outside the envelope. A formula's categorical terms are always among them.
+        Predictors left outside the envelope. A formula's categorical terms are among them, unless this is None.
     standardize : bool
         Give each predictor an sd of one first, since an envelope depends on their units. Results are in
         the caller's units either way.
@@ -119,7 +119,7 @@ def bayes_envelope_qr(
         Whether ``"auto"`` scores y given x, or the pair.
     dims : sequence of int, optional
         The dimensions that ``"auto"`` tries. By default they are 0 to 12 and p, and the guarded rule stops
-        at 4 if it has chosen fewer by then.
+        at 4 if it has chosen fewer by then. The largest of them stands for the full model.
 
     References
     ----------
@@ -140,11 +140,10 @@ def bayes_envelope_qr(
     prior = checked_prior(prior, len(data.names), sampler, keep, fixed)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
-    widest = int(candidates[candidates < enveloped].max(initial=1))
-    widths = (loo_selection.NARROW, widest) if fixed is None and widest > loo_selection.NARROW else (widest,)
+    widths = selection.widths_for(candidates, enveloped, fixed is None)
     generator = options.generator(seed)
     sampling = Sampling(data, units, prior, sampler, keep, generator, len(levels) * schedule.chains, widths)
-    sampling.check_memory(np.full(len(levels), widest) if fixed is None else fixed, schedule)
+    sampling.check_memory(np.full(len(levels), widths[-1]) if fixed is None else fixed, schedule)
     if fixed is None:
         table = loo_selection.choose_dimensions(
             sampling, levels, candidates, rule, score, dims is None, schedule

@@ -1,5 +1,6 @@
 """Envelope quantile regression by GMM."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,38 +12,46 @@ from eqrjax._input.dataset import Dataset, gather
 from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._run.envelope import Settings, envelope_fits
-from eqrjax._run.units import Units, choose_units
+from eqrjax._run.units import choose_units
 from eqrjax.core._subspace import split_columns
 
 RULES = ("guarded", "1se", "best")
-# The guarded rule gives up at most this share of the full model's cross-validated loss.
-_ALLOWANCE = 0.0
+# Under the guarded rule, the cross-validated loss may exceed the full model's by this many rows' worth.
+_ALLOWED_ROWS = 4
+# It also drops a dimension whose loss in the sample exceeds the full model's by more than this many times
+# what its fewer parameters explain. In a tail, cross-validation alone is too noisy to notice such misfit.
+_MOST_MISFIT = 2.0
 
 
-def index_by_rule(rule: str, losses: np.ndarray, weights: np.ndarray) -> int:
-    """Return the candidate that a rule chooses, from their (candidates, rows) held-out losses."""
-    if rule == "guarded":
-        return selection.smallest_within(-losses, weights, 1, _ALLOWANCE * (losses[-1] @ weights))
-    table = cross_validation.loss_table(losses, weights)
-    return int(np.argmax(table["loss_diff"] <= (rule == "1se") * table["se"][table["loss"].argmin()]))
-
-
-def candidate_losses(
-    data: Dataset,
-    held: np.ndarray,
-    levels: np.ndarray,
+def _tabulate(
     dims: np.ndarray,
-    units: Units,
-    settings: Settings,
-    optimizer: Any,
-) -> np.ndarray:
-    """Return the held-out loss of each level, dimension and row."""
-    pairs = np.repeat(levels, len(dims)), np.tile(dims, len(levels))
-    fits = envelope_fits(
-        data, data.row_weights - held, *pairs, units, settings, optimizer, "comparing dimensions"
+    scores: list[tuple[np.ndarray, float]],
+    weights: np.ndarray,
+    rule: str,
+    folds: int,
+    kept: int,
+) -> dict[str, np.ndarray]:
+    """Compare candidates by each row's held-out loss, and their total loss in the sample."""
+    losses, fitted = map(np.array, zip(*scores, strict=True))
+    table, totals = cross_validation.loss_table(losses, weights), losses @ weights
+    # Each parameter lowers the loss in the sample, and raises that of a fold's fit by a little more.
+    per_parameter = (totals[-1] - fitted[-1]) / (1 + folds / (folds - 1)) / (1 + kept + dims[-1])
+    misfit = (fitted - fitted[-1]) / np.maximum(
+        per_parameter * (dims[-1] - dims), np.finfo(float).eps * totals.max() + np.finfo(float).tiny
     )
-    return cross_validation.row_losses(data, held, pairs[0], fits.estimates).reshape(
-        len(levels), len(dims), -1
+    if rule == "guarded":
+        adequate = np.flatnonzero(misfit <= _MOST_MISFIT)
+        chosen = adequate[
+            selection.smallest_within(-losses[adequate], weights, 1, _ALLOWED_ROWS * table["loss"][-1])
+        ]
+    else:
+        chosen = np.argmax(table["loss_diff"] <= (rule == "1se") * table["se"][table["loss"].argmin()])
+    return table | {"misfit": misfit, "chosen": dims == dims[chosen]}
+
+
+def _sized(settings: Settings, dims: np.ndarray, widths: tuple[int, ...]) -> Settings:
+    return settings._replace(
+        width=min(width for width in widths if width >= dims[dims <= widths[-1]].max(initial=0))
     )
 
 
@@ -109,10 +118,11 @@ def envelope_qr(
     rule : {"guarded", "1se", "best"}
         How ``"auto"`` chooses. ``"1se"``, the paper's, takes the smallest dimension whose loss is within
         one standard error of the least. ``"guarded"`` uses the much smaller standard error of the paired
-        difference, and never takes a dimension that predicts worse than the full model.
+        difference. It also passes over a dimension that predicts clearly worse than the full model, or whose
+        ``misfit`` in ``selection`` is above 2.
     folds : int
     dims : sequence of int, optional
-        The dimensions that ``"auto"`` tries: by default 0 to 12, and p.
+        The dimensions that ``"auto"`` tries: see `bayes_envelope_qr`.
 
     References
     ----------
@@ -128,7 +138,8 @@ def envelope_qr(
     enveloped = len(data.names) - len(keep)
     chosen, table = options.dimensions(dim, len(levels), enveloped), None
     candidates = selection.candidate_dims(dims, enveloped) if chosen is None else chosen
-    width = int(candidates[candidates < enveloped].max(initial=0))
+    widths = selection.widths_for(candidates, enveloped, chosen is None)
+    width = widths[-1]
     settings = Settings(
         keep, width, options.bandwidth(bandwidth), moments, options.whole(starts, "starts", 1, 48)
     )
@@ -142,25 +153,33 @@ def envelope_qr(
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
     if chosen is None:
-        held = cross_validation.held_out_weights(data, folds, generator, "dim")
-        losses, scored = (
-            candidate_losses(data, held, levels, candidates, units, settings, optimizer),
-            held.sum(axis=0),
+        held, everything = (
+            cross_validation.held_out_weights(data, folds, generator, "dim"),
+            data.row_weights[None],
         )
-        chosen = candidates[[index_by_rule(rule, level_losses, scored) for level_losses in losses]]
-        table = selection.stacked_columns(
-            [
-                {
-                    "tau": np.full(len(candidates), tau),
-                    "dim": candidates,
-                    **cross_validation.loss_table(level_losses, scored),
-                    "chosen": candidates == pick,
-                }
-                for tau, level_losses, pick in zip(levels, losses, chosen, strict=True)
-            ]
-        )
-        selection.warn_if_empty(list(levels[chosen == 0]))
 
+        def evaluate(taus: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, float]]:
+            training = np.concatenate([everything - held, everything])
+            found = envelope_fits(
+                data,
+                training,
+                taus,
+                sizes,
+                units,
+                _sized(settings, sizes, widths),
+                optimizer,
+                "comparing dimensions",
+            ).estimates
+            fitted = cross_validation.row_losses(data, everything, taus, found[-1:]) @ held.sum(axis=0)
+            return list(zip(cross_validation.row_losses(data, held, taus, found[:-1]), fitted, strict=True))
+
+        tabulate = partial(_tabulate, weights=held.sum(axis=0), rule=rule, folds=len(held), kept=len(keep))
+        table = selection.compare_dimensions(
+            levels, candidates, dims is None and rule == "guarded", evaluate, tabulate
+        )
+        chosen = np.array([table["dim"][table["chosen"] & (table["tau"] == tau)][0] for tau in levels])
+
+    settings = _sized(settings, chosen, widths)
     fits = envelope_fits(data, data.row_weights[None], levels, chosen, units, settings, optimizer, "fitting")
     warn_unless_converged(
         levels, fits.converged[0], "Try a larger dim or a larger bandwidth; heavy ties in y call for qr."

@@ -1,6 +1,6 @@
 """Choosing the dimension of a Bayesian envelope, level by level, by leave-one-out prediction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from eqrjax._errors import listed, warn
 from eqrjax._fit import selection
 from eqrjax._fit.sampling import Drawn, Sampling
 from eqrjax._results.bayes import HIGH_PARETO_K
-from eqrjax._results.posterior import Loo, Posterior, Predictors, total_and_error
+from eqrjax._results.posterior import Loo, Posterior, Predictors
 from eqrjax._run.chains import Schedule
 
 _STANDARD_ERRORS = {"guarded": 2, "2se": 2, "1se": 1, "best": 0}
@@ -17,8 +17,6 @@ RULES = (*_STANDARD_ERRORS, "stack")
 # much elpd to the full model for each row, which is about that share of the check loss, and this much in all.
 _ALLOWANCE_A_ROW = 0.05
 _ALLOWANCE = 10.0
-# Dimensions up to this share a narrow, fast program, and are tried first.
-NARROW = 4
 # Candidates get short runs. Their Monte Carlo error is well below the sampling error of an elpd difference.
 _TRIAL = Schedule(chains=2, draws=350, warmup=250)
 # With more than this share of rows above the Pareto limit, a level's comparison is not to be trusted.
@@ -31,10 +29,9 @@ class Scored(NamedTuple):
 
 
 def score_candidates(
-    sampling: Sampling, pairs: list[tuple[float, int]], score: str, schedule: Schedule = _TRIAL
+    sampling: Sampling, levels: np.ndarray, dims: np.ndarray, score: str, schedule: Schedule
 ) -> list[Scored]:
     """Sample each pair of a level and a dimension briefly, and leave out each row."""
-    levels, dims = map(np.array, zip(*pairs, strict=True))
     predictors, scored = Predictors(sampling.data, sampling.units, sampling.keep, sampling.prior), []
     for tau, drawn in zip(levels, sampling.run(levels, dims, schedule, "comparing dimensions"), strict=True):
         bases = np.broadcast_to(drawn.bases, drawn.scales.shape + drawn.bases.shape[2:])
@@ -51,11 +48,6 @@ def shares_by_rule(rule: str, elpd: np.ndarray, weights: np.ndarray) -> np.ndarr
     return np.eye(len(elpd))[selection.smallest_within(elpd, weights, _STANDARD_ERRORS[rule], allowance)]
 
 
-def is_settled(dims: np.ndarray, shares: np.ndarray) -> bool:
-    """Whether the guarded rule may stop: a small envelope is near the full model, and the next adds little."""
-    return bool(dims[shares.argmax()] < NARROW)
-
-
 def choose_dimensions(
     sampling: Sampling,
     levels: np.ndarray,
@@ -66,51 +58,32 @@ def choose_dimensions(
     schedule: Schedule,
 ) -> dict[str, np.ndarray]:
     """Return the selection table. Its ``weight`` column holds each level's mixture of dimensions."""
-    weights, distinct = sampling.data.row_weights, list(dict.fromkeys(levels))
-    trial = schedule if sampling.sampler == "published" else _TRIAL
-    found: dict[float, dict[int, Loo]] = {tau: {} for tau in distinct}
+    weights, trial = sampling.data.row_weights, schedule if sampling.sampler == "published" else _TRIAL
 
-    def evaluate(taus: list[float], dims: np.ndarray) -> None:
-        pairs = [(tau, int(dim)) for tau in taus for dim in dims]
-        for (tau, dim), scored in zip(
-            pairs, score_candidates(sampling, pairs, score, trial) if pairs else [], strict=True
-        ):
-            found[tau][dim] = scored.loo
-
-    def table(tau: float) -> dict[str, Any]:
-        dims = np.array(sorted(found[tau]))
-        elpd, pareto_k = (
-            np.stack([getattr(found[tau][dim], name) for dim in dims]) for name in ("elpd", "pareto_k")
+    def tabulate(dims: np.ndarray, scored: list[Scored]) -> dict[str, np.ndarray]:
+        elpd, pareto_k = np.array([s.loo.elpd for s in scored]), np.array([s.loo.pareto_k for s in scored])
+        shares, (difference, error) = (
+            shares_by_rule(rule, elpd, weights),
+            selection.differences(elpd, weights),
         )
-        shares = shares_by_rule(rule, elpd, weights)
-        total, (difference, error) = total_and_error(elpd, weights)[0], selection.differences(elpd, weights)
-        columns = {
-            "tau": np.full(len(dims), tau),
-            "dim": dims,
-            "elpd": total,
-            "elpd_diff": difference,
-            "se_diff": error,
-        }
+        columns = {"elpd": elpd @ weights, "elpd_diff": difference, "se_diff": error}
         columns |= {"pareto_k": pareto_k.max(axis=1), "high_k": (pareto_k > HIGH_PARETO_K).sum(axis=1)}
         return columns | {"weight": shares, "chosen": dims == dims[shares.argmax()]}
 
-    early = (candidates <= NARROW) | (candidates == candidates[-1]) | (not may_stop or rule != "guarded")
-    evaluate(distinct, candidates[early])
-    evaluate(
-        [tau for tau in distinct if not is_settled(*map(table(tau).get, ("dim", "weight")))],
-        candidates[~early],
-    )  # type: ignore[arg-type]
-    tables = [table(tau) for tau in distinct]
-    selection.warn_if_empty([t["tau"][0] for t in tables if t["weight"][0] == 1 and t["dim"][0] == 0])
-    unreliable = [
-        t["tau"][0] for t in tables if t["high_k"][t["chosen"]][0] > _MOST_UNRELIABLE * len(weights)
-    ]
-    if unreliable:
+    table = selection.compare_dimensions(
+        levels,
+        candidates,
+        may_stop and rule == "guarded",
+        lambda *pairs: score_candidates(sampling, *pairs, score, trial),
+        tabulate,
+    )
+    unreliable = table["tau"][table["chosen"] & (table["high_k"] > _MOST_UNRELIABLE * len(weights))]
+    if len(unreliable):
         warn(
             f"At tau = {listed(unreliable)}, over {_MOST_UNRELIABLE:.0%} of the rows have a Pareto k above {HIGH_PARETO_K}, so the "
             "choice of dim is rough. Look at .selection, and compare the fits at a few fixed dims."
         )
-    return selection.stacked_columns(tables)
+    return table
 
 
 def mixed(parts: list[Drawn], shares: np.ndarray, generator: np.random.Generator) -> Drawn:

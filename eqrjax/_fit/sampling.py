@@ -102,7 +102,7 @@ class Sampling:
             working = working_data(
                 self.data, self.units, self.prior, self.keep, sampler in ("gibbs", "published")
             )
-            block = batch.block_size(self.chains_in_fit, chain_bytes(*working[0].shape, width))
+            block = batch.block_size(self.chains_in_fit, chain_bytes(working[0], width))
             drawn: Any = sample_levels(
                 sampler,
                 working,

@@ -1,6 +1,6 @@
 """Rules that choose a model's size from how well each candidate predicts each held-out row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from eqrjax._results.posterior import total_and_error
 
 # By default an envelope is tried at every dimension up to this, and at the full one.
 _LARGEST_DEFAULT_DIM = 12
+# Dimensions up to this share a narrow, fast program.
+_NARROW = 4
 _STACKING_STEPS = 2000
 # A candidate with less stacking weight than this is not worth sampling.
 _LEAST_WEIGHT = 0.02
@@ -53,13 +55,50 @@ def stacking_weights(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarr
     return shares / shares.sum()
 
 
-def warn_if_empty(levels: Sequence[float]) -> None:
-    if len(levels):
-        warn(
-            f"At tau = {listed(levels)}, dim 0 was chosen: the enveloped predictors did not clearly improve prediction. Their "
-            "slopes and standard errors are zero by construction, not by evidence. For intervals on them, give a dim."
+def widths_for(candidates: np.ndarray, full: int, is_auto: bool) -> tuple[int, ...]:
+    """Return the widths to compile for. A dimension is padded to the first that holds it."""
+    widest = int(candidates[candidates < full].max(initial=1))
+    return (_NARROW, widest) if is_auto and widest > _NARROW else (widest,)
+
+
+def compare_dimensions(
+    levels: np.ndarray,
+    candidates: np.ndarray,
+    may_stop: bool,
+    evaluate: Callable[[np.ndarray, np.ndarray], Sequence[Any]],
+    tabulate: Callable[[np.ndarray, list[Any]], dict[str, np.ndarray]],
+) -> dict[str, np.ndarray]:
+    """Return the selection table of all levels.
+
+    ``evaluate(levels, dims)`` scores pairs of the two. ``tabulate(dims, scores)`` makes one level's columns,
+    ``chosen`` among them. If ``may_stop``, the small dimensions and the largest come first, and the rest are
+    tried only at levels where no clearly small one was chosen.
+    """
+    found: dict[float, dict[int, Any]] = {tau: {} for tau in levels}
+
+    def score(taus: list[float], dims: np.ndarray) -> None:
+        pairs = np.repeat(taus, len(dims)), np.tile(dims, len(taus))
+        for tau, dim, scored in zip(*pairs, evaluate(*pairs) if pairs[0].size else [], strict=True):
+            found[tau][dim] = scored
+
+    def table(tau: float) -> dict[str, np.ndarray]:
+        dims = np.array(sorted(found[tau]))
+        return {"tau": np.full(len(dims), tau), "dim": dims} | tabulate(
+            dims, [found[tau][dim] for dim in dims]
         )
 
-
-def stacked_columns(tables: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    early = (candidates <= _NARROW) | (candidates == candidates[-1]) | (not may_stop)
+    score(list(found), candidates[early])
+    score(
+        [tau for tau in found if (first := table(tau))["dim"][first["chosen"]][0] >= _NARROW],
+        candidates[~early],
+    )
+    tables = [table(tau) for tau in found]
+    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    empty = columns["tau"][columns["chosen"] & (columns["dim"] == 0) & (columns.get("weight", 1) == 1)]
+    if len(empty):
+        warn(
+            f"At tau = {listed(empty)}, dim 0 was chosen: the enveloped predictors did not clearly improve prediction. Their "
+            "slopes and standard errors are zero by construction, not by evidence. For intervals on them, give a dim."
+        )
+    return columns

@@ -56,7 +56,7 @@ def _dependence(X: Table, values: np.ndarray) -> list[str]:
     smallest = np.linalg.eigvalsh(correlation / np.outer(lengths, lengths))[0]
     if smallest > max(_CLEARLY_INDEPENDENT, len(noise) * noise.max() ** 2):
         return []
-    factor = np.linalg.qr(centered / lengths, mode="r")
+    factor: Any = np.linalg.qr(centered / lengths, mode="r")
     independent, found = list(range(len(X.names))), []
     position = 1
     while position < len(independent):

@@ -116,7 +116,7 @@ def _per_row(value: Any, argument: str, n: int, frame: Any) -> np.ndarray:
 
 def _complete_rows(absent: np.ndarray, names: list[str], labels: Any, missing: str) -> np.ndarray:
     """Return which rows have no missing value, or raise if the caller has not asked to drop the rest."""
-    incomplete = absent.any(axis=1)
+    incomplete: Any = absent.any(axis=1)
     if incomplete.any():
         count, (row, column) = int(incomplete.sum()), np.argwhere(absent)[0]
         columns = listed(name for name, gaps in zip(names, absent.T, strict=True) if gaps.any())
@@ -159,8 +159,8 @@ def gather(
     options.choice(missing, "missing", ("raise", "drop"))
     extras = {"weights": weights} | options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
-    frame, coding, categorical, response = None, None, (), "Y" if multiple else "y"
-    response_coding = None
+    frame, coding, response_coding, response = None, None, None, "Y" if multiple else "y"
+    categorical: tuple[int, ...] = ()
     if isinstance(first, str):
         frame = frames.as_pandas(second, "With a formula, the second argument")
         left, right = formula.parse(first, frame, tuple(v for v in extras.values() if isinstance(v, str)))
@@ -221,9 +221,7 @@ def gather(
     checks.weights(rows.get("weights"), labels)
     checks.columns(X, rows.get("weights"))
 
-    limits = None, None
-    if censor is not None:
-        limits = checks.censoring(X, y.values[:, 0], rows, labels)
+    limits = (None, None) if censor is None else checks.censoring(X, y.values[:, 0], rows, labels)
     values = y.values if multiple else y.values[:, 0]
     return Dataset(
         X.values,

@@ -112,7 +112,7 @@ def as_array(value: Any, argument: str) -> np.ndarray:
     """Return any array-like as float64, with NaN where it is masked or missing."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         if hasattr(value, "isna"):
             return value.to_numpy(dtype=float, na_value=np.nan)
         if np.asarray(value).dtype.kind in "cmM":

@@ -104,8 +104,8 @@ def column_index(column: Any, names: Sequence[str], argument: str) -> int:
 
 
 def kept_columns(keep: Any, names: tuple[str, ...], categorical: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the indexes of the columns left outside an envelope: categorical ones, and those in ``keep``."""
-    kept = set(categorical)
+    """Return the indexes of the columns left outside an envelope: those in ``keep`` and, unless it is None, categorical ones."""
+    kept = set(() if keep is None else categorical)
     for column in [] if keep is None else [keep] if isinstance(keep, str | numbers.Integral) else keep:
         is_term = isinstance(column, str) and column not in names
         parts = [
@@ -115,7 +115,7 @@ def kept_columns(keep: Any, names: tuple[str, ...], categorical: tuple[int, ...]
     if len(kept) == len(names):
         raise InputError(
             "No predictor is left for the envelope: all are categorical, named in keep, or absent. "
-            "Keep fewer, or fit qr or bayes_qr."
+            "Keep fewer (keep=None keeps none), or fit qr or bayes_qr."
         )
     return tuple(sorted(kept))
 

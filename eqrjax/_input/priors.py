@@ -50,7 +50,9 @@ def _require_covariance(values: dict[str, Any], name: str, order: int) -> None:
 
 def _check_envelope(values: dict[str, Any], p: int, keep: tuple[int, ...], dims: Any, sampler: str) -> None:
     enveloped = p - len(keep)
-    matrices = [n for n in ("eta_precision", "material_scale", "immaterial_scale") if np.ndim(values.get(n))]
+    matrices = [
+        n for n in ("eta_precision", "material_scale", "immaterial_scale") if np.ndim(values.get(n, 0))
+    ]
     if sampler != "published" and (only := matrices + ["center_sd"] * ("center_sd" in values)):
         raise InputError(
             f"The collapsed sampler takes numbers for eta_precision and the two Wishart scales, and a flat prior on "

@@ -16,7 +16,7 @@ from eqrjax._results.saved import saved_as
 from eqrjax._run import across_levels
 from eqrjax._run.across_levels import Settings
 from eqrjax._run.units import whitened
-from eqrjax.core._levels import banded_gram, score_covariance, score_precision
+from eqrjax.core._levels import banded_gram, score_covariance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +27,8 @@ saved_as("reduced_rank_settings")(Settings)
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Tied(FrequentistResult):
     """A fit whose coefficients can move only within a tangent space."""
+
+    _asymptotic_kinds: ClassVar[tuple[str, ...]] = "kernel", "nid"
 
     @cached_property
     def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
@@ -72,8 +74,8 @@ class CompositeResult(_Tied):
 class ReducedRankResult(Selected, _Tied):
     """The result of `eqrjax.reduced_rank_qr`, for which ``coef.T == factors @ loadings``.
 
-    The kinds ``"nid"`` and ``"kernel"`` are the paper's Theorem 3 or 4 with those density estimates. For the
-    GMM methods the default is ``"sandwich"``: Theorem 4 with the smoothed moments' own covariance and slope.
+    Standard errors are the paper's Theorem 3 or 4, with Powell's ``"kernel"`` densities by default. The
+    paper's own, ``"nid"``, are noisier and cover less.
     """
 
     _rank: int
@@ -82,14 +84,6 @@ class ReducedRankResult(Selected, _Tied):
     _bandwidth: float
 
     _title: ClassVar[str] = "Reduced-rank quantile regression"
-
-    @property
-    def kinds(self) -> tuple[str, ...]:
-        return (
-            *super().kinds[:-2],
-            *["sandwich"] * (self._settings.method != "check_loss"),
-            *self._asymptotic_kinds,
-        )
 
     @property
     def rank(self) -> int:
@@ -181,10 +175,8 @@ class ReducedRankResult(Selected, _Tied):
         data, order = self._data, np.argsort(self._levels)
         (matrix, transform), levels, weights = self._whitened, self._levels[order], data.row_weights
         tangent = self._tangent()[order].reshape(self._estimates.size, -1)
-        scores, densities = sandwich.smoothed_terms(data, levels, self._estimates[order], self._bandwidth)
-        if kind != "sandwich":
-            densities = np.column_stack([*map(self._densities(kind), order)])
-        working = np.ones_like(scores)
+        densities = np.column_stack([*map(self._densities(kind), order)])
+        working = np.ones_like(densities)
         if self._settings.method == "density_gmm":
             given = self._settings.densities
             working = (
@@ -196,12 +188,7 @@ class ReducedRankResult(Selected, _Tied):
         slope = np.linalg.solve(
             root, banded_gram(matrix, working * weights[:, None], densities, levels) @ tangent
         )
-        factor = sandwich.inverse_or_nan(slope.T @ slope) @ slope.T
-        if kind == "sandwich":
-            filling = sandwich.score_factor(
-                matrix, working * (scores @ score_precision(levels)), weights, len(factor) / len(levels)
-            )
-            factor = factor @ np.linalg.solve(root, filling.reshape(len(root), -1))
+        factor = sandwich.inverse_or_nan(slope.T @ slope) @ np.linalg.qr(np.nan_to_num(slope), mode="r").T
         return Covariance(
             transform @ (tangent @ factor).reshape(len(levels), len(transform), -1)[np.argsort(order)]
         )

@@ -37,10 +37,15 @@ class Result:
     _levels: np.ndarray
     _single: bool
     _converged: np.ndarray
+    _estimates: np.ndarray  # the first axis is the level, and the last holds the intercept and the slopes
 
     def _shaped(self, values: np.ndarray) -> Any:
         """Hand out values whose first axis is the level."""
         return read_only(values)[0] if self._single else read_only(values)
+
+    def _placed(self, estimates: np.ndarray) -> Any:
+        """Hand out values that are laid out as the estimates are."""
+        return self._shaped(estimates)
 
     @property
     def tau(self) -> Any:
@@ -116,8 +121,6 @@ class RegressionResult(Result):
     in ``kinds``. The first is the default.
     """
 
-    _estimates: np.ndarray  # (K, 1 + p)
-
     _title: ClassVar[str]
 
     @property
@@ -140,6 +143,10 @@ class RegressionResult(Result):
 
     def _covariance(self, kind: str | None) -> Covariance:
         kind = self._kind(kind)
+        if not np.isfinite(self._estimates).all():
+            raise InputError(
+                "This fit failed, and its estimates are not finite, so it has no standard errors. See its warning."
+            )
         if kind not in self._covariances:
             found = self._covariances[kind] = self._estimate_covariance(kind)
             failed = ~np.isfinite(found.factor).all(axis=(1, 2))
@@ -212,7 +219,8 @@ class RegressionResult(Result):
         ]
 
     def _printed_table(self) -> "pd.DataFrame":
-        return self.summary() if self._data.count > len(self.names) + 1 else self._estimates_table()
+        has_errors = self._data.count > len(self.names) + 1 and np.isfinite(self._estimates).all()
+        return self.summary() if has_errors else self._estimates_table()
 
     def _quantiles(self, X: Any) -> np.ndarray:
         values = self._data.X if X is None else self._data.new_predictors(X)
@@ -296,8 +304,10 @@ class RegressionResult(Result):
 
     def equal_slopes_test(self, terms: Any = None, kind: str | None = None) -> "pd.DataFrame":
         """Test that the named slopes, or all of them, are the same at every level."""
-        if len(np.unique(self._levels)) < 2:
-            raise InputError("Comparing slopes across levels needs two or more. Fit with a sequence for tau.")
+        if len(np.unique(self._levels)) < 2 or not self.names:
+            raise InputError(
+                "Comparing slopes across levels needs a predictor, and a sequence of levels for tau."
+            )
         chosen = self._restrictions(self.names if terms is None else terms)
         return self.wald_test(np.kron(np.diff(np.eye(len(self._levels)), axis=0), chosen), kind=kind)
 

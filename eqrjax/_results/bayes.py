@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from eqrjax._errors import InputError
+from eqrjax._errors import InputError, warn
 from eqrjax._input import options
 from eqrjax._input.frames import as_array
 from eqrjax._results.base import RegressionResult
@@ -187,8 +187,12 @@ class BayesResult(RegressionResult):
             return values[0] if self._single else np.moveaxis(values, 0, 2)
 
         draws = {"intercept": self._draws[..., 0], "coef": self._draws[..., 1:], "scale": self._scales}
-        groups = {"posterior": {name: arranged(values) for name, values in draws.items()}}
+        groups: Any = {"posterior": {name: arranged(values) for name, values in draws.items()}}
         level, n = [] if self._single else ["tau"], len(self._data.y)
+        if log_likelihood and self._data.weights is not None:
+            warn(
+                "ArviZ counts each row once, so its LOO would ignore this fit's weights. Use .loo() instead."
+            )
         if log_likelihood:
             options.fits_in_memory(
                 self._scales.size * n,
@@ -202,7 +206,7 @@ class BayesResult(RegressionResult):
         groups["observed_data"] = {
             "y": self._data.y if self._single else np.tile(self._data.y, (len(self._levels), 1))
         }
-        labels = {
+        labels: Any = {
             "coords": {"tau": self._levels, "term": list(self.names), "row": np.arange(n)},
             "dims": {"intercept": level, "scale": level, "coef": [*level, "term"], "y": [*level, "row"]},
         }
@@ -215,8 +219,12 @@ class BayesResult(RegressionResult):
             np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape
         )
         units = self._units
-        return Position(
-            *units.working(self._draws[k][chosen]), units.cast(self._scales[k][chosen] / units.y_scale)
+        return Position._make(
+            [
+                *units.working(self._draws[k][chosen]),
+                units.cast(self._scales[k][chosen] / units.y_scale),
+                None,
+            ]
         )
 
     def mode(self) -> Mode:

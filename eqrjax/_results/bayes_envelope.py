@@ -65,7 +65,13 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
         return bases[..., : self._dims[k]]
 
     def _starts(self, k: int, count: int) -> Position:
-        bases = self._single_dimension(k)
+        bases, prior = self._single_dimension(k), self._prior
+        if prior.center_sd is not None or any(
+            map(np.ndim, (prior.eta_precision, prior.material_scale, prior.immaterial_scale))
+        ):
+            raise InputError(
+                "The mode and the NUTS check take no prior that only the published sampler does. For a check, pass nuts=False."
+            )
         chosen = np.unravel_index(
             np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape
         )

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eqrjax._errors import InputError
 from eqrjax._results.base import INTERCEPT
 from eqrjax._results.posterior import diagnose
 from eqrjax._run import batch
@@ -132,12 +131,6 @@ def _nuts_draws(fit: "BayesResult", k: int, draws: int, generator: np.random.Gen
     values = {"level": start.intercept + X.mean(axis=0) @ start.coef, "scale": start.scale, "eta": start.coef}
     model: Any = numpyro_models.quantile_model
     if start.basis is not None:
-        if prior.center_sd is not None or any(
-            np.ndim(v) for v in (prior.eta_precision, prior.material_scale, prior.immaterial_scale)
-        ):
-            raise InputError(
-                "The NumPyro model does not take this prior's matrices or center_sd. Pass nuts=False."
-            )
         (p, dim), (kept, inside) = start.basis.shape, split_columns(X.shape[1], fit._keep)
         frame = np.linalg.qr(start.basis, mode="complete")[0] if 0 < dim < p else np.eye(p)
         values |= {

@@ -11,7 +11,7 @@ from scipy.spatial import ConvexHull
 
 from eqrjax._results import plots
 
-_STYLES = ("-", "--", "-.", ":")
+_STYLES: tuple[Any, ...] = ("-", "--", "-.", ":")
 
 
 class Slice(NamedTuple):
@@ -48,7 +48,8 @@ def _draw_slice(panel: Any, piece: Slice, colour: Any) -> None:
 
 def draw(layers: Sequence[Layer], levels: np.ndarray, names: Sequence[str]) -> Figure:
     """Colour tells the slices or the groups apart, and the line style the levels."""
-    figure, (panel,) = plots.panels(1, (6.5, 5.5), **({"projection": "3d"} if len(names) == 3 else {}))
+    panel: Any
+    figure, (panel,) = plots.panels(1, (6.5, 5.5), projection="3d" if len(names) == 3 else None)
     handles = []
     for layer, colour, palette in zip(
         layers, (plots.BLUE, plots.ORANGE), ("viridis", "autumn"), strict=False

@@ -46,8 +46,9 @@ def predictor_points(data: Dataset, x: Any, argument: str) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Contours(Result):
+    """Its estimates are (K, M, D, 1 + k + p): the intercept, the normal and the slopes."""
+
     _geometry: Geometry
-    _estimates: np.ndarray  # (K, M, D, 1 + k + p): the intercept, the normal and the slopes
 
     def _covariances_of(self, kind: str | None) -> np.ndarray:
         raise NotImplementedError
@@ -72,7 +73,10 @@ class Contours(Result):
         return rows, distance.argmin(axis=1)
 
     def _slice(self, tau: float | None, x: Any) -> tuple[int, int, np.ndarray]:
-        rows, served = self._located(x)
+        # Several values are one point here, even where a formula makes its columns from a single variable.
+        rows, served = self._located(
+            [x] if not frames.is_frame(x) and np.ndim(x) == 1 and len(self.names) > 1 else x
+        )
         if len(rows) != 1:
             raise InputError(f"x must be one point, but gives {len(rows)}. Ask for one slice at a time.")
         return self._level_index(tau), int(served[0]), rows[0]

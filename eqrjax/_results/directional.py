@@ -43,8 +43,8 @@ class DirectionalResult(Contours, Resampled):
     _rhat: np.ndarray | None = None  # (K, M, D)
     _ess: np.ndarray | None = None
 
-    def _placed(self, values: np.ndarray) -> Any:
-        return self._shaped(values if self._geometry.local else values[:, 0])
+    def _placed(self, estimates: np.ndarray) -> Any:
+        return self._shaped(estimates if self._geometry.local else estimates[:, 0])
 
     @property
     def _slopes(self) -> slice:
@@ -232,9 +232,11 @@ class DirectionalResult(Contours, Resampled):
         tail = (1 - options.probability(level, "level")) / 2
         if kind == "posterior" and self._draws is not None:
             return np.moveaxis(np.quantile(self._drawn_estimates, [tail, 1 - tail], axis=(3, 4)), 0, -1)
-        return self._estimates[..., None] + self._errors(kind)[..., None] * stdtrit(
-            self._data.count - self._working.shape[-1], [tail, 1 - tail]
+        dof = min(
+            self._data.count - self._working.shape[-1],
+            self._bootstrap_dof if kind in (None, "bootstrap") else np.inf,
         )
+        return self._estimates[..., None] + self._errors(kind)[..., None] * stdtrit(dof, [tail, 1 - tail])
 
     @property
     def se(self) -> Any:

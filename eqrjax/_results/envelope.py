@@ -110,7 +110,7 @@ class EnvelopeResult(Enveloped, FrequentistResult):
 
     def _asymptotic_covariance(self, kind: str) -> Covariance:
         factor = np.zeros((*self._estimates.shape, len(self._data.y)))
-        for k in np.flatnonzero(~self._smoothed):
+        for k in np.flatnonzero(~self._smoothed).tolist():
             factor[k] = self._exact_influence(k)
         if self._smoothed.any():
             factor[self._smoothed] = self._inference.influence
@@ -140,7 +140,7 @@ class EnvelopeResult(Enveloped, FrequentistResult):
             )
         # With no envelope the only moments are the enveloped predictors' scores.
         order = np.concatenate(split_columns(len(self.names), self._keep))
-        for k in np.flatnonzero(self._dims == 0):
+        for k in np.flatnonzero(self._dims == 0).tolist():
             white = whitened(self._data.X[:, order], self._data.row_weights)[0][:, -self._enveloped :]
             statistic[k] = np.square(self._scores(k) * np.sqrt(self._data.row_weights) @ white).sum() / (
                 self._levels[k] * (1 - self._levels[k])

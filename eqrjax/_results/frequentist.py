@@ -10,7 +10,7 @@ from eqrjax._errors import ConvergenceWarning, InputError, listed, warn
 from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset
 from eqrjax._results import covariance, sandwich
-from eqrjax._results.base import RegressionResult, Result, read_only
+from eqrjax._results.base import RegressionResult, Result
 from eqrjax._results.covariance import Covariance
 from eqrjax._results.saved import saved_as
 from eqrjax._run import exact, resampling
@@ -37,6 +37,7 @@ class Resampled(Result):
     """A result whose estimator can be run again on other weights."""
 
     _replicates: np.ndarray | None = None
+    _bootstrap_dof: float = np.inf  # one fewer than the clusters, if there were any
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimates for each row of (B, n) weights, and which converged, with B as first axis."""
@@ -61,8 +62,9 @@ class Resampled(Result):
         options.choice(method, "method", ("paired", "multiplier"))
         replicates = options.whole(replicates, "replicates", 2)
         checks.frequency_weights(data.count, len(data.names))
-        held = replicates * len(self._levels) * (len(data.names) + 1)
-        options.fits_in_memory(2 * held, "The replicates", "Ask for fewer replicates or levels.")
+        options.fits_in_memory(
+            2 * replicates * self._estimates.size, "The replicates", "Ask for fewer replicates or levels."
+        )
         codes = None if cluster is None else _cluster_codes(cluster, data)
         groups = resampling.bootstrap_weights(
             method, data.row_weights, codes, replicates, options.generator(seed)
@@ -81,14 +83,16 @@ class Resampled(Result):
             if good.sum() < 2:
                 raise InputError(message)
             warn(message, ConvergenceWarning)
-        return replace(self, _replicates=estimates[good])
+        return replace(
+            self, _replicates=estimates[good], _bootstrap_dof=np.inf if codes is None else float(codes.max())
+        )
 
     @property
     def replicates(self) -> np.ndarray | None:
-        """The bootstrap's intercepts and slopes, (B, K, 1 + p), or None before `bootstrap`."""
+        """The bootstrap's estimates, (B, K, 1 + p) with the intercept first, or None before `bootstrap`."""
         if self._replicates is None:
             return None
-        return read_only(self._replicates[:, 0] if self._single else self._replicates)
+        return np.stack([self._placed(estimates) for estimates in self._replicates])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -109,7 +113,7 @@ class FrequentistResult(Resampled, RegressionResult):
     def _estimate_covariance(self, kind: str) -> Covariance:
         checks.frequency_weights(self._data.count, len(self.names))
         if kind == "bootstrap" and self._replicates is not None:
-            return covariance.of_replicates(self._replicates)
+            return covariance.of_replicates(self._replicates)._replace(dof=self._bootstrap_dof)
         return self._asymptotic_covariance(kind)
 
     def _densities(self, kind: str) -> sandwich.Densities:

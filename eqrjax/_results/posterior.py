@@ -40,7 +40,7 @@ class Predictors:
     def __init__(self, data: Dataset, units: Units, keep: tuple[int, ...], prior: Prior) -> None:
         inside = split_columns(len(data.names), keep)[1]
         self.rows = ((data.X - units.x_center) / units.x_scale)[:, inside]
-        self.count, self.prior = data.count, prior
+        self.count, self.prior, self.standardized = data.count, prior, units.standardized
         _, singular, rotation = np.linalg.svd(
             self.rows * np.sqrt(data.row_weights)[:, None], full_matrices=False
         )
@@ -56,7 +56,9 @@ class Predictors:
             else (prior.immaterial_scale, prior.immaterial_dof)
         )
         negligible = NEGLIGIBLE_VARIANCE * self.eigenvalues[-1] / self.count
-        return np.asarray(negligible if scale is None else scale), np.asarray(order if dof is None else dof)
+        return np.asarray(negligible if scale is None else scale), np.broadcast_to(
+            order if dof is None else dof, np.shape(order)
+        )
 
     def parts(self, bases: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield, for the envelope and then its complement, what the density of a row needs from each draw.
@@ -65,7 +67,7 @@ class Predictors:
         that whiten it; the part's log determinant; its dimension; and its posterior degrees of freedom.
         """
         p, width = bases.shape[1:]
-        active = bases.any(axis=1)
+        active = np.asarray(bases.any(axis=1))
         for material, order in (True, active.sum(axis=1)), (False, p - active.sum(axis=1)):
             scale, dof = self.wishart(material, order)
             # A matrix scale enters through its mean diagonal, which is exact for a multiple of the identity.
@@ -88,16 +90,29 @@ class Predictors:
         """Return the posterior covariance of each row's log density with the estimates, as (terms, n).
 
         Given the subspace, the covariance of the predictors is independent of the slopes, so its
-        expectation can replace a draw of it. That removes most of the Monte Carlo error.
+        expectation can replace a draw of it. That removes most of the Monte Carlo error. If the predictors
+        were standardised, each row also moves the posterior through their sds.
         """
-        total = np.zeros((deviation.shape[1], len(self.rows)))
-        step = max(1, _PIECE // len(self.eigenvalues) ** 2)
+        p, step = len(self.eigenvalues), max(1, _PIECE // len(self.eigenvalues) ** 2)
+        forms, by_sd = np.zeros((deviation.shape[1], p, p)), np.zeros((deviation.shape[1], p))
         for first in range(0, len(bases), step):
-            for scatter, projection, _, _, dof in self.parts(bases[first : first + step]):
-                forms = np.tensordot(deviation[first : first + step] * dof[:, None], projection, (0, 0))
-                rows = self.rows @ self.rotation / np.sqrt(scatter)
-                total -= np.stack([((rows @ form) * rows).sum(axis=1) for form in forms]) / (2 * len(bases))
-        return total
+            drawn, moved = bases[first : first + step], deviation[first : first + step] / len(bases)
+            pulls = []
+            for scatter, projection, _, _, dof in self.parts(drawn):
+                pulled = np.tensordot(moved * dof[:, None], projection, (0, 0))
+                forms += pulled / np.sqrt(np.outer(scatter, scatter))
+                pulls.append(dof)
+            # The log posterior's derivative in each column's log sd, with the slopes held in the caller's units.
+            # `scatter`, `pulled` and `dof` are now those of the complement.
+            oblique = ((self.rotation * np.sqrt(scatter)) @ pulled * (self.rotation / np.sqrt(scatter))).sum(
+                axis=2
+            )
+            by_sd += 2 * (oblique - (dof @ moved)[:, None]) + (moved.T * (sum(pulls) + 1 - p)) @ np.square(
+                drawn
+            ).sum(axis=2)
+        rows = self.rows @ self.rotation
+        total = np.stack([((rows @ form) * rows).sum(axis=1) for form in forms]) / -2
+        return total + self.standardized * by_sd @ np.square(self.rows).T / (2 * self.count)
 
     def log_predictive(self, parts: list[tuple[np.ndarray, ...]], rows: slice) -> np.ndarray:
         """Return the multivariate t density of each row given the other rows and the subspace, as (draws, rows)."""
@@ -201,9 +216,13 @@ class Posterior:
             log_weights, pareto_k = -values, np.zeros(len(values))
             spread = values.std(axis=1) * (self.data.row_weights[rows] > 0)
             rough = np.argsort(-spread)[: min(int(np.ceil(share * len(values))), int((spread > 1e-8).sum()))]
-            if len(rough):
-                with np.errstate(all="ignore"):
-                    log_weights[rough], pareto_k[rough] = array_stats.psislw(values[rough], axis=-1)
+            for row in rough:
+                try:
+                    with np.errstate(all="ignore"):
+                        log_weights[row], pareto_k[row] = array_stats.psislw(values[row])
+                except ValueError:
+                    # Too few distinct draws to fit a tail to. The raw weights stay, marked as unreliable.
+                    pareto_k[row] = np.inf
             elpd = logsumexp(values + log_weights, axis=1) - logsumexp(log_weights, axis=1)
             found.append((elpd, logsumexp(values, axis=1) - np.log(values.shape[1]), pareto_k))
         return Loo(*map(np.concatenate, zip(*found, strict=True)))

@@ -72,7 +72,7 @@ def kernel_densities(data: Dataset, levels: np.ndarray, estimates: np.ndarray) -
 
 def inverse_or_nan(matrix: np.ndarray) -> np.ndarray:
     """Invert a symmetric matrix in whitened coordinates, or return NaN, which the results then report."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
     if not values[0] > _SINGULAR * values[-1]:
         return np.full_like(matrix, np.nan)
     return vectors / values @ vectors.T

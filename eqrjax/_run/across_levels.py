@@ -30,8 +30,9 @@ class Fits(NamedTuple):
     converged: np.ndarray
 
 
-def numbers_needed(n: int, p: int, levels: int, method: str, width: int) -> int:
+def numbers_needed(X: np.ndarray, levels: int, method: str, width: int) -> int:
     """Estimate the working memory of one fit, in numbers."""
+    n, p = X.shape
     coefficients, free = levels * (p + 1), (levels + p) * (width + 1)
     dense = 6 * coefficients**2 * (method == "density_gmm")
     return (
@@ -68,7 +69,7 @@ def reduced_rank_fits(
     is_full, parts = ranks == min(len(data.names), len(levels)), []
     for chosen, width in (~is_full, settings.width), (is_full, None):
         if chosen.any():
-            size = 8 * numbers_needed(*data.X.shape, len(levels), settings.method, settings.width)
+            size = 8 * numbers_needed(data.X, len(levels), settings.method, settings.width)
             with batch.precision(units.dtype):
                 options = {
                     "item_bytes": size,

@@ -21,7 +21,7 @@ _ROWS_IN_CHUNK = 2 * 10**7
 # This far into warm-up, a collapsed chain whose log density trails the best of its level by more than
 # `_HOPELESS` restarts from that chain. Its mode holds no mass to speak of; closer modes are left alone,
 # for R-hat to see.
-_RESTART_AT = 0.7
+_RESTART_AT = 0.65
 _HOPELESS = 7.0
 
 
@@ -94,16 +94,21 @@ def run_chains(
     start, advance = batch.in_parallel(lambda job, _: batch.program(*job, lean=lean), jobs)
 
     chunks = range(0, total, length)
-    pause = int(_RESTART_AT * schedule.warmup / length) if sampler is SAMPLERS["collapsed"] else 0
+    pause = (
+        min(math.ceil(_RESTART_AT * schedule.warmup / length), schedule.warmup // length)
+        if sampler is SAMPLERS["collapsed"]
+        else 0
+    )
 
     def search(block: Any, tick: Callable[[int], None]) -> tuple[_chain.State, np.ndarray]:
-        state, scores = start(shared, block), [np.zeros((size, 1))]
+        state, scores = start(shared, block), [np.zeros((size, 0))]
         for first in chunks[:pause]:
             state, (_, info) = advance((shared, np.int32(first), warmup), (block, state))
             # The first half of warm-up goes on trial runs, which say nothing of where the chain settles.
-            scores += [np.asarray(info.log_density)] * (2 * first >= schedule.warmup)
+            scores.append(np.asarray(info.log_density)[:, max(schedule.warmup // 2 - first, 0) :])
             tick(1)
-        return jax.device_get(state), np.concatenate(scores[1:] or scores, axis=1).mean(axis=1)
+        settled = np.concatenate(scores, axis=1)
+        return jax.device_get(state), settled.sum(axis=1) / max(settled.shape[1], 1)
 
     def draw(task: Any, tick: Callable[[int], None]) -> Position:
         (block, state), kept = task, []
@@ -116,7 +121,8 @@ def run_chains(
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
 
     searched = batch.in_parallel(search, blocks, item_bytes, f"{label} (search)" if pause else None, pause)
-    states = batch.blocks_of(_restart_hopeless(*batch.joined(searched, count), schedule.chains), size)
+    states, scores = batch.joined(searched, count)
+    states = batch.blocks_of(_restart_hopeless(states, scores, schedule.chains), size)
     tasks = list(zip(blocks, states, strict=True))
     draws = batch.joined(batch.in_parallel(draw, tasks, item_bytes, label, len(chunks) - pause), count)
     return jax.tree.map(lambda v: v.reshape(len(settings[0]), schedule.chains, *v.shape[1:]), draws)
@@ -124,7 +130,7 @@ def run_chains(
 
 @partial(jax.jit, static_argnames=("sampler", "specialise"))
 def _start_all(shared: Any, block: Any, **static: Any) -> _chain.State:
-    return jax.vmap(partial(_start, **static), (None, 0))(shared, block)
+    return jax.vmap(lambda item: _start(shared, item, **static))(block)
 
 
 def _state_shapes(shared: Any, block: Any, **static: Any) -> Any:
@@ -135,8 +141,9 @@ def _build(data: tuple, *, sampler: str, width: int, keep: tuple[int, ...]) -> A
     return build_model(sampler, *data, width=width, keep=keep)
 
 
-def chain_bytes(n: int, p: int, width: int = 0) -> int:
+def chain_bytes(X: np.ndarray, width: int) -> int:
     """Estimate the working memory of one chain."""
+    n, p = X.shape
     return 8 * (6 * n + 20 * (p + 1) * (p + 1 + width))
 
 
@@ -165,7 +172,7 @@ def sample_levels(
             schedule,
             generator,
             rows=len(y) + X.shape[1] ** 2 * (1 + width),
-            item_bytes=chain_bytes(*X.shape, width),
+            item_bytes=chain_bytes(X, width),
             label=label,
             block=block,
         )

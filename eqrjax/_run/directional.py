@@ -178,7 +178,7 @@ def sample(
         context = tuple(np.concatenate(parts * len(levels)) for parts in maps)
     free = geometry.affine(0)[1].shape[2]
     with batch.precision(geometry.dtype):
-        drawn = chains.run_chains(
+        drawn: Any = chains.run_chains(
             _walker(sampler, data.y.shape[1]) if callable(sampler) else SAMPLERS[sampler],
             _specialiser(geometry.local, callable(sampler)),
             (*geometry.shared(data), data.row_weights.astype(geometry.dtype)),

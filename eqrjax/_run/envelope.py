@@ -9,6 +9,7 @@ from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch, exact
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units
+from eqrjax.core._design import weighted_mean
 from eqrjax.core._envelope import EnvelopeFit, fit_envelope
 from eqrjax.core._envelope_inference import EnvelopeInference, envelope_inference
 from eqrjax.core._subspace import in_use, split_columns
@@ -35,9 +36,12 @@ class Fits(NamedTuple):
     converged: np.ndarray
 
 
-def _fit(data: tuple, setting: tuple, *, width: int, **static: Any) -> EnvelopeFit:
+def _fit(data: tuple, setting: tuple, *, width: int, standardized: bool, **static: Any) -> EnvelopeFit:
     (X, y, weights, bandwidth), (tau, dim) = data, setting
-    return fit_envelope(X, y, tau, weights, in_use(dim, width), bandwidth, **static)
+    # Scaling is part of the estimator, so a resample or a fold is scaled by its own sds.
+    sd = weighted_mean((X - weighted_mean(X, weights)) ** 2, weights) ** 0.5 if standardized else 1.0
+    found = fit_envelope(X / sd, y, tau, weights, in_use(dim, width), bandwidth, **static)
+    return found._replace(coef=found.coef / sd)
 
 
 def _item_bytes(data: Dataset, settings: Settings) -> int:
@@ -87,6 +91,7 @@ def envelope_fits(
                 lean=True,
                 label=label,
                 width=settings.width,
+                standardized=units.standardized,
                 keep=settings.keep,
                 moments=settings.moments,
                 starts=settings.starts,
@@ -104,9 +109,9 @@ def envelope_fits(
     return fits
 
 
-def _infer(data: tuple, item: tuple[jax.Array, EnvelopeFit], *, keep: tuple[int, ...]) -> EnvelopeInference:
+def _infer(data: tuple, item: tuple[jax.Array, EnvelopeFit], **static: Any) -> EnvelopeInference:
     X, y, weights = data
-    return envelope_inference(item[1], X, y, item[0], keep=keep, weights=weights)
+    return envelope_inference(item[1], X, y, item[0], weights=weights, **static)
 
 
 def inference(
@@ -114,16 +119,8 @@ def inference(
 ) -> EnvelopeInference:
     """Return the inference, in the caller's units, for fits with one leading axis and 0 < dim < p."""
     units = units._replace(dtype="float64")
-    items = (
-        levels,
-        EnvelopeFit(
-            *units.working(fits.estimates),
-            fits.bases,
-            fits.objective,
-            fits.bandwidth / units.y_scale,
-            fits.converged,
-        ),
-    )  # type: ignore[arg-type]
+    parts = *units.working(fits.estimates), fits.bases, fits.objective, fits.bandwidth / units.y_scale
+    items = levels, EnvelopeFit._make([*parts, fits.converged])
     working = units.predictors(data.X), units.response(data.y), data.row_weights
     with batch.precision(units.dtype):
         found = batch.map_batch(
@@ -134,6 +131,7 @@ def inference(
             most=1,
             lean=True,
             keep=settings.keep,
+            standardized=units.standardized,
         )
     return EnvelopeInference(
         units.jacobian @ found.influence,

@@ -37,8 +37,11 @@ def fold_weights(
     """Return each fold's held-out weights, as (folds, n).
 
     Rows are dealt out in order of the response, so that every fold sees the tails, and the folds do not
-    depend on the order of the rows. A row of weight w is dealt as w rows, each to a fold of its own.
+    depend on the order of the rows. If all weights are whole, a row of weight w is dealt as w rows.
+    Otherwise each row stays in one piece, lest it be scored by a fit that has seen part of it.
     """
+    if (weights % 1).any():
+        return fold_weights(np.sign(weights), y, folds, generator) * weights
     order = np.argsort(y, kind="stable")
     ends = np.cumsum(weights[order])
     starts = ends - weights[order]

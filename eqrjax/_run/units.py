@@ -21,6 +21,7 @@ class Units(NamedTuple):
     y_center: float
     y_scale: float
     dtype: str
+    standardized: bool
 
     def cast(self, values: Any) -> Any:
         return None if values is None else np.asarray(values, self.dtype)
@@ -89,7 +90,7 @@ def choose_units(
     middle = float(np.median(sample))
     distance = np.abs(sample - middle)
     spread = float(np.median(distance[distance > 0])) if distance.any() else abs(middle) or 1.0
-    return Units(center, scale, middle, spread, dtype)
+    return Units(center, scale, middle, spread, dtype, standardize)
 
 
 def whitened(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

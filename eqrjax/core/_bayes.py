@@ -159,5 +159,5 @@ def log_posterior(
         plain = regression(X, y, tau, weights, censor, prior)
         return log_joint(working_coef(position, plain), position.scale, plain)
     model = envelope(X, y, tau, weights, censor, prior, width=position.basis.shape[1], keep=keep)
-    basis = model.rotation.T @ position.basis
+    model, basis = model._replace(active=position.basis.any(axis=0)), model.rotation.T @ position.basis
     return log_envelope(working_coef(position, model.regression), position.scale, basis, model)

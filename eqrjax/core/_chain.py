@@ -91,4 +91,4 @@ def sample(sampler: Sampler, key: PRNGKeyArray, model: Any, draws: int, warmup: 
     position, info = jax.tree.map(lambda values: values[warmup:], trace)
     finite = jnp.isfinite(position.coef).all() & jnp.isfinite(position.intercept + position.scale).all()
     acceptance = info.acceptance.mean()
-    return Draws(*position, acceptance, finite & (acceptance > 0))
+    return Draws._make([*position, acceptance, finite & (acceptance > 0)])

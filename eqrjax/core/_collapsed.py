@@ -106,7 +106,8 @@ def _exchange_pivots(
 
 def _step(key: PRNGKeyArray, state: State, model: Envelope) -> tuple[State, Info]:
     position, tuning = state
-    approximation, (p, width) = tuning.approximation, position.basis.shape  # type: ignore[union-attr]
+    assert position.basis is not None
+    approximation, (p, width) = tuning.approximation, position.basis.shape
     noise_key, move_key = jax.random.split(key)
     # One call for all the noise: each call to the generator is a loop of its own to compile and run.
     sizes = [p, width, 3 * (_EXCHANGES + 1), 1, _jumps.uniforms_needed(width)]

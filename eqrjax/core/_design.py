@@ -11,6 +11,8 @@ from eqrjax.core import _linalg
 
 # Past this many elements, the table of column products no longer pays for the memory that it moves.
 _MOST_PRODUCTS = 2**23
+# What orthogonalising leaves of a dependent column is at most about this many units of rounding.
+_ROUNDING = 16
 
 
 def as_floats(X: ArrayLike, *others: ArrayLike) -> tuple[Array, ...]:
@@ -45,6 +47,11 @@ def whiten(X: Float[Array, "n p"], weights: Float[Array, " n"]) -> Design:
     center = lax.stop_gradient(weighted_mean(X, weights))
     columns = jnp.concatenate([jnp.ones((len(X), 1), X.dtype), X - center[None, :]], axis=1)
     root = _linalg.whitener(columns * jnp.sqrt(lax.stop_gradient(weights / weights.sum()))[:, None])
+    # A column of which only rounding is left makes every fit NaN, and so unconverged, instead of arbitrary.
+    size = jnp.sqrt(weighted_mean(lax.stop_gradient(X) ** 2, lax.stop_gradient(weights)))
+    root = jnp.where(
+        (jnp.diag(root)[1:] * size * _ROUNDING * jnp.finfo(X.dtype).eps < 1).all(), root, jnp.nan
+    )
     return Design(columns @ root, root.at[0].add(-center @ root[1:]))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core import _linalg, _moments, _search
 from eqrjax.core._chain import select
-from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean
+from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean, whiten
 from eqrjax.core._guard import guard_at
 from eqrjax.core._loss import weighted_quantile
 from eqrjax.core._moments import Problem, Weighting
@@ -214,7 +214,8 @@ def fit_envelope(
     # Smoothing pushes the intercept outwards in the tails, so it is set again from the residuals.
     working = working.at[0].add(weighted_quantile(y - design.matrix @ working, weights, tau))
     coef = design.transform @ working
-    converged = found.converged[0] & last.converged & jnp.isfinite(coef).all()
+    has_full_rank = jnp.isfinite(whiten(X, weights).transform).all()
+    converged = found.converged[0] & last.converged & jnp.isfinite(coef).all() & has_full_rank
     return EnvelopeFit(
         coef[0], coef[1:], rotation @ orthonormal(basis, active), 2 * last.value, bandwidth, converged
     )

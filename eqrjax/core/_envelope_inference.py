@@ -12,13 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 from eqrjax.core import _linalg, _moments
 from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean
 from eqrjax.core._envelope import EnvelopeFit, point_at
-from eqrjax.core._loss import normal_pdf, smoothed_score, weighted_quantile
+from eqrjax.core._loss import normal_pdf, smoothed_score
 from eqrjax.core._subspace import rotated_design
 
 # Newton steps that take the intercept back from the residuals' quantile to its smoothed root.
 _INTERCEPT_STEPS = 6
-# The test's shrinkage target counts as this many informative rows for each quantile moment.
-_PRIOR_ROWS = 4
 
 
 class EnvelopeInference(NamedTuple):
@@ -39,7 +37,7 @@ class EnvelopeInference(NamedTuple):
     statistic: Float[Array, ""]
 
 
-@partial(jax.jit, static_argnames="keep")
+@partial(jax.jit, static_argnames=("keep", "standardized"))
 def envelope_inference(
     fit: EnvelopeFit,
     X: Float[ArrayLike, "n p"],
@@ -48,8 +46,13 @@ def envelope_inference(
     *,
     keep: tuple[int, ...] = (),
     weights: Float[ArrayLike, " n"] | None = None,
+    standardized: bool = False,
 ) -> EnvelopeInference:
-    """Return covariances and the over-identification test for a fit of `envelope_qr` with 0 < dim < p."""
+    """Return covariances and the over-identification test for a fit of `envelope_qr` with 0 < dim < p.
+
+    Pass ``standardized=True`` if the columns of ``X`` were divided by their sample sds. The envelope depends
+    on those, so their sampling error then enters the influences and the test.
+    """
     X, y, tau = as_floats(X, y, tau)
     weights, bandwidth = row_weights(weights, y), fit.bandwidth
     count, share = weights.sum(), weights / weights.sum()
@@ -69,52 +72,69 @@ def envelope_inference(
     working = reported.at[0].add(shift)
     axes, point = point_at(working, rotation.T @ fit.basis, problem)
 
-    def parts(at: Array) -> tuple[Array, Array, Array]:
+    def parts(at: Array, log_sd: Array) -> tuple[Array, Array, Array]:
+        """Return the coefficients, the leakage and the unused entries, if the columns' sds were scaled by these."""
         coefficients, basis, unused = _moments.split_point(at, axes, problem)
-        return coefficients, _moments.leakage(basis, problem)[0].ravel(), unused
+        shrink, stretch = (rotation.T * jnp.exp(sign * log_sd)[None, :] @ rotation for sign in (-1, 1))
+        scaled = problem._replace(
+            scatter_factor=problem.scatter_factor @ shrink, scatter_root=problem.scatter_root @ stretch
+        )
+        return (
+            coefficients.at[-p:].set(shrink @ coefficients[-p:]),
+            _moments.leakage(basis, scaled)[0].ravel(),
+            unused,
+        )
 
-    (_, leak, _), basis = parts(point), _moments.split_point(point, axes, problem)[1]
-    to_working, leak_slope, unused = jax.jacfwd(parts)(point)
+    (p, order), basis = (len(rotation), len(working)), _moments.split_point(point, axes, problem)[1]
+    unscaled = jnp.zeros(p, y.dtype)
+    (to_working, by_sd), leak_slopes, (unused, _) = jax.jacfwd(parts, (0, 1))(point, unscaled)
     density = normal_pdf((residual - shift) / bandwidth) / bandwidth
-    quantile_slope = -problem.design_root @ gram(design.matrix, share * density) @ to_working
+    hessian = problem.design_root @ gram(design.matrix, share * density)
     products, varying = _moments.row_products(basis, problem)
-    slope = jnp.concatenate([quantile_slope, varying @ leak_slope])
-    white = design.matrix @ problem.design_root.T
-    rows = _moments.scores(working, problem)[:, None] * white
-    moments = jnp.append(weighted_mean(rows, weights), leak)
-    rows = rows - weighted_mean(rows, weights)[None, :]
-    product_root = _linalg.inverse_cholesky(_moments.product_covariance(basis, problem))
+    slope, sd_slope = (
+        jnp.concatenate([-hessian @ a, varying @ b])
+        for a, b in zip((to_working, by_sd), leak_slopes, strict=True)
+    )
 
-    def linearised(quantile_covariance: Array) -> tuple[Array, Array, Array]:
+    # Each row moves the moments through its score, and through the predictors' covariance and their sds.
+    scores = _moments.scores(working, problem)[:, None] * (design.matrix @ problem.design_root.T)
+    moments = jnp.append(weighted_mean(scores, weights), parts(point, unscaled)[1])
+    scores = scores - moments[None, :order]
+    squares = jnp.square(design.matrix[:, -p:] @ rotation.T)
+    log_sds = standardized * (squares / weighted_mean(squares, weights)[None, :] - 1) / 2
+    through_predictors = jnp.pad(products, ((0, 0), (order, 0))) + log_sds @ sd_slope.T
+
+    def linearised(covariance: Array) -> tuple[Array, Array, Array]:
         """Return the weight matrix's root, the weighted slope, and the inverse information."""
-        root = block_diag(_linalg.inverse_cholesky(quantile_covariance), product_root)
+        root = _linalg.inverse_cholesky(covariance)
         weighted = root @ slope
         return root, weighted, _linalg.inverse(weighted.T @ weighted + unused.T @ unused)
 
-    root, weighted, bread = linearised(tau * (1 - tau) * jnp.eye(len(working), dtype=y.dtype))
-    influence = (
-        -(to_working @ bread @ weighted.T @ root) @ jnp.concatenate([rows, products], axis=1).T / count
+    identity = jnp.eye(order, dtype=y.dtype)
+    root, weighted, bread = linearised(
+        block_diag(tau * (1 - tau) * identity, _moments.shrunk_covariance(products, varying, weights))
     )
+    rows = through_predictors.at[:, :order].add(scores)
+    influence = (by_sd @ log_sds.T - to_working @ bread @ weighted.T @ root @ rows.T) / count
     asymptotic_cov = design.transform @ to_working @ bread @ to_working.T @ design.transform.T / count
 
     # The reported intercept is a plain quantile of the residuals, and has that quantile's influence.
-    near = share * normal_pdf(residual / bandwidth) / bandwidth
-    below = residual < weighted_quantile(residual, weights, tau)
-    own = (
-        (weighted_mean(below.astype(y.dtype), weights) - below) / count
-        - near @ design.matrix[:, 1:] @ influence[1:]
-    ) / near.sum()
+    near, below = share * normal_pdf(residual / bandwidth) / bandwidth, (residual < 0).astype(y.dtype)
+    own = ((share @ below - below) / count - near @ design.matrix[:, 1:] @ influence[1:]) / near.sum()
     # Fitted scores are smaller than true ones, as in least squares.
-    free = len(working) - len(rotation) + active.sum().astype(y.dtype)
+    free = order - p + active.sum().astype(y.dtype)
     influence = (
         design.transform @ influence.at[0].set(own) * jnp.sqrt(weights * count / (count - free))[None, :]
     )
 
-    # In a tail few rows carry the scores' covariance, so it is shrunk towards a multiple of WᵀW.
-    sample, order = gram(rows, share), len(working)
-    pooled = _PRIOR_ROWS * order / (_PRIOR_ROWS * order + count * tau * (1 - tau))
+    # In a tail few rows carry the scores' covariance, so the test shrinks it towards a multiple of WᵀW.
+    sample = gram(scores, share)
+    pooled = _moments.PRIOR_ROWS * order / (_moments.PRIOR_ROWS * order + count * tau * (1 - tau))
+    covariance = _moments.shrunk_covariance(through_predictors, varying, weights, order)
     root, weighted, bread = linearised(
-        (1 - pooled) * sample + pooled * jnp.trace(sample) / order * jnp.eye(order, dtype=y.dtype)
+        covariance.at[:order, :order].add(
+            (1 - pooled) * sample + pooled * jnp.trace(sample) / order * identity
+        )
     )
     explained = weighted.T @ (root @ moments)
     return EnvelopeInference(

@@ -4,6 +4,7 @@ Everything here is in the eigenbasis of the enveloped predictors' scatter matrix
 are the intercept, the slopes of the kept columns, and then the enveloped slopes in that eigenbasis.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -72,8 +73,8 @@ def stiffness(model: Envelope) -> Any:
     prior, like = model.prior, model.eigenvalues
     total = 2 * given(prior.concentration, 0, like)
     if is_matrix_normal(prior):
-        row, column = (as_matrix(given(v, 1, like), 1) for v in (prior.chart_row_cov, prior.chart_column_cov))
-        total += 1 / (jnp.diag(row).mean() * jnp.diag(column).mean())
+        row, column = (given(v, 1, like) for v in (prior.chart_row_cov, prior.chart_column_cov))
+        total += 1 / math.prod((jnp.diag(v) if v.ndim == 2 else v).mean() for v in (row, column))
     return total
 
 
@@ -128,7 +129,7 @@ def log_subspace(basis: Array, scale: Array, model: Envelope, volume_power: Any 
         unit / (values + prior.immaterial_scale),
         0 * values + 1,
     ]
-    log_dets = jax.vmap(lambda m: _linalg.log_det(padded((basis.T * m) @ basis, model.active)))(
+    log_dets = jax.vmap(lambda m: _linalg.log_det(padded((basis.T * m[None, :]) @ basis, model.active)))(
         jnp.stack(metrics)
     )
     total = jnp.stack([-material, -immaterial, material + immaterial + volume_power]) @ log_dets

@@ -43,7 +43,7 @@ def jump(uniforms: Array, slopes: Array, basis: Array, scale: Array, model: Enve
         axes = axes_of(pivots, active, eigenvalues)
         return axes, *tilt_spread(eigenvalues, axes, model.regression.weights.sum(), stiffness(model))
 
-    def attempt(current: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+    def attempt(current: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         pivots, rows, _, log_density = current
         (slot_draw, entering_draw, accept_draw), first = inputs
         slot = choose(slot_draw, active)

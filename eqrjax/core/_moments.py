@@ -19,7 +19,7 @@ from eqrjax.core._subspace import orthonormal
 
 # The covariance of q predictor moments is shrunk towards the normal-theory one with the weight of this
 # many rows for each of them.
-_PRIOR_ROWS = 4
+PRIOR_ROWS = 4
 
 
 class Problem(NamedTuple):
@@ -121,17 +121,17 @@ def row_products(basis: Array, problem: Problem) -> tuple[Array, Array]:
     )
 
 
-def product_covariance(basis: Array, problem: Problem) -> Array:
-    """Return the shrunk covariance of the row products, with ones on the diagonal of those that cannot vary."""
-    products, varying = row_products(basis, problem)
-    count, moments = problem.weights.sum(), jnp.maximum(jnp.trace(varying), 1)
-    sample = gram(products, problem.weights / count)
-    share = _PRIOR_ROWS * moments / (_PRIOR_ROWS * moments + count)
-    return (
-        (1 - share) * sample
-        + share * jnp.trace(sample) / moments * varying
-        + jnp.eye(len(sample), dtype=sample.dtype)
-        - varying
+def shrunk_covariance(products: Array, varying: Array, weights: Array, others: int = 0) -> Array:
+    """Return the shrunk covariance of the row products, with ones on the diagonal of those that cannot vary.
+
+    The first ``others`` columns are not products, and get no share of the target.
+    """
+    count, moments = weights.sum(), jnp.maximum(jnp.trace(varying), 1)
+    sample = gram(products, weights / count)
+    share = PRIOR_ROWS * moments / (PRIOR_ROWS * moments + count)
+    target = share * jnp.trace(sample[others:, others:]) / moments * varying
+    return (1 - share) * sample + jnp.pad(
+        target + jnp.eye(len(varying), dtype=sample.dtype) - varying, (others, 0)
     )
 
 
@@ -143,7 +143,7 @@ def first_weighting(basis: Array, problem: Problem) -> Weighting:
 def second_weighting(basis: Array, problem: Problem) -> Weighting:
     """Return the weights of step two, from the sample covariance of the moments at the first estimate."""
     return first_weighting(basis, problem)._replace(
-        root=_linalg.inverse_cholesky(product_covariance(basis, problem))
+        root=_linalg.inverse_cholesky(shrunk_covariance(*row_products(basis, problem), problem.weights))
     )
 
 

@@ -56,7 +56,9 @@ def _report(solution: Solution) -> tuple[Array, Array]:
 
 
 @solve_whitened.defjvp
-def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+def _solve_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # Almost everywhere, the plane stays pinned to the rows that it passes through.
     matrix = primals[0]
     solution = _solve(*primals)

@@ -98,8 +98,11 @@ def difference_densities(matrix: Array, y: Array, taus: Array, weights: Array) -
     width = hall_sheather(taus, ndtri(taus), weights.sum())
     lower, upper = jnp.split(_exact_fits(matrix, y, jnp.append(taus - width, taus + width), weights)[0], 2)
     spacing = matrix @ (upper - lower).T
+    # Ties can put both fits of a level on one plane. Its rows then all get the same density.
+    typical = weighted_mean(jnp.abs(spacing), weights)
+    floor = _LEAST_SPACING * jnp.maximum(typical, _LEAST_SPACING * typical.mean())
     return (
-        2 * width[None, :] / jnp.maximum(spacing, _LEAST_SPACING * weighted_mean(spacing, weights)[None, :])
+        2 * width[None, :] / jnp.maximum(spacing, floor[None, :] + jnp.finfo(y.dtype).eps * jnp.abs(y).mean())
     )
 
 

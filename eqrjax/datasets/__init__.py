@@ -13,7 +13,7 @@ def _read(name: str, citation: str) -> "pd.DataFrame":
     import pandas as pd
 
     with (resources.files(__name__) / f"{name}.csv").open(encoding="utf-8") as stream:
-        frame = pd.read_csv(stream, float_precision="round_trip")
+        frame = pd.read_csv(stream)
     frame.attrs["citation"] = citation
     return frame
 

@@ -46,9 +46,11 @@ def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResu
     seen: dict[float, dict[int, loo_selection.Scored]] = {tau: {} for tau in LEVELS}
     original = loo_selection.score_candidates
 
-    def recording(sampling: Any, pairs: list[tuple[float, int]], *rest: Any) -> list[loo_selection.Scored]:
-        found = original(sampling, pairs, *rest)
-        for (tau, dim), scored in zip(pairs, found, strict=True):
+    def recording(
+        sampling: Any, levels: np.ndarray, dims: np.ndarray, *rest: Any
+    ) -> list[loo_selection.Scored]:
+        found = original(sampling, levels, dims, *rest)
+        for tau, dim, scored in zip(levels, dims, found, strict=True):
             seen[tau][dim] = scored
         return found
 

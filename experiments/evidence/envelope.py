@@ -54,10 +54,13 @@ def _by_every_rule(X: Any, y: Any, levels: np.ndarray, **options: Any) -> dict[s
     fits, tables = {"guarded": fit}, [rows for _, rows in fit.selection.groupby("tau", sort=False)]
     for rule in RULES[1:]:
         dims = [
-            t["dim"][t["loss_diff"] <= (rule == "1se") * t["se"][t["loss"].idxmin()]].min() for t in tables
+            t["dim"][t["loss_diff"] <= (rule == "1se") * t["se"].iloc[t["loss"].argmin()]].min()
+            for t in tables
         ]
-        # An extra level at the widest dimension reuses the program that is already compiled.
-        fits[rule] = eq.envelope_qr(X, y, [*levels, 0.5], dim=[*dims, tables[0]["dim"].iloc[-2]], **options)
+        # An extra level at the widest dimension that was tried reuses the program that is already compiled.
+        fits[rule] = eq.envelope_qr(
+            X, y, [*levels, 0.5], dim=[*dims, max(t["dim"].iloc[-2] for t in tables)], **options
+        )
     return fits
 
 

@@ -69,9 +69,9 @@ def test_check_loss_fit_improves_on_its_start_and_on_each_factor_alone(seed):
 
 def test_full_rank_is_unconstrained():
     exact, plain = eq.reduced_rank_qr(X, Y, TAUS, rank=4, method="check_loss"), eq.qr(X, Y, TAUS)
-    np.testing.assert_allclose(exact.conf_int(), plain.conf_int(), atol=1e-6)
+    np.testing.assert_allclose(exact.conf_int(kind="nid"), plain.conf_int(), atol=1e-6)
     smoothed, separate = eq.reduced_rank_qr(X, Y, TAUS, rank=4), eq.smoothed_qr(X, Y, TAUS)
-    np.testing.assert_allclose(smoothed.conf_int(), separate.conf_int(), atol=1e-4)
+    np.testing.assert_allclose(estimates(smoothed), estimates(separate), atol=1e-4)
     np.testing.assert_allclose(smoothed.std_errors("nid"), plain.se, rtol=1e-5)
     assert eq.reduced_rank_qr(X, Y, TAUS, rank=4, method="density_gmm").objective < 1e-10
 

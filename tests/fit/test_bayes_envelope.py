@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import eqrjax as eq
-from tests.support import LEVELS, Z_LIMIT, estimates, loss, monte_carlo_z, simulate, with_ones
+from tests.support import LEVELS, Z_LIMIT, estimates, loss, monte_carlo_z, simulate, skewed_design, with_ones
 
 X, Y = simulate()
 
@@ -198,3 +198,19 @@ def test_barro_chains_all_find_the_dominant_mode():
     ]
     assert max(fit.rhat.max() for fit in fits) <= 1.02
     assert max(np.abs(monte_carlo_z(fits[0], fit)).max() for fit in fits[1:]) < Z_LIMIT
+
+
+@pytest.mark.slow
+def test_jackknife_includes_the_effect_of_standardising():
+    X, y = skewed_design(0, 3000)
+    fit, gmm = eq.bayes_envelope_qr(X, y, 0.5, dim=1), eq.envelope_qr(X, y, 0.5, dim=1)
+    # Both estimators are driven by the predictors' leading eigenvector here, so they vary alike.
+    np.testing.assert_allclose(fit.se, gmm.bootstrap(300).se, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_prior_with_degrees_of_freedom_and_a_diagonal_matrix():
+    prior = eq.Prior(material_dof=5, immaterial_dof=4, chart_row_cov=[1, 2, 3])
+    found = eq.bayes_envelope_qr(X, Y, 0.5, dim=1, prior=prior)
+    assert (found.se > 0).all()
+    assert found.loo("joint")["elpd_loo"][0] < found.loo()["elpd_loo"][0]

@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import eqrjax as eq
-from tests.support import LEVELS, estimates, loss, simulate, with_ones
+from tests.support import LEVELS, estimates, loss, simulate, skewed_design, with_ones
 
 X, Y = simulate()
 
@@ -93,7 +93,8 @@ def test_integer_weights_are_repeated_rows():
         envelope(*data, dim="auto", standardize=True, weights=w)
         for *data, w in ((X, Y, counts), (X.repeat(counts, 0), Y.repeat(counts), None))
     )
-    np.testing.assert_allclose(weighted.selection["loss"], repeated.selection["loss"], rtol=1e-5)
+    # At dimension 0 the quantile of a fold is not unique, and the two stop at nearby points of its interval.
+    np.testing.assert_allclose(weighted.selection["loss"], repeated.selection["loss"], rtol=1e-3)
     weighted, repeated = envelope(weights=counts), envelope(X.repeat(counts, 0), Y.repeat(counts))
     np.testing.assert_allclose(estimates(weighted), estimates(repeated), atol=1e-7)
     np.testing.assert_allclose(weighted.conf_int(), repeated.conf_int(), atol=1e-6)
@@ -159,3 +160,11 @@ def test_full_moments_refuse_what_they_cannot_weight():
         envelope(X[:15], Y[:15], moments="full")
     with pytest.raises(eq.InputError, match="binary"):
         envelope(np.c_[X[:, :3], X[:, 3] > 3], moments="full")
+
+
+def test_errors_include_the_effect_of_standardising():
+    X, y = skewed_design(0, 3000)
+    fit = eq.envelope_qr(X, y, 0.5, dim=1)
+    fixed_scale = eq.envelope_qr(X / X.std(axis=0), y, 0.5, dim=1, standardize=False)
+    np.testing.assert_allclose(fit.se, fit.bootstrap(300).se, rtol=0.15)
+    assert np.abs(np.log(fit.se * X.std(axis=0) / fixed_scale.se)).mean() > 0.1

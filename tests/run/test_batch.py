@@ -43,10 +43,12 @@ def test_only_hopeless_chains_are_restarted():
 
 def test_folds_share_out_every_weight():
     rng = np.random.default_rng(0)
-    weights = np.r_[rng.uniform(0, 3, 50), 0, 1000]
+    weights = np.r_[rng.integers(4, size=50), 0, 1000.0]
     held = resampling.fold_weights(weights, rng.normal(size=52), 5, rng)
     np.testing.assert_allclose(held.sum(axis=0), weights)
     assert np.ptp(held.sum(axis=1)) <= 1
+    fractional = resampling.fold_weights(weights + 0.5, rng.normal(size=52), 5, rng)
+    np.testing.assert_array_equal(fractional.max(axis=0), weights + 0.5)
 
 
 BARRO = ("y.net ~ .", eq.datasets.barro(), LEVELS)
