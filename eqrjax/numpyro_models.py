@@ -36,7 +36,7 @@ def observe(
     weights: ArrayLike | None = None,
     censor: Any = None,
 ) -> None:
-    """Add the asymmetric Laplace likelihood of ``y`` about its conditional ``quantile``, as the site ``"y"``."""
+    """Add the asymmetric Laplace likelihood of ``y`` about its ``quantile``, as the site ``"y"``."""
     y, tau = jnp.asarray(y), jnp.asarray(tau)
     terms = dist.AsymmetricLaplaceQuantile(quantile, scale, tau).log_prob(y)
     if censor is not None:
@@ -94,7 +94,7 @@ def quantile_model(
     censor: Any = None,
     prior: Prior | None = None,
 ) -> None:
-    """The posterior of `eqrjax.bayes_qr`, plain or censored, with sites ``intercept``, ``coef`` and ``scale``.
+    """The posterior of `eqrjax.bayes_qr`, with sites ``intercept``, ``coef`` and ``scale``.
 
     Its free sites are ``eta`` (the slopes), ``level`` (the fit at the predictors' mean) and ``scale``.
     """

@@ -33,7 +33,8 @@ def load(name: str, folder: Path | None, *, as_in_papers: bool = True) -> tuple[
         frame = pd.read_csv(path)
     else:
         raise FileNotFoundError(
-            f"{name}.csv is not bundled. Give its folder with --data; docs/papers.md says where it is published."
+            f"{name}.csv is not bundled. Give its folder with --data; docs/papers.md says where it is "
+            "published."
         )
     X = pd.get_dummies(frame.drop(columns=RESPONSES[name]), drop_first=True).astype(float)
     return X.iloc[:, :_BASEBALL_MEASURES] if name == "baseball" and as_in_papers else X, frame[

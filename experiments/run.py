@@ -34,11 +34,24 @@ def read_config(path: Path, profile: str) -> tuple[Callable[..., Any], dict[str,
             raise eq.InputError(f"{path} has no [{name}] profile.")
         if unknown := sorted((config | values).keys() - {p.name for p in parameters}):
             raise eq.InputError(
-                f"{path} has the unknown key {unknown[0]!r}. This study takes {', '.join(p.name for p in parameters)}."
+                f"{path} has the unknown key {unknown[0]!r}. This study takes "
+                f"{', '.join(p.name for p in parameters)}."
             )
         if absent := [p.name for p in parameters if p.default is p.empty and p.name not in config | values]:
             raise eq.InputError(f"The [{name}] profile of {path} needs {absent[0]}.")
     return function, config | profiles[profile]
+
+
+def _write(folder: Path, name: str, product: Any) -> None:
+    if isinstance(product, pd.DataFrame):
+        print(
+            f"\n{name}", product.to_string(index=False, max_rows=80, float_format="{:.3g}".format), sep="\n"
+        )
+        with atomic_write(folder / f"{name}.csv") as stream:
+            product.to_csv(stream, index=False)
+    else:
+        with atomic_write(folder / f"{name}.png") as stream:
+            product.savefig(stream, format="png", dpi=110)
 
 
 def main(arguments: list[str]) -> None:
@@ -62,15 +75,7 @@ def main(arguments: list[str]) -> None:
                 # The tables count the fits that failed.
                 warnings.simplefilter("ignore", eq.EqrjaxWarning)
             for name, product in function(Context(folder, options.data), **settings):
-                is_table = isinstance(product, pd.DataFrame)
-                with atomic_write(folder / f"{name}.{'csv' if is_table else 'png'}") as stream:
-                    product.to_csv(stream, index=False) if is_table else product.savefig(
-                        stream, format="png", dpi=110
-                    )
-                if is_table:
-                    print(
-                        f"\n{name}\n{product.to_string(index=False, max_rows=80, float_format='{:.3g}'.format)}"
-                    )
+                _write(folder, name, product)
     except (eq.InputError, OSError, tomllib.TOMLDecodeError) as error:
         parser.exit(2, f"error: {error}\n")
     print(f"\nTables and figures are in {folder}", file=sys.stderr)

@@ -64,7 +64,8 @@ def test_import_is_light_and_changes_no_setting():
         "pandas",
         "sklearn",
     ]
-    script = f"import sys, jax, eqrjax; print(jax.config.jax_enable_x64, [name for name in {heavy} if name in sys.modules])"
+    script = "import sys, jax, eqrjax\n"
+    script += f"print(jax.config.jax_enable_x64, [name for name in {heavy} if name in sys.modules])"
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
         == "False []\n"

@@ -18,7 +18,8 @@ img { max-width: 100%; } code { overflow-wrap: anywhere; }
 .scroll { overflow: auto; max-height: 34em; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15em 0.8em; text-align: right; border: 0; white-space: nowrap; }
-th { position: sticky; top: 0; background: #fff; box-shadow: 0 1px #999; } tr:nth-child(even) { background: #f4f4f4; }
+th { position: sticky; top: 0; background: #fff; box-shadow: 0 1px #999; }
+tr:nth-child(even) { background: #f4f4f4; }
 .warning { background: #fff4e0; border-left: 4px solid #d55e00; padding: 0.5em 1em; }
 """
 # A fit with more terms than this is plotted for the first ones only.
@@ -26,13 +27,15 @@ _MOST_PANELS = 36
 
 
 def _table(table: pd.DataFrame) -> str:
-    return f'<div class="scroll">{table.to_html(index=False, border=0, escape=True, float_format="{:.4g}".format)}</div>'
+    markup = table.to_html(index=False, border=0, escape=True, float_format="{:.4g}".format)
+    return f'<div class="scroll">{markup}</div>'
 
 
 def _image(figure: Any, description: str) -> str:
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=100)
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}">'
+    encoded = base64.b64encode(stream.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
 
 
 def _diagnostics(fit: Any) -> pd.DataFrame:
@@ -87,7 +90,8 @@ def page(fit: Any, parts: Sequence[tuple[str, str]], source: str, warnings: Sequ
     body = [f"<h1>{title}</h1>", f"<p><code>{escape(source)}</code><br>{'<br>'.join(details)}</p>"]
     body += [f'<p class="warning">{escape(message)}</p>' for message in warnings]
     body += [f"<h2>{name}</h2>\n{content}" for name, content in parts]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title><style>{_STYLE}</style>'
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{title}</title><style>{_STYLE}</style>"
     return "\n".join(
         [
             "<!doctype html>",

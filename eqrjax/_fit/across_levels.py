@@ -42,7 +42,8 @@ def _given_densities(densities: Any, data: Dataset, levels: np.ndarray, method: 
     values = data.per_row(options.positive(densities, "densities"), "densities")
     if values.shape[1:] != levels.shape:
         raise InputError(
-            f"densities must have a column for each of the {len(levels)} levels, but has shape {values.shape}."
+            f"densities must have a column for each of the {len(levels)} levels, but has shape "
+            f"{values.shape}."
         )
     return values.copy()
 
@@ -120,9 +121,9 @@ def reduced_rank_qr(
     densities : (n, K) array, optional
         For ``"density_gmm"``: the density of each row's response at each of its quantiles.
     rule : {"cv", "bic_loss", "bic_gmm"}
-        How ``"auto"`` chooses. ``"cv"`` takes the smallest rank whose cross-validated check loss is within one
-        standard error of the difference from the least, and no worse than full rank's. The others are the
-        paper's BIC (2.11) and (2.12).
+        How ``"auto"`` chooses. ``"cv"`` takes the smallest rank whose cross-validated check loss is within
+        one standard error of the difference from the least, and no worse than full rank's. The others are
+        the paper's BIC (2.11) and (2.12).
     ranks : sequence of int, optional
         The ranks that ``"auto"`` tries: by default 1 to 4, and the full one.
 
@@ -136,7 +137,8 @@ def reduced_rank_qr(
     options.optimizer(optimizer)
     if method == "check_loss" and (rule == "bic_gmm" or bandwidth is not None or optimizer is not None):
         raise InputError(
-            'bandwidth, optimizer and rule="bic_gmm" belong to the GMM methods. Drop them, or use method="gmm".'
+            'bandwidth, optimizer and rule="bic_gmm" belong to the GMM methods. Drop them, or use '
+            'method="gmm".'
         )
     generator, data = options.generator(seed), gather(X, y, weights=weights, missing=missing)
     checks.frequency_weights(data.count, len(data.names))

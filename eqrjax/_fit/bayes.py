@@ -103,7 +103,8 @@ def bayes_envelope_qr(
         The envelope's dimension, from 0 to p, for all levels or for each. ``"auto"`` chooses it level by
         level, by Pareto-smoothed leave-one-out prediction.
     keep : names or indexes
-        Predictors left outside the envelope. A formula's categorical terms are among them, unless this is None.
+        Predictors left outside the envelope. A formula's categorical terms are among them, unless this is
+        None.
     standardize : bool
         Give each predictor an sd of one first, since an envelope depends on their units. Results are in
         the caller's units either way.

@@ -1,4 +1,4 @@
-"""Choosing a dimension or a rank by cross-validated check loss. Folds are weights, so they run as one batch."""
+"""Choosing a size by cross-validated check loss. Folds are weights, so they run as one batch."""
 
 from typing import Any
 

@@ -29,7 +29,8 @@ def _gather(Y: Any, X: Any, weights: Any, missing: str) -> Dataset:
     )
     if len(data.responses) < 2:
         raise InputError(
-            'Y has one response, and directional quantiles need at least two, as in "a + b ~ x". For one, use qr.'
+            'Y has one response, and directional quantiles need at least two, as in "a + b ~ x". For one, '
+            "use qr."
         )
     checks.columns(Table(data.y, data.responses, True), data.weights, what="responses")
     checks.columns(
@@ -80,12 +81,14 @@ def _unit_directions(directions: Any, whitening: np.ndarray) -> np.ndarray:
         vectors = np.atleast_2d(as_array(directions, "directions"))
         if vectors.shape[1:] != (k,) or not 0 < len(vectors) <= MOST_DIRECTIONS:
             raise InputError(
-                f"directions must be a count, or an array with {k} columns, one for each response, but has shape {vectors.shape}."
+                f"directions must be a count, or an array with {k} columns, one for each response, but has "
+                f"shape {vectors.shape}."
             )
         unusable = ~np.isfinite(vectors).all(axis=1) | ~vectors.any(axis=1)
         if unusable.any():
             raise InputError(
-                f"Row {np.argmax(unusable)} of directions is zero or not finite, so it points nowhere. Remove it."
+                f"Row {np.argmax(unusable)} of directions is zero or not finite, so it points nowhere. "
+                "Remove it."
             )
     vectors = vectors / np.abs(vectors).max(axis=1, keepdims=True)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -108,7 +111,8 @@ def _localised(geometry: Geometry, data: Dataset, local: str | None, at: Any, ba
     )
     if widths.shape not in ((), (p,)):
         raise InputError(
-            f"bandwidth must be a number, or one for each of the {p} predictors, but has shape {widths.shape}."
+            f"bandwidth must be a number, or one for each of the {p} predictors, but has shape "
+            f"{widths.shape}."
         )
     geometry = geometry._replace(
         points=predictor_points(data, at, "at"), x_scale=widths * np.ones(p), local=local
@@ -118,8 +122,10 @@ def _localised(geometry: Geometry, data: Dataset, local: str | None, at: Any, ba
         near = data.row_weights * np.exp(-np.square((data.X - point) / geometry.x_scale).sum(axis=1) / 2)
         if near.sum() <= needed:
             raise InputError(
-                f"at holds the point ({listed(point)}), which has no data near it: the kernel weights add up to {near.sum():.2g} rows, and "
-                f"more than {needed} are needed. Choose a point within the data, or a bandwidth larger than {listed(geometry.x_scale)}."
+                f"at holds the point ({listed(point)}), which has no data near it: the kernel weights add "
+                f"up to {near.sum():.2g} rows, and "
+                f"more than {needed} are needed. Choose a point within the data, or a bandwidth larger "
+                f"than {listed(geometry.x_scale)}."
             )
     return geometry
 

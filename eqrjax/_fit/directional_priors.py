@@ -12,6 +12,7 @@ from eqrjax._input.priors import checked_prior
 from eqrjax._results import halfspaces
 from eqrjax._results.directional import DirectionalResult
 from eqrjax._run.directional import Geometry, complements
+from eqrjax._run.units import triangular_factor
 from eqrjax.core._prior import Prior
 
 # A coefficient on which a prior says nothing gets this sd, in working units where the responses' sd is one.
@@ -100,7 +101,8 @@ def _stated(
         if getattr(prior, name) is not None
     ]:
         raise InputError(
-            f"directional_qr takes a normal prior on the coefficients, so drop {listed(unused)}. To fix σ, pass scale=."
+            f"directional_qr takes a normal prior on the coefficients, so drop {listed(unused)}. To fix σ, "
+            "pass scale=."
         )
     free = k - 1 + (0 if geometry.local else p)
     prior, root, mean = checked_prior(prior, free, "hmc"), np.zeros((k + p, k + p)), np.zeros(k + p)
@@ -132,11 +134,13 @@ def _learned(
         )
     if (earlier.names, earlier._data.responses) != (data.names, data.responses):
         raise InputError(
-            f"The earlier fit is of {listed(earlier._data.responses)} on ({listed(earlier.names)}). Fit the same columns, in that order."
+            f"The earlier fit is of {listed(earlier._data.responses)} on ({listed(earlier.names)}). Fit "
+            "the same columns, in that order."
         )
     if earlier._data.coding and data.coding and repr(earlier._data.coding) != repr(data.coding):
         raise InputError(
-            "The formula's columns differ from the earlier fit's, since its transforms or categories depend on the data. Build them beforehand."
+            "The formula's columns differ from the earlier fit's, since its transforms or categories "
+            "depend on the data. Build them beforehand."
         )
     indexes = [earlier._level_index(float(tau)) for tau in levels]
     coordinates = _paper_coordinates(geometry, geometry.y_center)
@@ -157,7 +161,8 @@ def working_prior(
         return fixed
     if not isinstance(prior, Prior | SphericalPrior | DirectionalResult):
         raise InputError(
-            f"prior must be a Prior, a SphericalPrior, an earlier directional fit or a function, not {type(prior).__name__}."
+            "prior must be a Prior, a SphericalPrior, an earlier directional fit or a function, not "
+            f"{type(prior).__name__}."
         )
     rows, target = (
         _learned(prior, data, levels, geometry)
@@ -170,8 +175,8 @@ def working_prior(
     # One triangular factor holds the whole prior: its first row is the intercept's, given the slopes.
     free = design.shape[-1]
     vague = np.broadcast_to(np.eye(free, free + 1) / _VAGUE_SD, (*shape, free, free + 1))
-    factor = np.linalg.qr(
-        np.concatenate([np.concatenate([design, target[..., None]], axis=-1), vague], axis=-2), mode="r"
+    factor = triangular_factor(
+        np.concatenate([np.concatenate([design, target[..., None]], axis=-1), vague], axis=-2)
     ).reshape(-1, free + 1, free + 1)
     root = np.linalg.inv(factor[:, 1:free, 1:free])
     return fixed._replace(

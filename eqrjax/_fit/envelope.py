@@ -69,7 +69,8 @@ def _check_full_moments(data: Dataset, keep: tuple[int, ...], rows: float) -> No
     products = np.column_stack([np.ones(len(X)), white, white[:, first] * white[:, second]])
     if np.linalg.matrix_rank(products, rtol=1e-7) < products.shape[1]:
         raise InputError(
-            'moments="full" needs the predictors\' squares and products to be linearly independent, which rules out '
+            'moments="full" needs the predictors\' squares and products to be linearly independent, which '
+            "rules out "
             'binary columns. Name those in keep, or use moments="profiled".'
         )
 

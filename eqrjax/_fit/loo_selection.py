@@ -74,13 +74,14 @@ def choose_dimensions(
         levels,
         candidates,
         may_stop and rule == "guarded",
-        lambda *pairs: score_candidates(sampling, *pairs, score, trial),
+        lambda taus, dims: score_candidates(sampling, taus, dims, score, trial),
         tabulate,
     )
     unreliable = table["tau"][table["chosen"] & (table["high_k"] > _MOST_UNRELIABLE * len(weights))]
     if len(unreliable):
         warn(
-            f"At tau = {listed(unreliable)}, over {_MOST_UNRELIABLE:.0%} of the rows have a Pareto k above {HIGH_PARETO_K}, so the "
+            f"At tau = {listed(unreliable)}, over {_MOST_UNRELIABLE:.0%} of the rows have a Pareto k above "
+            f"{HIGH_PARETO_K}, so the "
             "choice of dim is rough. Look at .selection, and compare the fits at a few fixed dims."
         )
     return table

@@ -151,7 +151,8 @@ def judge(
     worst, least = rhat.reshape(len(levels), -1).max(axis=1), ess.reshape(len(levels), -1).min(axis=1)
     converged = (worst <= HIGHEST_RHAT) & (least >= LOWEST_ESS)
     if not converged.all():
-        remedy = f"Run longer, for example with draws={max(10 * schedule.draws, 2000)}, warmup={max(2 * schedule.warmup, 1000)}."
+        draws, warmup = max(10 * schedule.draws, 2000), max(2 * schedule.warmup, 1000)
+        remedy = f"Run longer, for example with draws={draws}, warmup={warmup}."
         if sampler == "published":
             remedy = 'The published sampler mixes slowly; sampler="collapsed" has the same posterior.'
         elif sampler == "collapsed":
@@ -159,7 +160,8 @@ def judge(
                 " If R-hat stays high, the posterior has several modes, and a larger dim usually merges them."
             )
         warn(
-            f"The chains have not converged at tau = {listed(levels[~converged])}: the largest R-hat is {worst.max():.3f} (limit {HIGHEST_RHAT}) "
+            f"The chains have not converged at tau = {listed(levels[~converged])}: the largest R-hat is "
+            f"{worst.max():.3f} (limit {HIGHEST_RHAT}) "
             f"and the smallest ESS is {least.min():.0f} (limit {LOWEST_ESS}). {remedy}",
             ConvergenceWarning,
         )
@@ -177,8 +179,10 @@ def _warn_if_mostly_censored(data: Dataset, levels: np.ndarray, estimates: np.nd
         shares = np.array([data.row_weights @ beyond(design @ row) for row in estimates]) / data.count
         if (shares > 0.5).any():
             warn(
-                f"At tau = {listed(levels[shares > 0.5])}, most fitted quantiles (up to {shares.max():.0%}) lie {where} censoring limit. "
-                "The fit there rests on few rows and on the working likelihood; prefer a level further from the censored side."
+                f"At tau = {listed(levels[shares > 0.5])}, most fitted quantiles (up to "
+                f"{shares.max():.0%}) lie {where} censoring limit. "
+                "The fit there rests on few rows and on the working likelihood; prefer a level further "
+                "from the censored side."
             )
 
 

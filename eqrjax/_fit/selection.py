@@ -46,7 +46,7 @@ def smallest_within(gains: np.ndarray, weights: np.ndarray, errors: float, allow
 
 
 def stacking_weights(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the mixture with the best leave-one-out density (Yao, Vehtari, Simpson and Gelman, 2018), by EM."""
+    """Return the mixture with the best leave-one-out density (Yao et al., 2018), by EM."""
     densities = np.exp(log_densities - log_densities.max(axis=0))
     shares = np.full(len(densities), 1 / len(densities))
     for _ in range(_STACKING_STEPS):
@@ -98,7 +98,9 @@ def compare_dimensions(
     empty = columns["tau"][columns["chosen"] & (columns["dim"] == 0) & (columns.get("weight", 1) == 1)]
     if len(empty):
         warn(
-            f"At tau = {listed(empty)}, dim 0 was chosen: the enveloped predictors did not clearly improve prediction. Their "
-            "slopes and standard errors are zero by construction, not by evidence. For intervals on them, give a dim."
+            f"At tau = {listed(empty)}, dim 0 was chosen: the enveloped predictors did not clearly improve "
+            "prediction. Their "
+            "slopes and standard errors are zero by construction, not by evidence. For intervals on them, "
+            "give a dim."
         )
     return columns

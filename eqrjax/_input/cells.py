@@ -1,4 +1,4 @@
-"""Reading the cells of a column as people write them: missing marks, decimal commas and thousands separators."""
+"""Reading cells as people write them: missing marks, decimal commas and thousands separators."""
 
 import re
 import unicodedata
@@ -28,7 +28,8 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern:
     # The second form of grouping is the Indian one, 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}([{thousands} '])(?:\d{{2}}\1)*\d{{3}}(?:\1\d{{3}})*"
     return re.compile(
-        rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?|[+-]?[Ii]nf(?:inity)?"
+        rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+        r"|[+-]?[Ii]nf(?:inity)?"
     )
 
 
@@ -69,7 +70,7 @@ def is_plain(column: Sequence[Any]) -> bool:
 
 
 def evidence(column: Sequence[Any]) -> dict[str, Any]:
-    """Return, for each decimal mark, a cell that is a number under that mark alone, if the column is numeric."""
+    """Return, for each decimal mark, a cell of a numeric column that is a number under it alone."""
     found: dict[str, Any] = {}
     numbers = others = 0
     plain = is_plain(column)
@@ -100,8 +101,10 @@ def _mark(
             and ("," in cell or ("." in cell and (usual is None or in_file)))
         ):
             raise InputError(
-                f"Column {name!r} has {cell!r} on line {line}, which is ambiguous: its mark may be a decimal point or "
-                'separate thousands. Say which is the decimal mark with --decimal (decimal="." or "," in Python).'
+                f"Column {name!r} has {cell!r} on line {line}, which is ambiguous: its mark may be a "
+                "decimal point or "
+                'separate thousands. Say which is the decimal mark with --decimal (decimal="." or "," in '
+                "Python)."
             )
     return "."
 
@@ -114,7 +117,7 @@ def convert(
     in_file: set[str],
     usual: str | None,
 ) -> np.ndarray:
-    """Return a column as numbers, as text, or as numbers among stray words, which a fit then refuses by line."""
+    """Return a column as numbers, as text, or as numbers among stray words, which a fit refuses."""
     distinct = list(dict.fromkeys(column))
     if is_plain(column) and (decimal or _mark(name, column, lines, in_file, usual)) == ".":
         return _narrowed(np.array(column, float))

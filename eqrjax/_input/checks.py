@@ -19,8 +19,10 @@ _CLEARLY_INDEPENDENT = 1e-8
 def size(n: int, p: int) -> None:
     if p > MOST_PREDICTORS or n * (p + 1) > MOST_CELLS:
         raise InputError(
-            f"The design has {n:,} rows and {p:,} predictors ({8 * n * (p + 1) / 1e9:.1f} GB). The limits are "
-            f"{MOST_PREDICTORS:,} predictors and {MOST_CELLS:,} cells. Fit fewer columns, or a sample of the rows."
+            f"The design has {n:,} rows and {p:,} predictors ({8 * n * (p + 1) / 1e9:.1f} GB). The limits "
+            "are "
+            f"{MOST_PREDICTORS:,} predictors and {MOST_CELLS:,} cells. Fit fewer columns, or a sample of "
+            "the rows."
         )
 
 
@@ -31,7 +33,8 @@ def weights(values: np.ndarray | None, labels: Any) -> None:
     if (values < 0).any():
         row = int(np.argmax(values < 0))
         raise InputError(
-            f"weights must not be negative, but {row_name(row, labels)} has {values[row]:g}. Use 0 to leave a row out."
+            f"weights must not be negative, but {row_name(row, labels)} has {values[row]:g}. Use 0 to "
+            "leave a row out."
         )
 
 
@@ -118,7 +121,8 @@ def censoring(
             ("below the lower", lower[row]) if y[row] < lower[row] else ("above the upper", upper[row])
         )
         raise InputError(
-            f"y is {y[row]:.15g} in {row_name(row, labels)}, {side} limit {limit:.15g} of censor; {beyond.sum()} of {len(y)} rows "
+            f"y is {y[row]:.15g} in {row_name(row, labels)}, {side} limit {limit:.15g} of censor; "
+            f"{beyond.sum()} of {len(y)} rows "
             "lie beyond the limits. Record a censored row at its limit, or correct censor."
         )
     seen = (y > lower) & (y < upper) & (rows.get("weights", 1) > 0)

@@ -53,7 +53,8 @@ class Dataset:
             return np.delete(values, self.dropped, axis=0)
         if values.ndim == 0 or len(values) != len(self.y):
             raise InputError(
-                f"{argument} must have one entry for each of the {len(self.y)} rows, but has shape {values.shape}."
+                f"{argument} must have one entry for each of the {len(self.y)} rows, but has shape "
+                f"{values.shape}."
             )
         return values
 
@@ -91,7 +92,8 @@ class Dataset:
         table = frames.as_table(Y if frames.is_frame(Y) else np.atleast_2d(frames.as_array(Y, "Y")), "Y", "y")
         if len(table.names) != len(self.responses):
             raise InputError(
-                f"Y has {len(table.names)} columns, but the fit has {len(self.responses)}: {listed(self.responses)}."
+                f"Y has {len(table.names)} columns, but the fit has {len(self.responses)}: "
+                f"{listed(self.responses)}."
             )
         frames.refuse_non_finite(table, "Y")
         return table.values
@@ -122,7 +124,8 @@ def _complete_rows(absent: np.ndarray, names: list[str], labels: Any, missing: s
         columns = listed(name for name, gaps in zip(names, absent.T, strict=True) if gaps.any())
         if missing == "raise":
             raise InputError(
-                f"{count} of {len(absent)} rows {'has' if count == 1 else 'have'} a missing value (NaN), in {columns}; "
+                f"{count} of {len(absent)} rows {'has' if count == 1 else 'have'} a missing value (NaN), "
+                f"in {columns}; "
                 f"the first is {frames.row_name(row, labels)} of {names[column]!r}. "
                 'Fill them in, or pass missing="drop" to leave those rows out.'
             )
@@ -176,7 +179,8 @@ def gather(
         )
         if len(X.values) != len(y.values):
             raise InputError(
-                f"X has {len(X.values)} rows but {response} has {len(y.values)}. They must have the same length."
+                f"X has {len(X.values)} rows but {response} has {len(y.values)}. They must have the same "
+                "length."
             )
         labels = frames.row_labels(first)
         _refuse_misaligned(labels, second, response)
@@ -221,7 +225,7 @@ def gather(
     checks.weights(rows.get("weights"), labels)
     checks.columns(X, rows.get("weights"))
 
-    limits = (None, None) if censor is None else checks.censoring(X, y.values[:, 0], rows, labels)
+    lower, upper = (None, None) if censor is None else checks.censoring(X, y.values[:, 0], rows, labels)
     values = y.values if multiple else y.values[:, 0]
     return Dataset(
         X.values,
@@ -233,6 +237,7 @@ def gather(
         coding,
         categorical,
         np.flatnonzero(~complete),
-        *limits,
+        lower,
+        upper,
         response_coding,
     )

@@ -48,7 +48,8 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[layout.Row]:
             if rows:
                 if sheet is None and len(book.sheetnames) > 1:
                     warn(
-                        f"Reading sheet {page.title!r}, one of {listed(book.sheetnames)}. Choose another with --sheet (sheet= in Python)."
+                        f"Reading sheet {page.title!r}, one of {listed(book.sheetnames)}. Choose another "
+                        "with --sheet (sheet= in Python)."
                     )
                 return rows
     return []
@@ -117,7 +118,8 @@ def read_table(
     size = path.stat().st_size
     if size > MOST_FILE_BYTES:
         raise InputError(
-            f"{path} is {size / 1e9:.1f} GB, and the limit is {MOST_FILE_BYTES / 1e9:g} GB. Keep only the columns in use, or sample the rows."
+            f"{path} is {size / 1e9:.1f} GB, and the limit is {MOST_FILE_BYTES / 1e9:g} GB. Keep only the "
+            "columns in use, or sample the rows."
         )
     with path.open("rb") as stream:
         start = stream.read(11)
@@ -147,7 +149,8 @@ def read_table(
     except Exception as error:
         # Each of the three libraries has errors of its own for a damaged file.
         raise InputError(
-            f"{path} cannot be read as {kind} ({str(error).splitlines()[0] if str(error) else type(error).__name__}). Save it again."
+            f"{path} cannot be read as {kind} "
+            f"({str(error).splitlines()[0] if str(error) else type(error).__name__}). Save it again."
         ) from error
     return (
         frames.as_pandas(_from_rows(found, header_line, decimal, "."), "The file")

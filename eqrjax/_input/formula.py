@@ -79,7 +79,10 @@ def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...]) -> t
 
 
 def _point_out_identifier(column: "pd.Series", name: str) -> None:
-    message = f"The formula's dot takes in column {name!r}, which looks like an identifier. To leave it out, add - `{name}`."
+    message = (
+        f"The formula's dot takes in column {name!r}, which looks like an identifier. "
+        f"To leave it out, add - `{name}`."
+    )
     values = column.dropna()
     if not frames.is_numeric(column):
         if column.dtype.kind == "O" and len(values) > 2 and values.nunique() > _MOST_DISTINCT * len(values):

@@ -80,7 +80,8 @@ def refuse_stray_text(column: "pd.Series", name: str) -> None:
     if len(stray) == 0:
         raise InputError(f"Column {name!r} holds numbers stored as text. Convert it to numbers, {remedy}.")
     raise InputError(
-        f"Column {name!r} is numeric, but {row_name(stray[0], column.index)} holds {column.iloc[stray[0]]!r}. "
+        f"Column {name!r} is numeric, but {row_name(stray[0], column.index)} holds "
+        f"{column.iloc[stray[0]]!r}. "
         f"Correct that value, {remedy}."
     )
 

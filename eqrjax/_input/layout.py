@@ -54,7 +54,8 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = content.decode("cp1252", "replace")
         if "\0" not in text:
             warn(
-                "The file is not UTF-8, and is read as Windows-1252. If names look wrong, pass --encoding (encoding= in Python)."
+                "The file is not UTF-8, and is read as Windows-1252. If names look wrong, pass --encoding "
+                "(encoding= in Python)."
             )
     if "\0" in text.rstrip("\0"):
         raise InputError("The file is not a table in a known format. Save it as CSV, xlsx, Parquet or Stata.")
@@ -95,7 +96,7 @@ def _width(rows: list[Row]) -> int:
 
 def _header_candidates(rows: list[Row]) -> list[int]:
     """Return the rows above the first row of data that could name its columns, in order."""
-    width, found = _width(rows), []
+    width, found = _width(rows), list[int]()
     full = max(row.filled for row in rows if len(row.cells) == width)
     typical = sorted(row.numbers for row in rows)[-(len(rows) + 1) // 2 :][0] or max(
         row.numbers for row in rows
@@ -159,7 +160,8 @@ def table(rows: list[Row], header_line: int | None) -> tuple[list[str], list[Row
         )
     if len(found) > 1:
         raise InputError(
-            f"Lines {rows[found[0]].line} and {rows[found[1]].line} both look like the header. {option}, and remove any line of units."
+            f"Lines {rows[found[0]].line} and {rows[found[1]].line} both look like the header. {option}, "
+            "and remove any line of units."
         )
     header, body = rows[found[0]], rows[found[0] + 1 :]
     notes = []
@@ -185,7 +187,8 @@ def table(rows: list[Row], header_line: int | None) -> tuple[list[str], list[Row
     if _width(body[:_SAMPLE_ROWS]) == len(names) + 1 and any(row.cells[-1] != "" for row in body):
         if len({row.cells[0] for row in body}) < len(body):
             raise InputError(
-                f"The header on line {header.line} has {len(names)} names, but the rows have one field more. Name every column."
+                f"The header on line {header.line} has {len(names)} names, but the rows have one field "
+                "more. Name every column."
             )
         names.insert(0, "")
     while (
@@ -197,7 +200,8 @@ def table(rows: list[Row], header_line: int | None) -> tuple[list[str], list[Row
     for row in body:
         if len(row.cells) < len(names) or any(cell != "" for cell in row.cells[len(names) :]):
             raise InputError(
-                f"Line {row.line} has {len(row.cells)} fields, but the header has {len(names)}. Correct that line, or "
+                f"Line {row.line} has {len(row.cells)} fields, but the header has {len(names)}. Correct "
+                "that line, or "
                 "name the separator with --separator (separator= in Python)."
             )
     return names, body

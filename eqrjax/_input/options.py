@@ -37,7 +37,8 @@ def positive(value: Any, argument: str) -> np.ndarray:
     values = as_array(value, argument)
     if not (np.isfinite(values) & (values > 0)).all():
         raise InputError(
-            f"{argument} must be positive and finite, but holds {listed(values[~(np.isfinite(values) & (values > 0))])}."
+            f"{argument} must be positive and finite, but holds "
+            f"{listed(values[~(np.isfinite(values) & (values > 0))])}."
         )
     return values
 
@@ -55,7 +56,8 @@ def levels(tau: Any) -> tuple[np.ndarray, bool]:
     values = as_array(tau, "tau")
     if values.ndim > 1 or not 0 < values.size <= MOST_LEVELS:
         raise InputError(
-            f"tau must be a number or a flat sequence of 1 to {MOST_LEVELS:,} levels, but has shape {values.shape}."
+            f"tau must be a number or a flat sequence of 1 to {MOST_LEVELS:,} levels, but has shape "
+            f"{values.shape}."
         )
     outside = values[~((values > 0) & (values < 1))]
     if len(outside):
@@ -104,7 +106,7 @@ def column_index(column: Any, names: Sequence[str], argument: str) -> int:
 
 
 def kept_columns(keep: Any, names: tuple[str, ...], categorical: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the indexes of the columns left outside an envelope: those in ``keep`` and, unless it is None, categorical ones."""
+    """Return the columns left outside an envelope: ``keep`` and, unless it is None, categorical ones."""
     kept = set(() if keep is None else categorical)
     for column in [] if keep is None else [keep] if isinstance(keep, str | numbers.Integral) else keep:
         is_term = isinstance(column, str) and column not in names
@@ -148,7 +150,8 @@ def fits_in_memory(numbers_held: float, what: str, remedy: str) -> None:
     needed, allowed = 8 * numbers_held, _MEMORY_SHARE * _memory()
     if needed > allowed:
         raise InputError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is {allowed / 1e9:.1f} GB. {remedy}"
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{allowed / 1e9:.1f} GB. {remedy}"
         )
 
 

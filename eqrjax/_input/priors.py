@@ -55,7 +55,8 @@ def _check_envelope(values: dict[str, Any], p: int, keep: tuple[int, ...], dims:
     ]
     if sampler != "published" and (only := matrices + ["center_sd"] * ("center_sd" in values)):
         raise InputError(
-            f"The collapsed sampler takes numbers for eta_precision and the two Wishart scales, and a flat prior on "
+            "The collapsed sampler takes numbers for eta_precision and the two Wishart scales, and a flat "
+            "prior on "
             f'the predictors\' mean. For prior.{only[0]} as given, pass sampler="published".'
         )
     if (matrices or is_matrix_normal(Prior(**values))) and (dims is None or len(set(dims)) > 1):
@@ -77,7 +78,8 @@ def _check_envelope(values: dict[str, Any], p: int, keep: tuple[int, ...], dims:
         known = np.delete(known, keep, axis=0) if len(known) == p else known
         if known.ndim > 2 or len(known) != enveloped or np.linalg.matrix_rank(known) < known.shape[1]:
             raise InputError(
-                f"prior.subspace must have one row for each of the {enveloped} enveloped predictors, and independent columns."
+                f"prior.subspace must have one row for each of the {enveloped} enveloped predictors, and "
+                "independent columns."
             )
         values["subspace"] = known
 

@@ -15,7 +15,7 @@ from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
 from eqrjax._run import across_levels
 from eqrjax._run.across_levels import Settings
-from eqrjax._run.units import whitened
+from eqrjax._run.units import triangular_factor, whitened
 from eqrjax.core._levels import banded_gram, score_covariance
 
 if TYPE_CHECKING:
@@ -44,9 +44,7 @@ class _Tied(FrequentistResult):
         grams = sandwich.density_grams(matrix, self._data.row_weights, self._densities(kind), count)
         bread = sandwich.inverse_or_nan(np.tensordot(tangent, grams @ tangent, ((0, 1), (0, 1))))
         filling = np.tensordot(np.linalg.cholesky(score_covariance(self._levels)), tangent, (0, 0))
-        return Covariance(
-            transform @ tangent @ bread @ np.linalg.qr(filling.reshape(-1, len(bread)), mode="r").T
-        )
+        return Covariance(transform @ tangent @ bread @ triangular_factor(filling.reshape(-1, len(bread))).T)
 
 
 @saved_as("composite_qr")
@@ -121,7 +119,7 @@ class ReducedRankResult(Selected, _Tied):
 
     @property
     def loadings(self) -> np.ndarray:
-        """A, as (rank, K). Its rows are orthogonal and of decreasing length, and each one's largest entry is positive."""
+        """A, as (rank, K): orthogonal rows of decreasing length, each with its largest entry positive."""
         _, values, right = self._decomposition
         return read_only((values[:, None] * right)[: self._rank] / np.sqrt(self._data.count - 1))
 
@@ -188,7 +186,7 @@ class ReducedRankResult(Selected, _Tied):
         slope = np.linalg.solve(
             root, banded_gram(matrix, working * weights[:, None], densities, levels) @ tangent
         )
-        factor = sandwich.inverse_or_nan(slope.T @ slope) @ np.linalg.qr(np.nan_to_num(slope), mode="r").T
+        factor = sandwich.inverse_or_nan(slope.T @ slope) @ triangular_factor(np.nan_to_num(slope)).T
         return Covariance(
             transform @ (tangent @ factor).reshape(len(levels), len(transform), -1)[np.argsort(order)]
         )

@@ -94,7 +94,8 @@ class Result:
         data = self._data
         weighted = "" if data.weights is None else f" (weights add up to {data.count:g})"
         dropped = f", {len(data.dropped)} dropped as missing" if len(data.dropped) else ""
-        return f"{len(data.y):,} rows{weighted}{dropped}, {len(data.names)} predictor{'s' * (len(data.names) != 1)}"
+        p = len(data.names)
+        return f"{len(data.y):,} rows{weighted}{dropped}, {p} predictor{'s' * (p != 1)}"
 
     def _printed_table(self) -> "pd.DataFrame":
         return self.summary()
@@ -145,15 +146,18 @@ class RegressionResult(Result):
         kind = self._kind(kind)
         if not np.isfinite(self._estimates).all():
             raise InputError(
-                "This fit failed, and its estimates are not finite, so it has no standard errors. See its warning."
+                "This fit failed, and its estimates are not finite, so it has no standard errors. See its "
+                "warning."
             )
         if kind not in self._covariances:
             found = self._covariances[kind] = self._estimate_covariance(kind)
             failed = ~np.isfinite(found.factor).all(axis=(1, 2))
             if failed.any():
                 warn(
-                    f"The {kind} standard errors at tau = {listed(self._levels[failed])} are NaN: too few rows near the "
-                    "fitted quantile differ from one another, as with heavy ties, a perfect fit or an extreme level. "
+                    f"The {kind} standard errors at tau = {listed(self._levels[failed])} are NaN: too few "
+                    "rows near the "
+                    "fitted quantile differ from one another, as with heavy ties, a perfect fit or an "
+                    "extreme level. "
                     "Use .bootstrap(), or a level nearer the middle."
                 )
         return self._covariances[kind]
@@ -259,7 +263,8 @@ class RegressionResult(Result):
             or not np.isfinite(matrix).all()
         ):
             raise InputError(
-                f"hypothesis must be predictors' names, or a finite matrix with {p} columns (one test a level) "
+                f"hypothesis must be predictors' names, or a finite matrix with {p} columns (one test a "
+                "level) "
                 f"or {p * len(self._levels)} (one test across levels), but has shape {matrix.shape}."
             )
         return matrix

@@ -147,7 +147,8 @@ class BayesResult(RegressionResult):
         )
         if {lower.shape, upper.shape} - {(), (len(quantiles),)} or not (lower < upper).all():
             raise InputError(
-                f"censored must be (lower, upper) with lower < upper, each None, a number or {len(quantiles)} values."
+                "censored must be (lower, upper) with lower < upper, each None, a number or "
+                f"{len(quantiles)} values."
             )
         return np.clip(quantiles.T, lower, upper).T
 
@@ -180,7 +181,7 @@ class BayesResult(RegressionResult):
         return pd.concat(tables, ignore_index=True)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """Return the draws for ArviZ, with coordinates tau, term and row, and y's pointwise log-likelihood."""
+        """Return the draws for ArviZ, with coordinates tau, term and row, and y's log-likelihood."""
         import arviz
 
         def arranged(values: np.ndarray) -> np.ndarray:

@@ -60,7 +60,8 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
         bases = self._drawn_bases(k)
         if (bases.any(axis=2).sum(axis=2) != self._dims[k]).any():
             raise InputError(
-                "A stacked fit mixes dimensions, so it has no one model. Fit with a single dim, or another rule."
+                "A stacked fit mixes dimensions, so it has no one model. Fit with a single dim, or "
+                "another rule."
             )
         return bases[..., : self._dims[k]]
 
@@ -70,7 +71,8 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
             map(np.ndim, (prior.eta_precision, prior.material_scale, prior.immaterial_scale))
         ):
             raise InputError(
-                "The mode and the NUTS check take no prior that only the published sampler does. For a check, pass nuts=False."
+                "The mode and the NUTS check take no prior that only the published sampler does. For a "
+                "check, pass nuts=False."
             )
         chosen = np.unravel_index(
             np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape
@@ -92,7 +94,8 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
         k, generator, model = self._level_index(tau), options.generator(seed), self._predictors
         if self._prior.center_sd is not None:
             raise InputError(
-                "These draws assume a flat prior on the predictors' mean. Use eqrjax.core.kernel, whose state holds them."
+                "These draws assume a flat prior on the predictors' mean. Use eqrjax.core.kernel, whose "
+                "state holds them."
             )
         bases = self._single_dimension(k).astype(float)
         p, dim = bases.shape[2:]

@@ -49,7 +49,7 @@ class PosteriorCheck:
 
     @property
     def agrees(self) -> bool | None:
-        """Whether every mean is within four Monte Carlo standard errors of NUTS's; None if that was skipped."""
+        """Whether every mean is within four Monte Carlo errors of NUTS's; None if that was skipped."""
         return None if self.nuts is None else bool((self.nuts["z"].abs() < _AGREEMENT).all())
 
     def __repr__(self) -> str:
@@ -60,7 +60,8 @@ class PosteriorCheck:
         ]
         if self.nuts is not None:
             lines.append(
-                f"NUTS {'agrees' if self.agrees else 'DISAGREES'}: the largest |z| is {self.nuts['z'].abs().max():.1f}, "
+                f"NUTS {'agrees' if self.agrees else 'DISAGREES'}: the largest |z| is "
+                f"{self.nuts['z'].abs().max():.1f}, "
                 f"and its own largest R-hat {self.nuts['nuts_rhat'].max():.3f}."
             )
         return "\n".join(lines)

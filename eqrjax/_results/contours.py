@@ -26,7 +26,7 @@ _MOST_POINTS_DRAWN = 5000
 
 
 def predictor_points(data: Dataset, x: Any, argument: str) -> np.ndarray:
-    """Return values of the predictors as (m, p) columns of the fit. With a formula, they are of its variables."""
+    """Return values of the predictors, or of a formula's variables, as (m, p) columns of the fit."""
     if isinstance(x, dict):
         x = {name: np.atleast_1d(value) for name, value in x.items()}
     if frames.is_frame(x):
@@ -68,7 +68,8 @@ class Contours(Result):
         distance = np.abs((rows[:, None] - geometry.points) / geometry.x_scale).max(axis=2)
         if geometry.local and distance.min(axis=1).max() > 1e-6:
             raise InputError(
-                f"A local model has contours only at the points of at, {geometry.points.tolist()}. Fit again with x among them."
+                f"A local model has contours only at the points of at, {geometry.points.tolist()}. Fit "
+                "again with x among them."
             )
         return rows, distance.argmin(axis=1)
 
@@ -100,16 +101,19 @@ class Contours(Result):
         planes, responses = self._halfspaces(k, m, row), len(self._data.responses)
         if responses > 3:
             raise InputError(
-                f"A contour has vertices only for two or three responses, and this fit has {responses}. Use contains."
+                f"A contour has vertices only for two or three responses, and this fit has {responses}. "
+                "Use contains."
             )
         status = halfspaces.status(*planes)
         if status == "unbounded":
             raise InputError(
-                f"The contour at tau = {self._levels[k]:g} is unbounded, because the directions do not surround it. Fit with more directions."
+                f"The contour at tau = {self._levels[k]:g} is unbounded, because the directions do not "
+                "surround it. Fit with more directions."
             )
         if status == "empty":
             warn(
-                f"The contour at tau = {self._levels[k]:g} is empty: no region is that deep here. Use a smaller tau, or an x nearer the data."
+                f"The contour at tau = {self._levels[k]:g} is empty: no region is that deep here. Use a "
+                "smaller tau, or an x nearer the data."
             )
             return np.empty((0, responses))
         return self._unwhitened(halfspaces.vertices(*planes))
@@ -168,7 +172,8 @@ class Contours(Result):
             near, far = np.zeros(len(rays)), np.full(len(rays), _BAND_REACH)
             if holds(far, errors).any() or not np.isfinite(covariance).all():
                 raise InputError(
-                    "The band is unbounded: the contour is too uncertain here. Use more rows, or a lower level."
+                    "The band is unbounded: the contour is too uncertain here. Use more rows, or a lower "
+                    "level."
                 )
             for _ in range(_BAND_BISECTIONS):
                 inside = holds((near + far) / 2, errors)
@@ -179,7 +184,7 @@ class Contours(Result):
     def contour_band(
         self, tau: float | None = None, x: Any = None, *, level: float = 0.95, kind: str | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return an inner and an outer polygon between which each point of the contour lies with this probability.
+        """Return an inner and an outer polygon that hold each point of the contour with this probability.
 
         Every halfspace is moved by its own uncertainty at each point. ``kind="posterior"`` gives a Bayesian
         fit's posterior band, and the default kind a calibrated one. The inner polygon can be empty.

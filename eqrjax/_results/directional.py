@@ -138,7 +138,8 @@ class DirectionalResult(Contours, Resampled):
         """Return an exact fit with bootstrap errors as its default. See `QRResult.bootstrap`."""
         if self._draws is not None:
             raise InputError(
-                'The bootstrap is for method="exact". A Bayesian fit\'s default intervals are calibrated already.'
+                'The bootstrap is for method="exact". A Bayesian fit\'s default intervals are calibrated '
+                "already."
             )
         return super().bootstrap(replicates, method=method, cluster=cluster, seed=seed)
 
@@ -150,7 +151,7 @@ class DirectionalResult(Contours, Resampled):
         response: np.ndarray,
         kernel: np.ndarray,
     ) -> np.ndarray:
-        """Return one regression's covariance. Its model is wrong by design, so the scores' own spread is used."""
+        """Return one regression's covariance. Its model need not hold, so the scores' spread is used."""
         tau, counts, design = (
             self._levels[index[0]],
             self._data.row_weights,
@@ -181,7 +182,8 @@ class DirectionalResult(Contours, Resampled):
         ) + np.log(scales) @ deviation
         influence *= kernel[:, None]
         influence -= counts @ influence / counts.sum()
-        # Most of the thinned draws' Monte Carlo error is in their covariance, which all the draws give better.
+        # Most of the thinned draws' Monte Carlo error is in their covariance, which all the draws give
+        # better.
         influence = influence @ np.linalg.solve(np.atleast_2d(np.cov(draws.T)), posterior)
         return (influence * counts[:, None]).T @ influence
 
@@ -219,7 +221,8 @@ class DirectionalResult(Contours, Resampled):
                 )
         if not np.isfinite(found).all():
             warn(
-                f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted plane. Use .bootstrap()."
+                f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted "
+                "plane. Use .bootstrap()."
             )
         return self._covariances.setdefault(kind, found)
 
@@ -254,7 +257,8 @@ class DirectionalResult(Contours, Resampled):
     def summary(self, level: float = 0.95, kind: str | None = None) -> "pd.DataFrame":
         """Return a tidy frame of tau, direction, term, estimate, se, lower and upper.
 
-        ``direction`` indexes ``directions``. A local model has no slopes, and a column ``at`` that indexes its points.
+        ``direction`` indexes ``directions``. A local model has no slopes, and a column ``at`` that indexes
+        its points.
         """
         import pandas as pd
 
@@ -283,8 +287,10 @@ class DirectionalResult(Contours, Resampled):
         geometry = self._geometry
         model = f", local {geometry.local} at {len(geometry.points)} points" if geometry.local else ""
         return [
-            f"{'Directional' if self._draws is None else 'Bayesian directional'} quantiles of {', '.join(self._data.responses)}",
-            f"{self._rows_line()}; {len(geometry.directions)} directions{model}; {self.kinds[0]} standard errors, 95% intervals",
+            f"{'Directional' if self._draws is None else 'Bayesian directional'} quantiles of "
+            f"{', '.join(self._data.responses)}",
+            f"{self._rows_line()}; {len(geometry.directions)} directions{model}; {self.kinds[0]} standard "
+            "errors, 95% intervals",
         ]
 
     def _printed_table(self) -> "pd.DataFrame":

@@ -77,7 +77,8 @@ class Resampled(Result):
         ).all(axis=1)
         if not good.all():
             message = (
-                f"{(~good).sum()} of {replicates} bootstrap replicates did not converge, and are left out. A resample that "
+                f"{(~good).sum()} of {replicates} bootstrap replicates did not converge, and are left out. "
+                "A resample that "
                 'misses a rare category cannot be fitted; method="multiplier" avoids that.'
             )
             if good.sum() < 2:
@@ -122,7 +123,8 @@ class FrequentistResult(Resampled, RegressionResult):
         densities, converged = sandwich.nid_densities(self._data, self._levels, self._units)
         if not converged.all():
             warn(
-                f"The fits behind the nid standard errors at tau = {listed(self._levels[~converged])} did not converge. "
+                f"The fits behind the nid standard errors at tau = {listed(self._levels[~converged])} did "
+                "not converge. "
                 'Use kind="kernel" or .bootstrap().',
                 ConvergenceWarning,
             )

@@ -35,7 +35,7 @@ def spread_directions(count: int, k: int) -> np.ndarray:
 
 
 def deepest_point(normals: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the centre and radius of the largest ball inside. The radius is negative if there is no inside."""
+    """Return the centre and radius of the largest ball inside; the radius is negative if there is none."""
     from scipy.optimize import linprog
 
     lengths = np.linalg.norm(normals, axis=1)
@@ -65,13 +65,14 @@ def vertices(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     corners = HalfspaceIntersection(
         np.column_stack([-normals, offsets]), deepest_point(normals, offsets)[0]
     ).intersections
-    # Many fitted planes pass through the same rows, and so meet in clusters of corners that differ by rounding.
+    # Many fitted planes pass through the same rows, and so meet in clusters of corners that differ by
+    # rounding.
     corners = corners[np.unique(corners.round(9), axis=0, return_index=True)[1]]
     return corners[ConvexHull(corners).vertices]
 
 
 def tukey_center(points: np.ndarray, weights: np.ndarray, directions: int) -> np.ndarray:
-    """Return the centre of the deepest region that is not empty, with depth taken over a grid of directions."""
+    """Return the centre of the deepest region, with depth taken over a grid of directions."""
     normals = spread_directions(directions, points.shape[1])
     projected = points @ normals.T
     order = np.argsort(projected, axis=0)

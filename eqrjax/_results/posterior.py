@@ -35,7 +35,7 @@ def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Predictors:
-    """The model of the enveloped predictors in working units, with their mean and covariance integrated out."""
+    """The enveloped predictors' model in working units, with its mean and covariance integrated out."""
 
     def __init__(self, data: Dataset, units: Units, keep: tuple[int, ...], prior: Prior) -> None:
         inside = split_columns(len(data.names), keep)[1]
@@ -102,8 +102,8 @@ class Predictors:
                 pulled = np.tensordot(moved * dof[:, None], projection, (0, 0))
                 forms += pulled / np.sqrt(np.outer(scatter, scatter))
                 pulls.append(dof)
-            # The log posterior's derivative in each column's log sd, with the slopes held in the caller's units.
-            # `scatter`, `pulled` and `dof` are now those of the complement.
+            # The log posterior's derivative in each column's log sd, with the slopes held in the caller's
+            # units. `scatter`, `pulled` and `dof` are now those of the complement.
             oblique = ((self.rotation * np.sqrt(scatter)) @ pulled * (self.rotation / np.sqrt(scatter))).sum(
                 axis=2
             )
@@ -115,7 +115,7 @@ class Predictors:
         return total + self.standardized * by_sd @ np.square(self.rows).T / (2 * self.count)
 
     def log_predictive(self, parts: list[tuple[np.ndarray, ...]], rows: slice) -> np.ndarray:
-        """Return the multivariate t density of each row given the other rows and the subspace, as (draws, rows)."""
+        """Return the (draws, rows) multivariate t density of each row, given the others and the subspace."""
         from scipy.special import gammaln
 
         inflation = self.count / (self.count - 1)
@@ -195,7 +195,7 @@ class Posterior:
         return values
 
     def jackknife(self) -> np.ndarray:
-        """Return F with F Fᵀ the infinitesimal jackknife covariance (Giordano and Broderick, 2023): (terms, n)."""
+        """Return the (terms, n) influences of the infinitesimal jackknife (Giordano and Broderick, 2023)."""
         deviation = self.estimates - self.estimates.mean(axis=0)
         influence = np.concatenate(
             [deviation.T @ self.log_likelihood(rows) for rows in self.pieces()], axis=1

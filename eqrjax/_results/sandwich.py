@@ -24,7 +24,7 @@ Densities = Callable[[int], np.ndarray]
 
 
 def difference_quotient(lower: np.ndarray, upper: np.ndarray, width: float, dtype: str) -> np.ndarray:
-    """Return the densities of Hendricks and Koenker (1992) from fitted quantiles at τ ± width, or 0 where they cross."""
+    """Return Hendricks and Koenker's (1992) densities from fits at τ ± width, or 0 where they cross."""
     distance = upper - lower
     rounding = 64 * np.finfo(float).eps * np.abs(upper).max()
     apart = distance > max(_COINCIDENT[dtype] * np.abs(distance).mean(), rounding)

@@ -1,5 +1,6 @@
 """Running many chains as one batch, in chunks of sweeps."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple

@@ -57,9 +57,9 @@ def _by_preprocessing(
     padded = np.zeros((order + 3, n + -n % _preprocess.GROUP), units.dtype)
     padded[:order, :n], padded[order:, :n] = matrix.T, (y, weights / weights.mean(), reach)
     rows, items = (
-        _preprocess.Rows(padded[:order], *padded[order:]),
+        _preprocess.Rows._make([padded[:order], *padded[order:]]),
         tuple(map(units.cast, (levels, start, width))),
-    )  # type: ignore[arg-type]
+    )
     with batch.precision(units.dtype):
         working, proved = batch.map_batch(_preprocessed, rows, items, item_bytes=8 * 3 * n, label="fitting")
     estimates = units.y_scale * working @ transform.T

@@ -93,6 +93,11 @@ def choose_units(
     return Units(center, scale, middle, spread, dtype, standardize)
 
 
+def triangular_factor(matrix: np.ndarray) -> np.ndarray:
+    """Return the R of a QR decomposition, for one matrix or a stack."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def whitened(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return Z with Σ wᵢzᵢzᵢᵀ = I and a constant first column, and the T for which Z = [1, X] T."""
     center = weights @ X / weights.sum()
@@ -105,7 +110,7 @@ def whitened(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
     if np.linalg.eigvalsh(gram / np.outer(sd, sd))[0] > _WELL_CONDITIONED:
         factor = np.linalg.cholesky(gram).T
     else:
-        factor = np.linalg.qr((columns * np.sqrt(weights)).T, mode="r")
+        factor = triangular_factor((columns * np.sqrt(weights)).T)
     transform = np.linalg.inv(factor)
     matrix = (transform.T @ columns).T
     transform[0] -= center @ transform[1:]

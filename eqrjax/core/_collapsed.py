@@ -136,7 +136,7 @@ def _step(key: PRNGKeyArray, state: State, model: Envelope) -> tuple[State, Info
 
 
 def _rescaled(approximation: Approximation, scale: Array, adapting: Array) -> Approximation:
-    """Follow the chain's σ. A small envelope fits worse than the plain model, and its likelihood is flatter."""
+    """Follow the chain's σ: a small envelope fits worse than the plain model, so is less certain."""
     ratio = (scale / approximation.scale) ** jnp.where(adapting, _SCALE_GAIN, 0).astype(scale.dtype)
     precision, root = approximation.precision / ratio**2, approximation.root * ratio
     return approximation._replace(precision=precision, root=root, scale=approximation.scale * ratio)

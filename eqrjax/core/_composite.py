@@ -22,7 +22,7 @@ class CompositeFit(NamedTuple):
 def solve_tied(
     matrix: Array, y: Array, taus: Array, weights: Array, tie: Float[Array, "K d free"], start: Array
 ) -> Solution:
-    """Minimise the total check loss of the coefficients ``tie @ b`` over b. A column of zeros is left alone."""
+    """Minimise the total check loss of ``tie @ b`` over b. A column of zeros is left alone."""
     count, shrink = count_and_shrink(weights)
     rows, idle = matrix * shrink[:, None], ~tie.any(axis=(0, 1))
     design = Operator(

@@ -73,7 +73,7 @@ def envelope_inference(
     axes, point = point_at(working, rotation.T @ fit.basis, problem)
 
     def parts(at: Array, log_sd: Array) -> tuple[Array, Array, Array]:
-        """Return the coefficients, the leakage and the unused entries, if the columns' sds were scaled by these."""
+        """Return the coefficients, leakage and unused entries, were the columns' sds scaled by these."""
         coefficients, basis, unused = _moments.split_point(at, axes, problem)
         shrink, stretch = (rotation.T * jnp.exp(sign * log_sd)[None, :] @ rotation for sign in (-1, 1))
         scaled = problem._replace(

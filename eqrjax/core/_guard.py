@@ -36,7 +36,7 @@ def guard_at(residual: Array, tau: Array, weights: Array, bandwidth: Array) -> G
 def penalty(
     guard: Guard, residual: Array, statistic: Array, tau: Array, weights: Array, bandwidth: Array
 ) -> Array:
-    """Return what to add to the objective, given each level's χ² ``statistic`` of the plain quantile moments."""
+    """Return what to add to the objective, given the χ² ``statistic`` of each level's moments."""
     rise = guard.factor * (weights @ (smoothed_check_loss(residual, tau, bandwidth) - guard.baseline))
     excess = jnp.maximum(rise / _SLACK - statistic - jnp.log(weights.sum()), 0)
     # This ramp has two derivatives at zero, and a slope that never cancels the statistic's own.

@@ -30,7 +30,7 @@ def score_precision(levels: Any) -> Any:
 
 
 def level_grams(matrix: Any, weights: Any) -> Any:
-    """Return Σᵢ wᵢₖ zᵢzᵢᵀ for each column k of the weights, as (K, d, d), a column of ``matrix`` at a time."""
+    """Return Σᵢ wᵢₖ zᵢzᵢᵀ for each column k of the weights, as (K, d, d), with no n × d × d array."""
     xp = matrix.__array_namespace__()
     if xp.__name__ == "numpy":
         return xp.stack([weights.T @ (matrix * column[:, None]) for column in matrix.T], axis=1)

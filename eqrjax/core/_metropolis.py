@@ -16,7 +16,7 @@ _STEPS = 8
 
 
 def metropolis(log_prior: Callable[[Position, Any], Array]) -> Sampler:
-    """Return a sampler whose model is a pair: the regression, and whatever ``log_prior`` needs besides a position."""
+    """Return a sampler whose model is a pair: the regression, and the last argument of ``log_prior``."""
 
     def step(key: PRNGKeyArray, state: State, model: tuple[Regression, Any]) -> tuple[State, Info]:
         from blackjax.mcmc import random_walk

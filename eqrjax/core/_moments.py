@@ -112,7 +112,7 @@ def white_predictors(problem: Problem) -> Float[Array, "n p"]:
 
 
 def row_products(basis: Array, problem: Problem) -> tuple[Array, Array]:
-    """Return each row's term of the leakage, less their mean, and the projection on the terms that can vary."""
+    """Return each row's centred term of the leakage, and the projection on the terms that can vary."""
     (material, dual), rows = frames(basis, problem), white_predictors(problem)
     rest = jnp.eye(len(basis), dtype=basis.dtype) - dual @ dual.T
     products = ((rows @ rest)[:, :, None] * (rows @ material)[:, None, :]).reshape(len(rows), -1)
@@ -148,7 +148,7 @@ def second_weighting(basis: Array, problem: Problem) -> Weighting:
 
 
 def weighted_leakage(basis: Array, weighting: Weighting, problem: Problem) -> Array:
-    """Return the predictor moments, weighted. What lies outside the reference keeps its weight of step one."""
+    """Return the weighted predictor moments. What is outside the reference keeps step one's weight."""
     leak, material = leakage(basis, problem)
     alignment = material.T @ weighting.reference
     return jnp.append(

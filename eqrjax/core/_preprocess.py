@@ -31,7 +31,7 @@ GROUP = 32
 
 
 class Rows(NamedTuple):
-    """A whitened design with unit mean square, as columns, padded with zero weights to a multiple of ``GROUP``."""
+    """A whitened design, as columns, padded with zero weights to a multiple of ``GROUP`` rows."""
 
     columns: Float[Array, "d n"]
     y: Float[Array, " n"]
@@ -47,7 +47,7 @@ def band_size(n: int, order: int) -> int:
 
 
 def _members(inside: Array, size: int) -> tuple[Array, Array, Array]:
-    """Return indexes of the rows that are inside, spaced evenly if they are too many; which are real; and their count."""
+    """Return the rows inside, thinned evenly if too many; which slots hold one; and how many there are."""
     groups = inside.reshape(-1, GROUP)
     counts = groups.sum(axis=1, dtype=jnp.int32)
     ends = jnp.cumsum(counts)
@@ -65,9 +65,9 @@ class _Band(NamedTuple):
     coef: Array
     width: Array
     gradient: Array  # Σ wᵢ (τ − 1{rᵢ < 0}) zᵢ over all rows
-    index: Array
+    members: Array
     real: Array
-    count: Array
+    population: Array  # how many rows lie within the band, which may be more than it has room for
     residual: Array  # of the rows in the band
 
 
@@ -84,22 +84,22 @@ def _locate(start: Array, width: Array, rows: Rows, tau: Array, size: int) -> _B
 
     def advance(state: tuple) -> tuple:
         coef, step, steepness, band, _, passes = state
-        fill = jnp.maximum(band.count, 1).astype(width.dtype) / (_FILL * size)
+        fill = jnp.maximum(band.population, 1).astype(width.dtype) / (_FILL * size)
         band = _survey(coef + step, band.width / jnp.clip(fill, 0.1, 10), rows, tau, size)
-        thinning = jnp.maximum(band.count / size, 1).astype(width.dtype)
+        thinning = jnp.maximum(band.population / size, 1).astype(width.dtype)
         density = jnp.where(
-            band.real, thinning * rows.weights[band.index] / (2 * band.width * rows.reach[band.index]), 0
+            band.real, thinning * rows.weights[band.members] / (2 * band.width * rows.reach[band.members]), 0
         )
-        hessian = gram(rows.columns[:, band.index].T, density)
+        hessian = gram(rows.columns[:, band.members].T, density)
         # A few rows' worth of the whole design keeps a direction that the band misses from being singular.
         hessian += jnp.trace(hessian) / size * jnp.eye(order, dtype=width.dtype)
         newton, new_steepness = _linalg.solve(hessian, band.gradient), jnp.linalg.norm(band.gradient)
-        usable = band.count > 2 * order
+        usable = band.population > 2 * order
         located = (
             usable
             & (jnp.linalg.norm(newton) < _LOCATED * band.width)
-            & (band.count <= size)
-            & (2 * band.count > size)
+            & (band.population <= size)
+            & (2 * band.population > size)
         )
         forward = band.coef, jnp.where(usable, newton, 0), jnp.where(usable, new_steepness, jnp.inf)
         # The loss is convex, so a step that has passed its lowest point without flattening it is too long.
@@ -121,11 +121,11 @@ def _locate(start: Array, width: Array, rows: Rows, tau: Array, size: int) -> _B
 
 
 def _solve_band(band: _Band, rows: Rows) -> tuple[Array, Array]:
-    """Return the coefficients that are optimal if no row outside the band changes side, and whether they were found."""
-    weights = jnp.where(band.real, rows.weights[band.index], 0)
+    """Return the optimum given that no row outside the band changes side, and whether it was found."""
+    weights = jnp.where(band.real, rows.weights[band.members], 0)
     unit = weights.sum() / band.real.sum().astype(weights.dtype)
     matrix, residual = (
-        rows.columns[:, band.index].T * (weights / unit)[:, None],
+        rows.columns[:, band.members].T * (weights / unit)[:, None],
         band.residual * weights / unit,
     )
     # About half the band lies on each side, so it is a median regression, tilted by the rest of the loss.
@@ -137,7 +137,7 @@ def _solve_band(band: _Band, rows: Rows) -> tuple[Array, Array]:
 
 
 def solve_preprocessed(rows: Rows, tau: Array, start: Array, width: Array) -> tuple[Array, Array]:
-    """Return the working coefficients and whether they are proved optimal. ``width`` is a guess at the band's."""
+    """Return the working coefficients and whether they are proved optimal, from a guess at the band."""
     size = band_size(*rows.columns.shape[::-1])
 
     def attempt(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
@@ -145,7 +145,7 @@ def solve_preprocessed(rows: Rows, tau: Array, start: Array, width: Array) -> tu
         coef, solved = _solve_band(band, rows)
         # No row outside the band can have crossed unless the plane moved by more than the band's width.
         moved = jnp.linalg.norm(coef - band.coef)
-        proved = solved & (band.count <= size) & (moved <= band.width)
+        proved = solved & (band.population <= size) & (moved <= band.width)
         return jnp.where(solved, coef, band.coef), band.width, proved, state[3] + 1
 
     first = start, width, jnp.asarray(False), 0

@@ -72,7 +72,7 @@ def _unpack(point: Array, chart: _Chart) -> tuple[Array, Array]:
 
 
 def _truncate(working: Array, level_root: Array, used: Array) -> tuple[_Chart, Array]:
-    """Return a chart at the nearest slopes of low rank, in the metric ``level_root`` across levels, and their point."""
+    """Return a chart and a point at the nearest slopes of low rank, in the metric ``level_root``."""
     weighted = level_root @ working[:, 1:]
     frame = _linalg.eigh(-weighted.T @ weighted)[1]
     loadings = working[:, 1:] @ frame[:, : len(used)] * used[None, :]

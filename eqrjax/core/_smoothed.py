@@ -1,4 +1,4 @@
-"""Quantile regression with the check loss smoothed by a normal kernel, and the bandwidth for all such fits."""
+"""Quantile regression with a smoothed check loss, and the bandwidth for all smoothed fits."""
 
 from typing import NamedTuple
 

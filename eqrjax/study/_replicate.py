@@ -27,7 +27,7 @@ _LARGEST_BLOCK = 4
 
 
 class Estimate(NamedTuple):
-    """What an estimator found, with the shape of ``truth``. Give ``se`` or the two limits to measure coverage.
+    """What an estimator found, with the shape of ``truth``. Coverage needs ``se`` or the two limits.
 
     ``truth`` replaces the data's own, for an estimator of something else.
     """
@@ -58,13 +58,15 @@ def _columns(found: Any, data: Mapping[str, Any], level: float, xp: Any) -> Colu
         lower, upper = xp.quantile(found.coef, xp.asarray([tail, 1 - tail]), axis=0)
         found = Estimate(found.coef.mean(axis=0), None, lower, upper, found.converged)
     elif hasattr(found, "conf_int"):
-        found = Estimate(found.coef, None, *np.moveaxis(found.conf_int(level), -1, 0), found.converged)  # type: ignore[call-arg]
+        limits = found.conf_int(level)
+        found = Estimate(found.coef, None, limits[..., 0], limits[..., 1], found.converged)
     elif not isinstance(found, Estimate):
         found = Estimate(getattr(found, "coef", found), converged=getattr(found, "converged", True))
     value, truth = xp.asarray(found.value) * 1.0, data.get("truth") if found.truth is None else found.truth
     if truth is None or np.shape(truth) not in ((), value.shape):
         raise InputError(
-            f'The data must hold "truth" with the shape of the estimate, {value.shape}, not {None if truth is None else np.shape(truth)}.'
+            f'The data must hold "truth" with the shape of the estimate, {value.shape}, not '
+            f"{None if truth is None else np.shape(truth)}."
         )
     lower, upper = (
         (found.lower, found.upper)
@@ -93,7 +95,8 @@ def _generated(
     data = generate(data_key, **dict(setting))
     if not isinstance(data, Mapping):
         raise InputError(
-            f'generate must return a dict such as {{"X": X, "y": y, "truth": coef}}, not {type(data).__name__}.'
+            f'generate must return a dict such as {{"X": X, "y": y, "truth": coef}}, not '
+            f"{type(data).__name__}."
         )
     return jax.random.key_data(fit_key), data
 
@@ -120,7 +123,7 @@ def _data_bytes(generate: Callable, setting: tuple) -> int:
 
 
 def _run_chunk(seed: np.ndarray, indexes: np.ndarray, estimator: Any, level: float, **static: Any) -> Columns:
-    sizing = {"item_bytes": _WORKING_COPIES * _data_bytes(**static), "most": _LARGEST_BLOCK}
+    sizing: Any = {"item_bytes": _WORKING_COPIES * _data_bytes(**static), "most": _LARGEST_BLOCK}
     if isinstance(estimator, OnHost):
         rows = []
         for index in indexes:
@@ -174,7 +177,8 @@ def _settings(grid: Any) -> list[dict[str, Any]]:
         or not all(isinstance(s, Mapping) and s.keys() == grid[0].keys() for s in grid)
     ):
         raise InputError(
-            'grid must map names to lists of values, as in {"n": [50, 200]}, or list settings that have the same names.'
+            'grid must map names to lists of values, as in {"n": [50, 200]}, or list settings that have '
+            "the same names."
         )
     if taken := set(grid[0]) & {*MEASURED, "estimator", "term", "bias", "variance", "mse", "coverage"}:
         raise InputError(f"grid uses the name {listed(taken)}, which the results need. Rename it.")

@@ -62,7 +62,7 @@ def describe(value: Any, seen: tuple[int, ...] = ()) -> str:
 
 
 class Store:
-    """A folder with the study's description, and one file for each finished chunk. With no folder, nothing is kept."""
+    """A folder with the study's description and a file for each finished chunk; or none, keeping nothing."""
 
     def __init__(self, folder: str | os.PathLike | None, config: dict[str, Any]) -> None:
         self.folder = None if folder is None else Path(folder)
@@ -90,7 +90,8 @@ class Store:
             raise InputError(f"{folder} was written by a newer eqrjax. Upgrade to resume it.")
         if changed:
             raise InputError(
-                f"{folder} holds a study with a different {' and '.join(changed)}, so it cannot be resumed. Give another folder, or delete that one."
+                f"{folder} holds a study with a different {' and '.join(changed)}, so it cannot be "
+                "resumed. Give another folder, or delete that one."
             )
 
     def read(self, cell: str) -> list[Columns]:

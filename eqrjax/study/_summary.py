@@ -33,5 +33,5 @@ def summarise(replications: "pd.DataFrame") -> "pd.DataFrame":
     rows["variance"] = (error - errors.transform("mean")) ** 2 * count / np.maximum(count - 1, 1)
     groups = rows.groupby(keys, sort=False, dropna=False)
     table = groups.agg(["mean", "sem"])
-    table.columns = [name if statistic == "mean" else f"{name}_mcse" for name, statistic in table.columns]  # type: ignore[misc,has-type,assignment]
+    table.columns = [name if statistic == "mean" else f"{name}_mcse" for name, statistic in table.columns]
     return table.assign(replications=groups.size()).reset_index()

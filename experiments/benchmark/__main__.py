@@ -58,7 +58,8 @@ def main() -> None:
     # Each contender starts its own JAX, which must find the accelerator's memory free.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}, Python {platform.python_version()}, jax {jax.__version__}"
+        f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}, Python "
+        f"{platform.python_version()}, jax {jax.__version__}"
     )
     print(f"import jax {_import_seconds('jax'):.2f} s, import eqrjax {_import_seconds('eqrjax'):.2f} s")
     rows, find = [], partial(cases.work_of, arguments.suite)

@@ -37,7 +37,7 @@ def estimates_of(fit: eq.RegressionResult) -> np.ndarray:
 def held_out_ratios(
     folder: Path | None, estimators: Callable[..., Iterator[tuple[str, np.ndarray]]]
 ) -> pd.DataFrame:
-    """Return five-fold check loss over that of `eq.qr`, averaged over levels, for each estimator and data set.
+    """Return each estimator's five-fold check loss over that of `eq.qr`, averaged over levels.
 
     ``estimators(name, X, y, weights)`` yields a label and (K, 1 + p) estimates for each.
     """

@@ -29,7 +29,8 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
                     data["Y"], data["X"], directions=GUGGISBERG_DIRECTIONS, method=method, seed=index
                 )
                 for kind in fit.kinds:
-                    # The two entries of a normal are one parameter, and the first carries it in both directions.
+                    # The two entries of a normal are one parameter, and the first carries it in both
+                    # directions.
                     table = fit.summary(kind=kind).assign(truth=truth).query("term != 'normal[y1]'")
                     rows.append(
                         table.assign(

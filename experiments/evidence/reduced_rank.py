@@ -90,7 +90,7 @@ def prediction(replications: int, _: Path | None) -> pd.DataFrame:
     rows = []
     for index in range(replications):
         train, test = np.split(np.random.default_rng(index).permutation(len(y)), [_TRAINING_ROWS])
-        fits = {
+        fits: dict[str, Any] = {
             "separate": eq.qr(X[train], y[train], NINE_LEVELS),
             "default": eq.reduced_rank_qr(X[train], y[train]),
             "composite": eq.composite_qr(X[train], y[train]),
@@ -102,5 +102,5 @@ def prediction(replications: int, _: Path | None) -> pd.DataFrame:
         rows.append(
             losses
             | {"default_less_separate": losses["default"] - losses["separate"], "rank": fits["default"].rank}
-        )  # type: ignore[attr-defined]
+        )
     return pd.DataFrame(rows).agg(["mean", "sem"])

@@ -1,1 +1,1 @@
-"""One module for each paper. A study takes a `Context` and its config, and yields named tables and figures."""
+"""One module a paper. A study takes a `Context` and its config, and yields named tables and figures."""

@@ -146,7 +146,7 @@ def selected_dimension(
     draws: int,
     warmup: int,
 ) -> Products:
-    """Tables 1 and 2 and Figure 1, and the supplement's S7.3, S7.4 and S7.6. Dimensions 1 to 4 and p are tried."""
+    """Tables 1 and 2, Figure 1, and S7.3, S7.4 and S7.6. Dimensions 1 to 4 and p are tried."""
     estimators = {
         "full": partial(_posterior_mean, dim=None, draws=draws, warmup=warmup),
         "envelope": study.OnHost(partial(_selected, draws=draws, warmup=warmup)),

@@ -123,7 +123,7 @@ def simulation(
         measures.set_axis(
             [f"{term}{'_mcse' * (s == 'sem')}" for s, term in measures.columns], axis=1
         ).reset_index(),
-    )  # type: ignore[misc,has-type]
+    )
     rows = []
     for example in examples:
         coef, nid, sandwich = (
