@@ -25,17 +25,19 @@ RESPONSES = {
 _BASEBALL_MEASURES = 12
 
 
-def load(name: str, folder: Path | None, *, as_in_papers: bool = True) -> tuple[pd.DataFrame, pd.Series]:
-    """Return the predictors and the response. Raise FileNotFoundError if the file is not under ``folder``."""
-    if name in eq.datasets.__all__:
-        frame = getattr(eq.datasets, name)()
-    elif folder is not None and (path := next(Path(folder).rglob(f"{name}.csv"), None)):
-        frame = pd.read_csv(path)
-    else:
+def find(name: str, folder: Path | None) -> Path:
+    path = None if folder is None else next(folder.rglob(f"{name}.csv"), None)
+    if path is None:
         raise FileNotFoundError(
-            f"{name}.csv is not bundled. Give its folder with --data; docs/papers.md says where it is "
-            "published."
+            f"{name}.csv is not bundled. Give its folder with --data; docs/papers.md says where the data "
+            "are published."
         )
+    return path
+
+
+def load(name: str, folder: Path | None, *, as_in_papers: bool = True) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the predictors and the response."""
+    frame = getattr(eq.datasets, name)() if name in eq.datasets.__all__ else pd.read_csv(find(name, folder))
     X = pd.get_dummies(frame.drop(columns=RESPONSES[name]), drop_first=True).astype(float)
     return X.iloc[:, :_BASEBALL_MEASURES] if name == "baseball" and as_in_papers else X, frame[
         RESPONSES[name]

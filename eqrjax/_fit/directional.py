@@ -10,10 +10,10 @@ from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset, gather
 from eqrjax._input.frames import Table, as_array
 from eqrjax._results.contours import predictor_points
+from eqrjax._results.diagnostics import diagnose
 from eqrjax._results.directional import DirectionalResult
 from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._results.halfspaces import spread_directions
-from eqrjax._results.posterior import diagnose
 from eqrjax._run import directional
 from eqrjax._run.directional import Geometry
 from eqrjax._run.units import whitened

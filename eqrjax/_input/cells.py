@@ -20,6 +20,7 @@ _SIGNS = str.maketrans(
         "\u200b": None,
         "\ufeff": None,
     }
+    | {chr(0xFEE0 + ord(sign)): sign for sign in "0123456789.,+-"}
 )
 _UNIT = re.compile(r"[$€£¥%]")
 

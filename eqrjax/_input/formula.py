@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,10 @@ def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...]) -> t
             return Formula(text, _context={"__formulaic_variables_available__": available})
         except (FormulaicError, SyntaxError, ValueError) as error:
             reason = str(error).splitlines()[0]
-            raise InputError(f"The formula {formula!r} cannot be read: {reason}") from error
+            raise InputError(
+                f"The formula {formula!r} cannot be read: {reason} The columns are "
+                f"{listed(frame.columns, 20)}."
+            ) from error
 
     left, tilde, right = quote_names(formula, frame.columns).partition("~")
     if not (tilde and left.strip() and right.strip()) or "~" in re.sub("`[^`]*`", "", right):
@@ -169,6 +173,12 @@ def learn(terms: Terms, frame: "pd.DataFrame") -> tuple[Table, Coding, tuple[int
     for text, levels in categories.items():
         if len(levels) < 2:
             raise InputError(f"Column {text!r} is constant: its only level is {listed(levels)}. Drop it.")
+        spellings = Counter(str(level).strip().casefold() for level in levels)
+        if alike := [level for level in levels if spellings[str(level).strip().casefold()] > 1]:
+            warn(
+                f"Column {text!r} has the levels {listed(alike)}, which differ only in case or spacing, "
+                "and are fitted apart."
+            )
     categorical = {
         spec.column_names[j]
         for term, columns in spec.term_indices.items()

@@ -43,7 +43,7 @@ def as_pandas(frame: Any, argument: str) -> "pd.DataFrame":
             ) from error
         frame = pd.DataFrame(
             {
-                name: pd.Categorical(other[name].to_list(), kind.categories)  # type: ignore[attr-defined]
+                name: pd.Categorical(other[name].to_list(), kind.categories)
                 if kind == nw.Enum
                 else other[name].to_numpy()
                 for name, kind in other.schema.items()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eqrjax._results.base import INTERCEPT
-from eqrjax._results.posterior import diagnose
+from eqrjax._results.diagnostics import diagnose
 from eqrjax._run import batch
 from eqrjax._run.chains import working_data
 from eqrjax.core._subspace import split_columns

@@ -1,4 +1,4 @@
-"""What is computed from one level's draws: diagnostics, the pointwise likelihood, LOO and the jackknife."""
+"""What is computed from one level's draws: the pointwise likelihood, LOO and the jackknife."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -16,22 +16,6 @@ _PIECE = 2**21
 # In each piece at most this many rows, those with the most variable weights, are Pareto-smoothed. The
 # weights of the rest are then so even that smoothing changes nothing.
 _MOST_SMOOTHED = 1000
-
-
-def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return rank-normalised split R-hat and bulk ESS of (K, chains, draws, terms) values, as (K, terms)."""
-    from arviz_stats.base import array_stats
-
-    values = np.moveaxis(draws, -1, 1)
-    if values.shape[2] == 1:
-        half = values.shape[3] // 2
-        values = values[..., : 2 * half].reshape(*values.shape[:2], 2, half)
-    # A slope outside an envelope of dimension 0 is zero by definition, and needs no mixing.
-    varies = values.any(axis=(2, 3))
-    rhat, ess = np.ones(varies.shape), np.full(varies.shape, float(values[0, 0].size))
-    with np.errstate(all="ignore"):
-        rhat[varies], ess[varies] = array_stats.rhat(values[varies]), array_stats.ess(values[varies])
-    return np.nan_to_num(rhat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess)
 
 
 class Predictors:

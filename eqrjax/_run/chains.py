@@ -47,7 +47,12 @@ def _start(shared: Any, item: Any, *, sampler: _chain.Sampler, specialise: Calla
 
 def _advance(shared: Any, item: Any, *, sampler: _chain.Sampler, specialise: Callable, length: int) -> Any:
     (model, first, warmup), ((key, setting), state) = shared, item
-    return _chain.advance(sampler, _key(key), state, specialise(model, *setting), first, length, warmup)
+    state, (positions, info) = _chain.advance(
+        sampler, _key(key), state, specialise(model, *setting), first, length, warmup
+    )
+    # Only the collapsed sampler's density is read, and leaving the others' out spares them a pass over the
+    # rows.
+    return state, positions, info.log_density if sampler is SAMPLERS["collapsed"] else None
 
 
 def _restart_hopeless(states: _chain.State, scores: np.ndarray, chains: int) -> _chain.State:
@@ -104,9 +109,9 @@ def run_chains(
     def search(block: Any, tick: Callable[[int], None]) -> tuple[_chain.State, np.ndarray]:
         state, scores = start(shared, block), [np.zeros((size, 0))]
         for first in chunks[:pause]:
-            state, (_, info) = advance((shared, np.int32(first), warmup), (block, state))
+            state, _, log_density = advance((shared, np.int32(first), warmup), (block, state))
             # The first half of warm-up goes on trial runs, which say nothing of where the chain settles.
-            scores.append(np.asarray(info.log_density)[:, max(schedule.warmup // 2 - first, 0) :])
+            scores.append(np.asarray(log_density)[:, max(schedule.warmup // 2 - first, 0) :])
             tick(1)
         settled = np.concatenate(scores, axis=1)
         return jax.device_get(state), settled.sum(axis=1) / max(settled.shape[1], 1)
@@ -114,7 +119,7 @@ def run_chains(
     def draw(task: Any, tick: Callable[[int], None]) -> Position:
         (block, state), kept = task, []
         for first in chunks[pause:]:
-            state, (positions, _) = advance((shared, np.int32(first), warmup), (block, state))
+            state, positions, _ = advance((shared, np.int32(first), warmup), (block, state))
             sweeps = np.arange(first, first + length)
             wanted = (sweeps >= schedule.warmup) & (sweeps < total) & (sweeps % schedule.thin == 0)
             kept.append(jax.tree.map(lambda v, wanted=wanted: np.asarray(v)[:, wanted], positions))

@@ -12,6 +12,7 @@ from eqrjax.core._envelope import EnvelopeFit, envelope_qr
 from eqrjax.core._envelope_inference import EnvelopeInference, envelope_inference
 from eqrjax.core._loss import check_loss
 from eqrjax.core._mode import Mode, posterior_mode
+from eqrjax.core._objectives import envelope_objective, reduced_rank_objective
 from eqrjax.core._posterior import Position
 from eqrjax.core._prior import Prior
 from eqrjax.core._qr import QRFit, qr
@@ -39,11 +40,13 @@ __all__ = [
     "composite_qr",
     "directional_qr",
     "envelope_inference",
+    "envelope_objective",
     "envelope_qr",
     "kernel",
     "log_posterior",
     "posterior_mode",
     "qr",
+    "reduced_rank_objective",
     "reduced_rank_qr",
     "smoothed_qr",
 ]

@@ -5,9 +5,11 @@ import warnings
 from pathlib import Path
 
 import eqrjax as eq
-from experiments.evidence import bayes, directional, envelope, reduced_rank
+from experiments.evidence import bayes, directional, envelope, exactness, reduced_rank
 
 MEASUREMENTS = {
+    "qr-exactness": exactness.linear_program,
+    "bayes-reference": exactness.reference_posteriors,
     "bayes-coverage": bayes.coverage,
     "bayes-auto": bayes.automatic_dimension,
     "bayes-prediction": bayes.prediction,

@@ -11,7 +11,13 @@ RNG = np.random.default_rng(0)
 X, NOISE, ONES = RNG.normal(size=(4001, 3)), RNG.normal(size=4001), np.ones(4001)
 CASES = {
     "normal": (X, X.sum(axis=1) + NOISE, ONES, True),
-    "sorted and heteroskedastic": (np.exp(np.sort(X, axis=0)), NOISE * np.exp(np.sort(X[:, 0])), ONES, True),
+    "sorted and nearly collinear": (
+        np.exp(np.sort(X, axis=0)),
+        NOISE * np.exp(np.sort(X[:, 0])),
+        ONES,
+        False,
+    ),
+    "heteroskedastic": (np.exp(X), NOISE * np.exp(X[:, 0]), ONES, True),
     "cauchy": (X, RNG.standard_cauchy(4001), ONES, True),
     "weighted": (X, NOISE, RNG.poisson(1, 4001) * RNG.uniform(size=4001), True),
     "rare category": (np.c_[X[:, :2], np.arange(4001) < 3], NOISE, ONES, False),
