@@ -54,6 +54,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
         """Return minus the mean pinball loss, averaged over the levels, so that higher is better."""
         levels = options.levels(self.tau)[0]
         quantiles = self.predict(X).reshape(-1, len(levels)).T
+        # The responses are censored, so they are scored against censored quantiles.
+        quantiles = np.clip(quantiles, *(getattr(self, "censor", None) or (None, None)))
         return -float(
             np.mean(
                 [
@@ -140,7 +142,7 @@ class ReducedRankQuantileRegressor(_Regressor):
         rank: Any = "auto",
         method: str = "gmm",
         bandwidth: float | None = None,
-        rule: str = "cv",
+        rule: str = "bic_loss",
         random_state: Any = 0,
     ) -> None:
         self.tau, self.levels, self.rank, self.method = tau, levels, rank, method

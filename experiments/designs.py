@@ -10,6 +10,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 from scipy import linalg, optimize, stats
 
+from eqrjax._input import options
+
 NINE_LEVELS = tuple(k / 10 for k in range(1, 10))
 _SKEW_SHAPE = 3.0
 
@@ -37,13 +39,16 @@ def lee(
     errors: str = "normal",
     predictors: str = "normal",
     censored: float = 0.0,
+    parameters: int = 0,
 ) -> dict[str, Any]:
     """Design (5.1) of Lee, Chakraborty and Su, with the variants of their S7.2 to S7.4.
 
-    The paper draws its parameters once and does not list them, so these are one fixed draw from the same
-    laws. ``censored`` is the expected share of responses below the limit ``lower``.
+    The paper draws its parameters once and does not list them, so ``parameters`` numbers a draw
+    from the same laws. ``censored`` is the expected share of responses below the limit ``lower``.
     """
-    fixed = np.random.RandomState(0)
+    options.choice(errors, "errors", ("normal", "skewed", "laplace"))
+    options.choice(predictors, "predictors", ("normal", "skewed"))
+    fixed = np.random.RandomState(parameters)
     basis, root = _envelope_root(
         fixed.uniform(9, 10, (8, 2)), fixed.uniform([70, 40], [80, 50]), fixed.uniform(1, 3, 8)
     )

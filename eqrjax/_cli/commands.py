@@ -14,8 +14,9 @@ from cyclopts import Parameter
 
 import eqrjax as eq
 from eqrjax._cli import output
-from eqrjax._errors import InputError
+from eqrjax._errors import InputError, warn
 from eqrjax._files import atomic_write
+from eqrjax._input import options
 
 MODELS: dict[str, Callable[..., Any]] = {
     "qr": eq.qr,
@@ -220,12 +221,13 @@ def fit(
         given["at"] = points[0] if len(points) == 1 else points
     given = {name: value for name, value in given.items() if value is not None}
     refused = [name for name in given if name not in accepted] + ["bootstrap"] * (
-        bootstrap is not None and "bayes" in model
+        bootstrap is not None and "bayes" in f"{model} {method}"
     )
     if refused:
         raise InputError(
             f"--{refused[0]} does not apply to --model {model}. Drop it, or choose another model."
         )
+    options.whole(2 if bootstrap is None else bootstrap, "--bootstrap", 2)
     if out is not None:
         existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
@@ -274,6 +276,11 @@ def predict(
 
     result = eq.load(fit / "fit.eqr" if fit.is_dir() else fit)
     frame, levels = eq.read_table(file, **asdict(reading or Reading())), np.atleast_1d(result.tau)
+    if (gaps := np.flatnonzero(np.diff(frame.index) > 1)).size:
+        warn(
+            f"The rows skip a line after {frame.index.name} {frame.index[gaps[0]]}. Empty rows get no line "
+            "of output."
+        )
     if censored and not isinstance(result, eq.BayesResult):
         raise InputError("--censored applies only to the bayes and bayes-envelope models. Drop it.")
     if isinstance(result, eq.DirectionalResult):

@@ -77,6 +77,11 @@ def run(arguments: Sequence[str]) -> int:
             _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         except MemoryError:
             _say("error", "There is not enough memory. Use fewer rows, levels or draws.")
+        except Exception as error:
+            if os.environ.get("EQRJAX_TRACEBACK"):
+                raise
+            _say("internal error", f"{type(error).__name__}: {error} Set EQRJAX_TRACEBACK=1 for the details.")
+            return 1
         else:
             return 0
     return _MISTAKE

@@ -15,7 +15,7 @@ from eqrjax._run.units import Units, choose_units
 from eqrjax.core._reduced_rank import METHODS
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-RULES = ("cv", "bic_loss", "bic_gmm")
+RULES = ("bic_loss", "bic_gmm", "cv")
 # By default every rank up to this is tried, and the full one. A location–scale model has rank 2.
 _LARGEST_DEFAULT_RANK = 4
 
@@ -95,7 +95,7 @@ def reduced_rank_qr(
     bandwidth: float | None = None,
     densities: Any = None,
     optimizer: Any = None,
-    rule: str = "cv",
+    rule: str = "bic_loss",
     folds: int = 5,
     ranks: Any = None,
     missing: str = "raise",
@@ -120,10 +120,10 @@ def reduced_rank_qr(
         As in `envelope_qr`. The check-loss method is exact, and takes neither a bandwidth nor an optimiser.
     densities : (n, K) array, optional
         For ``"density_gmm"``: the density of each row's response at each of its quantiles.
-    rule : {"cv", "bic_loss", "bic_gmm"}
-        How ``"auto"`` chooses. ``"cv"`` takes the smallest rank whose cross-validated check loss is within
-        one standard error of the difference from the least, and no worse than full rank's. The others are
-        the paper's BIC (2.11) and (2.12).
+    rule : {"bic_loss", "bic_gmm", "cv"}
+        How ``"auto"`` chooses. The first two are the paper's BIC (2.11), on the check loss of each fit, and
+        (2.12), on the GMM objective. ``"cv"`` takes the smallest rank whose cross-validated check loss is
+        within one standard error of the difference from the least, and no worse than full rank's.
     ranks : sequence of int, optional
         The ranks that ``"auto"`` tries: by default 1 to 4, and the full one.
 

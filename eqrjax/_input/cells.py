@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -90,24 +91,34 @@ def _mark(
 ) -> str:
     """Return a column's decimal mark: by its own cells, by the rest of the file, or by custom."""
     own = evidence(column)
-    if len(own) == 2:
-        first, second = (f"{cell!r} on line {lines[list(column).index(cell)]}" for cell in own.values())
-        raise InputError(f"Column {name!r} mixes decimal marks: {first}, and {second}. Correct one of them.")
-    if own or len(in_file) == 1:
-        return next(iter(own or in_file))
-    for cell, line in zip(column, lines, strict=True):
-        if (
-            isinstance(cell, str)
-            and readings(cell)
-            and ("," in cell or ("." in cell and (usual is None or in_file)))
-        ):
-            raise InputError(
-                f"Column {name!r} has {cell!r} on line {line}, which is ambiguous: its mark may be a "
-                "decimal point or "
-                'separate thousands. Say which is the decimal mark with --decimal (decimal="." or "," in '
-                "Python)."
-            )
-    return "."
+    if own:
+        # Cells with the other mark then count as stray words.
+        return (
+            next(iter(own))
+            if len(own) == 1
+            else max(own, key=lambda mark: sum(mark in readings(cell) for cell in column))
+        )
+    marked = [
+        (cell, line)
+        for cell, line in zip(column, lines, strict=True)
+        if isinstance(cell, str) and readings(cell) and {".", ","} & set(cell)
+    ]
+    dotted = [cell for cell, _ in marked if "." in cell]
+    # Nobody writes 1.200 beside 950 for a decimal.
+    is_padded = any(cell.endswith("0") for cell in dotted) and len(marked) < sum(
+        bool(readings(cell)) for cell in column
+    )
+    if in_file == {","} and (usual is None or not dotted):
+        return ","
+    if not marked or (
+        not is_padded and (in_file == {"."} or (usual and not in_file and len(dotted) == len(marked)))
+    ):
+        return "."
+    raise InputError(
+        f"Column {name!r} has {marked[0][0]!r} on line {marked[0][1]}, which is ambiguous: its mark may be "
+        "a decimal point or "
+        'separate thousands. Say which is the decimal mark with --decimal (decimal="." or "," in Python).'
+    )
 
 
 def convert(
@@ -119,27 +130,21 @@ def convert(
     usual: str | None,
 ) -> np.ndarray:
     """Return a column as numbers, as text, or as numbers among stray words, which a fit refuses."""
-    distinct = list(dict.fromkeys(column))
     if is_plain(column) and (decimal or _mark(name, column, lines, in_file, usual)) == ".":
         return _narrowed(np.array(column, float))
-    present = [cell for cell in distinct if not is_missing(cell)]
-    counted = [cell for cell in column if not is_missing(cell)]
-    numeric = {cell for cell in present if readings(cell)}
-    if 2 * sum(cell in numeric for cell in counted) < len(counted):
+    counts = Counter(cell for cell in column if not is_missing(cell))
+    numeric = {cell: count for cell, count in counts.items() if readings(cell)}
+    if 2 * sum(numeric.values()) < counts.total() and 2 * len(numeric) <= len(counts):
         return np.array([None if is_missing(cell) else str(cell) for cell in column], object)
     mark = decimal or _mark(name, column, lines, in_file, usual)
-    units = {sign for cell in numeric if isinstance(cell, str) for sign in _UNIT.findall(cell)}
-    if len(units) > 1 or (units == {"%"} and not all("%" in str(cell) for cell in numeric)):
-        raise InputError(
-            f"Column {name!r} mixes units ({' '.join(sorted(units))}). Write its values in one unit."
-        )
-    if units == {"%"}:
+    units = {cell: "".join(_UNIT.findall(str(cell))) for cell in numeric}
+    unit = next(filter(None, units.values()), "")
+    if unit == "%":
         warn(f"Column {name!r} is read in percentage points: 5% is 5.")
 
     def value(cell: Any) -> Any:
-        if is_missing(cell):
-            return np.nan
-        if mark not in readings(cell):
+        # A price may lack its sign, but 5% and 0.05 in one column are not on one scale.
+        if mark not in readings(cell) or units[cell] not in (unit, unit if unit == "%" else ""):
             return str(cell)
         return (
             float(re.sub(rf"[^\w+\-{mark}]", "", _bare(cell)).replace(",", "."))
@@ -147,7 +152,7 @@ def convert(
             else float(cell)
         )
 
-    values = {cell: value(cell) for cell in distinct}
+    values = {cell: value(cell) for cell in counts}
     converted = np.array([values.get(cell, np.nan) for cell in column], object)
     return (
         converted if any(isinstance(v, str) for v in values.values()) else _narrowed(converted.astype(float))

@@ -82,9 +82,32 @@ def _from_rows(
     return pd.DataFrame(converted, pd.Index(lines, name="line")).set_axis(names, axis=1)
 
 
+def _stata(path: Path) -> "pd.DataFrame":
+    """Read a Stata file. A labelled value becomes text, so that one label among numbers is a stray word."""
+    import pandas as pd
+
+    with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
+        frame, labels = reader.read(), reader.value_labels()
+        # pandas has no public way to tell which set of labels belongs to which variable.
+        for name, label_set in zip(frame.columns, reader._lbllist, strict=True):
+            known, values = labels.get(label_set, {}), frame[name]
+            if values.isin(list(known)).any():
+                frame[name] = values.map(lambda value, known=known: known.get(value, value)).astype(object)
+                if values.dropna().isin(list(known)).all():
+                    frame[name] = pd.Categorical(
+                        frame[name], list(dict.fromkeys(known[code] for code in sorted(known)))
+                    )
+    return frame
+
+
 def _from_typed(frame: "pd.DataFrame", decimal: str | None) -> "pd.DataFrame":
     import pandas as pd
 
+    frame = (
+        frame.reset_index()
+        if any(frame.index.names) and not set(frame.index.names) & set(frame.columns)
+        else frame
+    )
     frame = frames.as_pandas(frame.rename(columns=cells.tidy), "The file").set_axis(
         pd.RangeIndex(1, len(frame) + 1, name="row")
     )
@@ -131,7 +154,7 @@ def read_table(
         options.fits_in_memory(
             size * _TEXT_EXPANSION / 8, f"Reading {path} as text", "Convert it to Parquet."
         )
-        rows, separator = layout.text_rows(layout.decode(path.read_bytes(), encoding), separator)
+        rows, separator = layout.text_rows(layout.decode(path.read_bytes(), encoding), separator, header_line)
         # Files with semicolons come mostly from places where a dot separates thousands.
         return frames.as_pandas(
             _from_rows(rows, header_line, decimal, None if separator == ";" else "."), "The file"
@@ -142,7 +165,7 @@ def read_table(
             if kind == "xlsx"
             else pd.read_parquet(path)
             if kind == "Parquet"
-            else pd.read_stata(path)
+            else _stata(path)
         )
     except (InputError, MemoryError):
         raise

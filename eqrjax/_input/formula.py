@@ -20,7 +20,7 @@ Terms = tuple[tuple[tuple[str, str], ...], ...]
 
 # Text with a new value in more than this share of the rows is a label, not a category.
 _MOST_DISTINCT = 0.9
-_IDENTIFIER = re.compile(r"(?i:(.*[_. ])?(id|key|obs|row|rownames|index))|.*[a-z](Id|ID)|Unnamed: \d+")
+_IDENTIFIER = re.compile(r"(?i:(.*[_. ])?(id|no|key|obs|row|rownames|index))|.*[a-z](Id|ID|No)|Unnamed: \d+")
 
 
 class Coding(NamedTuple):
@@ -44,6 +44,14 @@ def variables(terms: Terms) -> list[str]:
     return list(dict.fromkeys(name for term in terms for factor in term for name in _factor_columns(*factor)))
 
 
+def _outside_brackets(text: str) -> str:
+    """Return a side of a formula without its backticked names and its functions' arguments."""
+    text, shorter = "", re.sub("`[^`]*`", "", text)
+    while shorter != text:
+        text, shorter = shorter, re.sub(r"\([^()]*\)", "", shorter)
+    return text
+
+
 def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...]) -> tuple[Terms, Terms]:
     """Return the responses' terms and the predictors'. A dot stands for all columns not otherwise used."""
     from formulaic import Formula
@@ -62,6 +70,17 @@ def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...]) -> t
     left, tilde, right = quote_names(formula, frame.columns).partition("~")
     if not (tilde and left.strip() and right.strip()) or "~" in re.sub("`[^`]*`", "", right):
         raise InputError(f'The formula {formula!r} needs one ~ with terms on both sides, as in "y ~ a + b".')
+    if re.search(r"[-*/:^]", _outside_brackets(left)):
+        raise InputError(f"The formula {formula!r} has arithmetic on its left. Wrap it, as in I(a - b) ~ x.")
+    removed = re.findall(r"-\s*(?:`([^`]*)`|([^\W\d][\w.]*)(?![\w.(]))", re.sub(r"\w\([^()]*\)", "", right))
+    frames.require_columns(
+        frame,
+        [
+            quoted or bare
+            for quoted, bare in removed
+            if quoted or f"-{bare}" not in "".join(re.findall("`[^`]*`", right))
+        ],
+    )
     sides = read(f"{left} ~ 1", [])
     responses = _plain(sides.lhs) if not isinstance(sides.lhs, tuple) else ()
     used = {*variables(responses), *spoken_for}
@@ -74,7 +93,21 @@ def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...]) -> t
         raise InputError(
             f"The formula {formula!r} removes the intercept, which every model fits. Drop the 0 or -1."
         )
-    frames.require_columns(frame, variables(responses + predictors))
+    columns = variables(responses + predictors)
+    frames.require_columns(frame, columns)
+    if repeated := [term[0][0] for term in responses if term in predictors]:
+        raise InputError(
+            f"The response {listed(repeated)} is also among the predictors. Remove it from the right side."
+        )
+    # formulaic has its own use for the first name, and gives the others a stand-in that must not clash.
+    if clashing := [
+        name
+        for name in columns
+        if name == "Intercept" or (not name.isidentifier() and re.sub(r"\W", "_", name) in columns)
+    ]:
+        raise InputError(
+            f"A formula cannot use the column {listed(clashing)} under that name here. Rename it."
+        )
     swept_in = set(variables(predictors)) - set(variables(_plain(read(f"{left} ~ {right}", []).rhs)))
     for name in others:
         if name in swept_in:
@@ -89,18 +122,29 @@ def _point_out_identifier(column: "pd.Series", name: str) -> None:
     )
     values = column.dropna()
     if not frames.is_numeric(column):
-        if column.dtype.kind == "O" and len(values) > 2 and values.nunique() > _MOST_DISTINCT * len(values):
+        if _IDENTIFIER.fullmatch(name) or (
+            column.dtype.kind == "O"
+            and len(values) > 2
+            and values.astype(str).nunique() > _MOST_DISTINCT * len(values)
+        ):
             frames.refuse_stray_text(column, name)
             raise InputError(message)
         return
     numbers = frames.as_numbers(values)
-    if (len(numbers) > 2 and (np.diff(numbers) == 1).all()) or (
+    if (len(numbers) > 2 and (np.diff(np.sort(numbers)) == 1).all()) or (
         _IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all()
     ):
         warn(message)
 
 
-def _prepared(frame: "pd.DataFrame", terms: Terms) -> "pd.DataFrame":
+def _spelling(level: Any) -> str:
+    """Return the text of a level, which is the same whether a file gave it as a word or as a number."""
+    if isinstance(level, float) and level.is_integer():
+        return str(int(level))
+    return str(level).lower() if str(level).lower() in ("true", "false") else str(level)
+
+
+def _prepared(frame: "pd.DataFrame", terms: Terms, learning: bool) -> "pd.DataFrame":
     """Return the columns in use, with numbers as floats so that arithmetic cannot overflow."""
     import pandas as pd
 
@@ -112,12 +156,22 @@ def _prepared(frame: "pd.DataFrame", terms: Terms) -> "pd.DataFrame":
     for name in variables(terms):
         column = frame[name]
         if column.dtype == "category":
-            column = column.cat.remove_unused_categories()
+            column = column.cat.remove_unused_categories() if learning else column
         elif name in declared:
-            column = column if column.dtype.kind in "biuf" else column.astype(object)
+            is_mixed = pd.api.types.infer_dtype(column).startswith("mixed")
+            column = (
+                column
+                if column.dtype.kind in "biuf"
+                else (column.map(_spelling) if is_mixed else column).astype(object)
+            )
         elif frames.is_numeric(column):
             column = pd.Series(frames.as_numbers(column), column.index)
-        elif column.dtype.kind == "O":
+        elif pd.api.types.infer_dtype(column) == "string" and set(map(_spelling, column.unique())) <= {
+            "true",
+            "false",
+        }:
+            column = (column.map(_spelling) == "true").astype(float)
+        elif column.dtype.kind == "O" and all(map(pd.api.types.is_scalar, column[:1])):
             frames.refuse_stray_text(column, name)
             column = column.astype(object)
         else:
@@ -130,7 +184,7 @@ def _prepared(frame: "pd.DataFrame", terms: Terms) -> "pd.DataFrame":
 
 def _materialise(coding: Coding, frame: "pd.DataFrame") -> Any:
     from formulaic import ModelSpec, SimpleFormula
-    from formulaic.errors import DataMismatchWarning, FormulaicError
+    from formulaic.errors import DataMismatchWarning
     from formulaic.parser.types import Factor, Term
 
     terms = [Term([Factor(text, eval_method=method) for text, method in term]) for term in coding.terms]
@@ -145,26 +199,28 @@ def _materialise(coding: Coding, frame: "pd.DataFrame") -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            return spec.get_model_matrix(frame, context=functions)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+            matrix = spec.get_model_matrix(frame, context=functions)
+            return matrix.model_spec, np.asarray(matrix, dtype=float)
+        # formulaic passes on whatever a transform raises for arguments that it does not expect.
+        except Exception as error:
             raise InputError(
-                f"The formula cannot be applied to these data: {str(error).splitlines()[0]}"
+                f"The formula cannot be applied to these data: {str(error).partition(chr(10))[0]}"
             ) from error
 
 
-def _table(matrix: Any, frame: "pd.DataFrame") -> Table:
-    spec = matrix.model_spec
+def _table(built: tuple[Any, np.ndarray], frame: "pd.DataFrame") -> Table:
+    spec, matrix = built
     kept = [j for term, columns in spec.term_indices.items() if term != "1" for j in columns]
     names = tuple(str(spec.column_names[j]) for j in kept)
-    return Table(np.asarray(matrix, dtype=float)[:, kept], names, True, frames.rounding(frame.dtypes))
+    return Table(matrix[:, kept], names, True, frames.rounding(frame.dtypes))
 
 
 def learn(terms: Terms, frame: "pd.DataFrame") -> tuple[Table, Coding, tuple[int, ...]]:
     """Return the columns, how they were coded, and which of them come from a categorical term."""
     if not variables(terms):
         return Table(np.empty((len(frame), 0)), (), True), Coding(terms, {}, {}), ()
-    matrix = _materialise(Coding(terms, {}, {}), _prepared(frame, terms))
-    spec, table = matrix.model_spec, _table(matrix, frame[variables(terms)])
+    matrix = _materialise(Coding(terms, {}, {}), _prepared(frame, terms, True))
+    spec, table = matrix[0], _table(matrix, frame[variables(terms)])
     categories = {
         text: [level.item() if isinstance(level, np.generic) else level for level in state["categories"]]
         for text, (_, state) in spec.encoder_state.items()
@@ -205,18 +261,22 @@ def apply(coding: Coding, frame: "pd.DataFrame") -> Table:
     absent = np.where(frame[names].isna().to_numpy(), np.nan, 0)
     frames.refuse_non_finite(Table(absent, tuple(names), True), "the new data", frame.index)
     frame = frame[names].copy()
-    for text, method in {factor for term in coding.terms for factor in term}:
-        used = _factor_columns(text, method)
+    for text, method in dict.fromkeys(factor for term in coding.terms for factor in term):
         if text in coding.categories and (
             method == "lookup" or re.fullmatch(r"C\((`[^`]*`|\w+)(,.*)?\)", text)
         ):
-            unseen = [level for level in frame[used[0]].unique() if level not in coding.categories[text]]
-            if unseen:
+            name, levels = (
+                _factor_columns(text, method)[0],
+                {_spelling(level): level for level in coding.categories[text]},
+            )
+            if unseen := [value for value in frame[name].unique() if _spelling(value) not in levels]:
                 raise InputError(
-                    f"Column {used[0]!r} has the level {listed(unseen)}, which the fit has not seen. "
-                    f"Its levels are {listed(coding.categories[text], 20)}."
+                    f"Column {name!r} has the level {listed(unseen)}, which the fit has not seen. Its "
+                    f"levels are {listed(levels.values(), 20)}."
                 )
-            frame[used[0]] = frame[used[0]].astype("category")
-        elif method == "lookup" and not frames.is_numeric(frame[text]):
+            if not frame[name].isin(list(levels.values())).all():
+                frame[name] = [levels[_spelling(value)] for value in frame[name]]
+            frame[name] = frame[name].astype("category") if method == "lookup" else frame[name]
+        elif method == "lookup" and not {"true", "false"} >= set(map(_spelling, frame[text][:1])):
             frames.as_table(frame[[text]], "the new data", "x")
-    return _table(_materialise(coding, _prepared(frame, coding.terms)), frame)
+    return _table(_materialise(coding, _prepared(frame, coding.terms, False)), frame)

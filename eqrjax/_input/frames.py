@@ -73,10 +73,18 @@ def refuse_stray_text(column: "pd.Series", name: str) -> None:
 
     present = column.notna().to_numpy()
     parsed = pd.to_numeric(column.astype(object), errors="coerce").notna().to_numpy()
-    if not present.any() or 2 * parsed.sum() < present.sum():
+    if not present.any() or (
+        2 * parsed.sum() < present.sum() and 2 * column[parsed].nunique() <= column.nunique()
+    ):
         return
     remedy = f"or write C({name}) in a formula if it is a category"
     stray = np.flatnonzero(present & ~parsed)
+    # Among real numbers, even text that Python could read is out of place: it has another decimal mark.
+    if (
+        len(stray) == 0
+        and not (is_text := np.array([isinstance(cell, str) for cell in column]))[present].all()
+    ):
+        stray = np.flatnonzero(is_text)
     if len(stray) == 0:
         raise InputError(f"Column {name!r} holds numbers stored as text. Convert it to numbers, {remedy}.")
     raise InputError(

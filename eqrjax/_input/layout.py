@@ -1,6 +1,7 @@
 """Finding the table in a text file or a sheet: its encoding, its separator and its header."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
@@ -15,6 +16,7 @@ from eqrjax._input import cells
 # In order of preference where two fit equally well. A space stands for any run of blanks.
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE_ROWS = 200
+_BLANKS_HANDICAP = 4
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -67,22 +69,28 @@ def _split(text: str, separator: str | None) -> Iterator[Row]:
     stream = io.StringIO(text, newline=None)
     if separator == " ":
         for number, line in enumerate(stream, 1):
-            yield Row(
-                number,
-                [
-                    cells.tidy(bare or quoted.replace('""', '"'))
-                    for quoted, bare in _BLANK_SEPARATED.findall(line.strip())
-                ],
-            )
+            # NumPy writes its header as a comment.
+            fields = _BLANK_SEPARATED.findall(line.strip().removeprefix("# "))
+            yield Row(number, [cells.tidy(bare or quoted.replace('""', '"')) for quoted, bare in fields])
         return
     # With no separator, one that cannot occur leaves each line whole but still takes its quotes off.
-    reader = csv.reader(stream, delimiter=separator or "\x1f", skipinitialspace=True)
+    separator = separator or "\x1f"
+    reader, start, width = csv.reader(stream, delimiter=separator, skipinitialspace=True), 1, 0
     try:
-        for fields in reader:
-            yield Row(reader.line_num, [cells.tidy(field) for field in fields])
+        for record in reader:
+            if (
+                reader.line_num > start
+                and width > 1
+                and any(
+                    line.count(separator) >= width - 1 for field in record for line in field.split("\n")[1:]
+                )
+            ):
+                raise csv.Error("a quoted field runs on into the next rows")
+            yield Row(start, [cells.tidy(field) for field in record])
+            start, width = reader.line_num + 1, len(record) or width
     except csv.Error as error:
         raise InputError(
-            f"Line {reader.line_num} cannot be read ({error}). Look for an unmatched quote above it."
+            f"Line {start} cannot be read: {error}. Look for an unmatched quote in it."
         ) from error
 
 
@@ -102,40 +110,47 @@ def _header_candidates(rows: list[Row]) -> list[int]:
         row.numbers for row in rows
     )
     for index, row in enumerate(rows):
-        absent = sum(cell != "" and cells.is_missing(cell) for cell in row.cells)
-        if len(row.cells) >= width - 1 and (
-            2 * (row.numbers + absent) > typical or (found and (row.numbers or not typical))
+        if len(row.cells) < width - 1:
+            continue
+        if 2 * row.numbers > typical or (
+            found and (row.numbers or not typical or any(map(cells.is_missing, filter(None, row.cells))))
         ):
             break
         # R leaves its column of row names unnamed, or out of the header altogether.
-        if (
-            len(row.cells) >= width - 1
-            and row.filled >= max(full - 1, min(full, 2))
-            and not any(row.cells[width:])
+        if (row.filled >= max(full - 1, min(full, 2)) or _names_all(row, width, full)) and not any(
+            row.cells[width:]
         ):
             found.append(index)
-    exact = [index for index in found if len(rows[index].cells) >= width and rows[index].filled >= full]
-    return exact or found[-1:]
+    return [index for index in found if _names_all(rows[index], width, full)] or found[-1:]
 
 
-def _fitness(text: str, separator: str) -> float:
-    try:
-        rows = list(islice((row for row in _split(text, separator) if row.filled), _SAMPLE_ROWS))
-    except InputError:
-        return 0
+def _names_all(row: Row, width: int, full: int) -> bool:
+    return len(row.cells) >= width and row.filled + (row.cells[0] == "") >= full
+
+
+def _fitness(text: str, separator: str, header_line: int | None) -> float:
+    """Return how well a separator gives a header over rows of numbers, or 0 if it gives no table."""
+    rows: list[Row] = []
+    with contextlib.suppress(InputError):
+        for row in islice((row for row in _split(text, separator) if row.filled), _SAMPLE_ROWS):
+            rows += [row] * (row.line >= (header_line or 0))
     width = _width(rows) if rows else 0
-    if width < 2 or not _header_candidates(rows):
+    if width < 2 or (separator == " " and not any(row.numbers for row in rows)):
         return 0
-    body = [row for row in rows[_header_candidates(rows)[0] + 1 :] if len(row.cells) == width]
-    return sum(0.1 + row.numbers / row.filled for row in body)
+    header = _header_candidates(rows)[:1]
+    if not header and any(len(row.cells) != width for row in rows):
+        return 0
+    return sum(0.1 + row.numbers / row.filled for row in rows[sum(header) :] if len(row.cells) == width)
 
 
-def text_rows(text: str, separator: str | None) -> tuple[list[Row], str | None]:
+def text_rows(text: str, separator: str | None, header_line: int | None) -> tuple[list[Row], str | None]:
     """Return the rows that are not empty, and the separator, which is None for a single column."""
     if hint := re.match(r'"?sep=(.)"?[\r\n]', text):
         text, separator = text[hint.end() - 1 :], separator or hint[1]
     if separator is None:
-        scores = [_fitness(text[: 2**20], candidate) for candidate in SEPARATORS]
+        scores = [_fitness(text[: 2**20], candidate, header_line) for candidate in SEPARATORS]
+        # Blanks inside fields are common, so they separate only where nothing else does nearly as well.
+        scores[-1] *= scores[-1] > _BLANKS_HANDICAP * max(scores[:-1])
         separator = SEPARATORS[scores.index(max(scores))] if max(scores) else None
     return [row for row in _split(text, separator) if any(row.cells)], separator
 
@@ -150,11 +165,7 @@ def table(rows: list[Row], header_line: int | None) -> tuple[list[str], list[Row
         else [i for i, row in enumerate(rows) if row.line == header_line]
     )
     option = "Give the header's line with --header-line (header_line= in Python)"
-    if not found or (
-        header_line is None
-        and len(rows[0].cells) == 1
-        and re.fullmatch(r"[-+\d.,;|eE\s]+", str(rows[found[0]].cells[0]))
-    ):
+    if not found:
         raise InputError(
             f"No header was found: no line names each column. Add one. {option} if its names are numbers."
         )
@@ -164,15 +175,11 @@ def table(rows: list[Row], header_line: int | None) -> tuple[list[str], list[Row
             "and remove any line of units."
         )
     header, body = rows[found[0]], rows[found[0] + 1 :]
-    notes = []
-    while (
-        header.filled > 1
-        and body
-        and body[-1].filled == 1
-        and isinstance(body[-1].cells[0], str)
-        and body[-1].cells[0]
-        and not body[-1].numbers
-    ):
+    notes, is_labelled = [], not any(cells.readings(row.cells[0]) for row in body[:_SAMPLE_ROWS])
+    # A last row that has only a label is data, if labels are what the first column holds.
+    while header.filled > 1 and body and body[-1].filled == 1 and body[-1].cells[0] and not body[-1].numbers:
+        if is_labelled and len(body[-1].cells) >= len(header.cells):
+            break
         notes.append(body.pop().line)
     if notes:
         warn(f"From line {notes[-1]} on, the file holds notes below the table, which are skipped.")
@@ -184,8 +191,12 @@ def table(rows: list[Row], header_line: int | None) -> tuple[list[str], list[Row
         else " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", str(cell)).split())
         for cell in header.cells
     ]
-    if _width(body[:_SAMPLE_ROWS]) == len(names) + 1 and any(row.cells[-1] != "" for row in body):
-        if len({row.cells[0] for row in body}) < len(body):
+    if _width(body[:_SAMPLE_ROWS]) == len(names) + 1 and 2 * sum(row.cells[-1] != "" for row in body) > len(
+        body
+    ):
+        labels = [str(row.cells[0]) for row in body]
+        counts_up = all(label.isdecimal() for label in labels) and labels == sorted(labels, key=int)
+        if len(set(labels)) < len(labels) or not (is_labelled or counts_up):
             raise InputError(
                 f"The header on line {header.line} has {len(names)} names, but the rows have one field "
                 "more. Name every column."

@@ -82,7 +82,7 @@ def generator(seed: Any) -> np.random.Generator:
 def floating_type(dtype: Any) -> str:
     try:
         name = np.dtype(dtype).name
-    except TypeError:
+    except (TypeError, SyntaxError, ValueError):
         name = dtype
     return choice(name, "dtype", ("float64", "float32"))
 

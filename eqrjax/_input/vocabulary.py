@@ -1,6 +1,7 @@
 """What a formula may say. A formula can come from a saved file, so it is never free to run Python."""
 
 import ast
+import keyword
 import re
 from collections.abc import Iterable
 
@@ -20,12 +21,17 @@ _FUNCTIONS = (
     | {f"contr.{name.lower()}" for name in _CONTRASTS}
 )
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
+_FROM_R = {"factor": "C(...)", "ns": "cr(..., constraints='center')", "TRUE": "True", "FALSE": "False"}
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 
 
 def quote_names(formula: str, columns: Iterable[str]) -> str:
     """Put backticks round column names that hold dots or spaces, so that users need not."""
-    awkward = [name for name in columns if not name.isidentifier() and re.fullmatch(r"[^\W\d][\w. ]*", name)]
+    awkward = [
+        name
+        for name in columns
+        if (keyword.iskeyword(name) or not name.isidentifier()) and re.fullmatch(r"[^\W\d][\w. ]*", name)
+    ]
     if not awkward:
         return formula
     names = "|".join(re.escape(name) for name in sorted(awkward, key=len, reverse=True))
@@ -51,14 +57,30 @@ def columns_used(expression: str) -> list[str]:
 
     def visit(node: ast.expr, is_argument: bool = False) -> list[str]:
         match node:
-            case ast.Name(id=name):
+            case ast.Name(id=name) if name not in ("TRUE", "FALSE"):
                 return [] if is_argument and name in _CONTRASTS else [name]
-            case ast.Constant():
+            # formulaic pastes a transform's text into Python source, where a quote could end the string.
+            case ast.Constant(value=value) if not (
+                isinstance(value, str | bytes) and re.search(r"['\"\\]", repr(value)[1:-1])
+            ):
                 return []
             case ast.Attribute() if ast.unparse(node) in {"np.pi", "np.e"} | _FUNCTIONS:
                 return []
             case ast.List(elts=items) | ast.Tuple(elts=items) if is_argument:
                 return [name for item in items for name in visit(item)]
+            case (
+                ast.UnaryOp(op=ast.USub(), operand=ast.Compare())
+                | ast.BinOp(left=ast.Compare(), op=ast.Add() | ast.Sub(), right=ast.Compare())
+            ):
+                raise InputError(
+                    f"The formula term {expression!r} adds or negates comparisons, which Python reads as "
+                    "logic. Write 1*(a > b) for each."
+                )
+            case ast.Name() | ast.Call() if ast.unparse(getattr(node, "func", node)) in _FROM_R:
+                raise InputError(
+                    f"The formula term {expression!r} is written as in R. Write "
+                    f"{_FROM_R[ast.unparse(getattr(node, 'func', node))]} instead."
+                )
             case ast.UnaryOp(operand=operand):
                 return visit(operand)
             case ast.BinOp(op=ast.BitXor()):

@@ -2,8 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -125,20 +125,23 @@ def _data_bytes(generate: Callable, setting: tuple) -> int:
 def _run_chunk(seed: np.ndarray, indexes: np.ndarray, estimator: Any, level: float, **static: Any) -> Columns:
     sizing: Any = {"item_bytes": _WORKING_COPIES * _data_bytes(**static), "most": _LARGEST_BLOCK}
     if isinstance(estimator, OnHost):
-        rows = []
+        rows, refusal = list[Any](), None
         for index in indexes:
             key, data = jax.device_get(batch.call(_generated, seed, index, **static))
-            rows.append(
-                _columns(
-                    estimator.function(
-                        jax.random.wrap_key_data(key, impl="threefry2x32"), dict(static["setting"]) | data
-                    ),
-                    data,
-                    level,
-                    np,
+            try:
+                found = estimator.function(
+                    jax.random.wrap_key_data(key, impl="threefry2x32"), dict(static["setting"]) | data
                 )
-            )
-        columns = jax.tree.map(lambda *values: np.stack(values), *rows)
+            except InputError as error:
+                found, refusal = None, error
+            rows.append(found if found is None else _columns(found, data, level, np))
+        # A data set that the estimator refuses is a failed fit. If it refuses them all, the study is at
+        # fault.
+        if refusal is not None and not any(rows):
+            raise refusal
+        failure = {name: values * np.nan for name, values in next(filter(None, rows)).items()}
+        failure["failed"] = np.ones_like(failure["failed"])
+        columns = jax.tree.map(lambda *values: np.stack(values), *(row or failure for row in rows))
     else:
         columns = batch.map_batch(
             _fitted, seed, indexes, lean=True, estimator=estimator, level=level, **sizing, **static
@@ -182,14 +185,20 @@ def _settings(grid: Any) -> list[dict[str, Any]]:
         )
     if taken := set(grid[0]) & {*MEASURED, "estimator", "term", "bias", "variance", "mse", "coverage"}:
         raise InputError(f"grid uses the name {listed(taken)}, which the results need. Rename it.")
-    plain = [
-        {
-            name: np.asarray(v).tolist() if isinstance(v, np.ndarray | np.generic) else v
-            for name, v in s.items()
-        }
-        for s in grid
-    ]
-    return [{name: tuple(v) if isinstance(v, list) else v for name, v in s.items()} for s in plain]
+    return [{name: _hashable(value, name) for name, value in setting.items()} for setting in grid]
+
+
+def _hashable(value: Any, name: str) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return _hashable(value.tolist(), name)
+    if isinstance(value, list | tuple):
+        return tuple(_hashable(item, name) for item in value)
+    if not isinstance(value, Hashable):
+        raise InputError(
+            f"The values of {name!r} in grid must be numbers, text or sequences of them, not "
+            f"{type(value).__name__}."
+        )
+    return value
 
 
 def replicate(
@@ -269,6 +278,10 @@ def replicate(
     cells = [
         (f"{i}-{j}", setting, name) for i, setting in enumerate(settings) for j, name in enumerate(estimators)
     ]
+    # Programs are cached by function. Fresh wrappers keep one from outliving the globals that it was traced
+    # with.
+    generate = partial(generate)
+    estimators = {name: e if isinstance(e, OnHost) else partial(e) for name, e in estimators.items()}
     found = {cell: store.read(cell) for cell, _, _ in cells}
     with batch.progress("replications", len(cells) * count) as show, batch.precision(dtype):
         for cell, setting, name in cells:

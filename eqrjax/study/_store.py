@@ -1,11 +1,14 @@
 """A study's finished replications on disk."""
 
+import contextlib
+import dataclasses
 import functools
 import hashlib
 import inspect
 import json
 import os
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import jax
@@ -15,50 +18,63 @@ from eqrjax._errors import InputError
 from eqrjax._files import atomic_write
 
 FORMAT_VERSION = 1
+_LIBRARIES = str(Path(os.__file__).parent), str(Path(__file__).parents[1]) + os.sep
 
 Columns = dict[str, np.ndarray]
+
+
+def _is_users(value: Any) -> bool:
+    """Whether a function or module comes from the user's own files, and not from a library."""
+    path = getattr(value, "__file__", None) or getattr(getattr(value, "__code__", None), "co_filename", None)
+    return path is not None and not path.startswith(_LIBRARIES) and "-packages" not in path
+
+
+def _parts_of(code: CodeType) -> tuple[list[str], list[Any]]:
+    """Return the names that some code uses, with those of the functions inside it, and its instructions."""
+    names, instructions = list(code.co_names), list[Any]([code.co_code.hex()])
+    for constant in code.co_consts:
+        inner = _parts_of(constant) if isinstance(constant, CodeType) else ([], [constant])
+        names, instructions = names + inner[0], instructions + inner[1]
+    return names, instructions
 
 
 def describe(value: Any, seen: tuple[int, ...] = ()) -> str:
     """Return text that changes when a value does, and is the same in every process.
 
-    A function is described by its source, its defaults and the values that it refers to. Of the other
-    functions that it calls, only those of its own module are followed.
+    A function of the user's is described by its source, its defaults, and all that it refers to. One from a
+    library is described by its name.
     """
     if id(value) in seen:
         return "itself"
     inner = functools.partial(describe, seen=(*seen, id(value)))
     if isinstance(value, functools.partial):
         return inner((value.func, value.args, value.keywords))
-    if isinstance(value, np.ndarray | jax.Array):
-        return f"{value.shape} {hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return inner(jax.random.key_data(value))
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return (
+            inner(array.tolist())
+            if array.dtype == object
+            else f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
+        )
     if isinstance(value, dict):
         return repr([(key, inner(item)) for key, item in value.items()])
     if isinstance(value, list | tuple | range):
         return repr([inner(item) for item in value])
-    if callable(value) and inspect.isfunction(function := inspect.unwrap(value)):
-        try:
-            source = inspect.getsource(function)
-        except OSError:
-            source = repr(
-                (
-                    function.__code__.co_code,
-                    [c for c in function.__code__.co_consts if not inspect.iscode(c)],
-                    function.__code__.co_names,
-                )
-            )
-        found = inspect.getclosurevars(function)
-        own = {
-            k: v
-            for k, v in sorted(found.globals.items())
-            if not callable(v) or getattr(v, "__module__", None) == function.__module__
-        }
-        return inner((source, function.__defaults__, function.__kwdefaults__, dict(found.nonlocals), own))
-    return (
-        repr(value)
-        if value is None or isinstance(value, str | int | float | np.generic)
-        else type(value).__qualname__
-    )
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return inner([getattr(value, field.name) for field in dataclasses.fields(value)])
+    if callable(value) and inspect.isfunction(function := inspect.unwrap(value)) and _is_users(function):
+        names, source = _parts_of(function.__code__)
+        with contextlib.suppress(OSError):
+            source = [inspect.getsource(function)]
+        used = {name: function.__globals__[name] for name in names if name in function.__globals__}
+        modules = [module for module in used.values() if inspect.ismodule(module) and _is_users(module)]
+        reached = [vars(module)[name] for module in modules for name in names if name in vars(module)]
+        enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+        return inner((source, function.__defaults__, function.__kwdefaults__, enclosed, used, reached))
+    is_plain = value is None or isinstance(value, str | int | float | os.PathLike)
+    return repr(value) if is_plain else getattr(value, "__name__", type(value).__name__)
 
 
 class Store:

@@ -2,16 +2,19 @@
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import eqrjax as eq
 from experiments.evidence import bayes, directional, envelope, exactness, reduced_rank
 
-MEASUREMENTS = {
+MEASUREMENTS: dict[str, Any] = {
     "qr-exactness": exactness.linear_program,
     "bayes-reference": exactness.reference_posteriors,
     "bayes-coverage": bayes.coverage,
     "bayes-auto": bayes.automatic_dimension,
+    "bayes-auto-redrawn": partial(bayes.automatic_dimension, redrawn=True),
     "bayes-prediction": bayes.prediction,
     "envelope-fixed": envelope.fixed_dimension,
     "envelope-auto": envelope.automatic_dimension,

@@ -17,8 +17,8 @@ _ROWS = 200
 _SHORT: dict[str, Any] = {"draws": 750, "warmup": 300}
 
 
-def _truth() -> np.ndarray:
-    return np.array([draw(lee, 0, n=1, tau=tau)["truth"] for tau in LEVELS])
+def _truth(parameters: int = 0) -> np.ndarray:
+    return np.array([draw(lee, 0, n=1, tau=tau, parameters=parameters)["truth"] for tau in LEVELS])
 
 
 def coverage(replications: int, _: Path | None) -> pd.DataFrame:
@@ -74,10 +74,11 @@ def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResu
     return fit, estimates | {"guarded": estimates_of(fit)}
 
 
-def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
-    truth, errors, rows = _truth(), dict[str, list](), []
+def automatic_dimension(replications: int, _: Path | None, redrawn: bool = False) -> pd.DataFrame:
+    """With ``redrawn``, each data set has its own draw of the design's parameters."""
+    errors, rows = dict[str, list](), []
     for index in range(replications):
-        data = draw(lee, index, n=_ROWS, tau=0.5)
+        data, truth = draw(lee, index, n=_ROWS, tau=0.5, parameters=index * redrawn), _truth(index * redrawn)
         fit, estimates = _by_every_rule(data["X"], data["y"], standardize=False, seed=index)
         for rule, values in (
             estimates | {"full": estimates_of(eq.bayes_qr(data["X"], data["y"], LEVELS, seed=index))}

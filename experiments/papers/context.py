@@ -42,6 +42,11 @@ def errors_of(rows: pd.DataFrame, estimator: str) -> np.ndarray:
     return wide(rows, estimator) - wide(rows, estimator, "truth")
 
 
+def not_converged(rows: pd.DataFrame, *settings: str) -> pd.DataFrame:
+    """Return each estimator's share of fits that did not converge."""
+    return rows.groupby([*settings, "estimator"], sort=False)["failed"].mean().reset_index()
+
+
 def compared(name: str, plain: np.ndarray, reduced: np.ndarray, measure: Any) -> dict[str, float]:
     """Return the median and range over terms of ``measure(plain) / measure(reduced)``.
 

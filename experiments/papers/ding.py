@@ -12,7 +12,16 @@ import pandas as pd
 import eqrjax as eq
 from eqrjax import study
 from experiments import designs, real_data
-from experiments.papers.context import Context, Products, compared, curves, errors_of, mse, variance
+from experiments.papers.context import (
+    Context,
+    Products,
+    compared,
+    curves,
+    errors_of,
+    mse,
+    not_converged,
+    variance,
+)
 
 __all__ = ["real", "simulation"]
 
@@ -54,6 +63,7 @@ def simulation(context: Context, sizes: Sequence[int], replications: int, resamp
         ),
         [],
     )
+    yield "not_converged", not_converged(found, "n")
     for n in sizes:
         errors = {
             name: errors_of(found[found["n"] == n], name).reshape(replications, len(_LEVELS), -1)

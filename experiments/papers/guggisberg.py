@@ -33,7 +33,10 @@ def _generate(key: jax.Array, n: int, process: int) -> dict[str, Any]:
 
 
 def _fit(key: jax.Array, data: dict[str, Any], draws: int) -> study.Estimate:
-    """Return (α, β_y, β_x) under the paper's own model: σ = 1, its prior, one chain, and its sandwich."""
+    """Return (α, β_y, β_x) under the paper's own model: σ = 1, its prior, one chain, and its sandwich.
+
+    As in the paper, every chain counts, whatever its diagnostics.
+    """
     options: dict[str, Any] = {
         "method": "bayes",
         "prior": _PAPERS_PRIOR,
@@ -46,9 +49,7 @@ def _fit(key: jax.Array, data: dict[str, Any], draws: int) -> study.Estimate:
     values = np.column_stack([fit.intercept, -(fit.normal * GUGGISBERG_COMPLEMENTS).sum(axis=1), fit.coef])
     variances = np.diagonal(fit.cov("sandwich"), axis1=1, axis2=2)
     return study.Estimate(
-        values,
-        np.sqrt(np.column_stack([variances[:, 0], variances[:, 1:3].sum(axis=1), variances[:, 3:]])),
-        converged=fit.converged,
+        values, np.sqrt(np.column_stack([variances[:, 0], variances[:, 1:3].sum(axis=1), variances[:, 3:]]))
     )
 
 

@@ -1,5 +1,6 @@
 """Lee, Chakraborty and Su, A Bayesian approach to envelope quantile regression."""
 
+import inspect
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 
 import eqrjax as eq
 from eqrjax import study
+from eqrjax._input.options import choice
 from experiments import designs, real_data
 from experiments.papers.context import Context, Products, compared, curves, errors_of, mse, variance, wide
 
@@ -18,13 +20,14 @@ __all__ = ["lpga", "mroz", "selected_dimension", "true_dimension"]
 
 # The paper's figures show the second slope.
 _SHOWN = 1
+_DESIGNS: dict[str, Any] = {"5.1": designs.lee, "S7.5": designs.lee_tobit}
 
 
 def _generate(
     key: jax.Array, n: int, levels: tuple[float, ...], design: str, **variant: Any
 ) -> dict[str, Any]:
     """Stack one data set for each level. They differ only where the errors depend on the level."""
-    function: Any = {"5.1": designs.lee, "S7.5": designs.lee_tobit}[design]
+    function = _DESIGNS[design]
     return jax.tree.map(
         lambda *values: jnp.stack(values), *(function(key, n, tau, **variant) for tau in levels)
     )
@@ -131,6 +134,10 @@ def _products(table: pd.DataFrame, variants: list[dict[str, Any]]) -> Products:
 def _settings(
     design: str, sizes: Sequence[int], levels: Sequence[float], variants: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
+    known = list(inspect.signature(_DESIGNS[choice(design, "design", list(_DESIGNS))]).parameters)[3:]
+    for variant in variants:
+        for name in variant:
+            choice(name, "Each key of variants", known)
     return [
         {"design": design, "n": n, "levels": tuple(levels)} | variant for variant in variants for n in sizes
     ]

@@ -13,10 +13,11 @@ from jax.scipy.stats import norm
 
 import eqrjax as eq
 from eqrjax import study
+from eqrjax._input import options
 from experiments import designs
 from experiments.designs import LIAN_RANKS, NINE_LEVELS
 from experiments.evidence.common import check_losses, estimates_of
-from experiments.papers.context import Context, Products, wide
+from experiments.papers.context import Context, Products, not_converged, wide
 
 __all__ = ["barro", "simulation"]
 
@@ -85,7 +86,8 @@ def simulation(
     context: Context, examples: Sequence[int], replications: int, methods: Sequence[str]
 ) -> Products:
     """Tables 1 to 3. The fitting functions take the rank as data, so all examples share their programs."""
-    named = {name: _METHODS[name][0] if name in _METHODS else "oracle" for name in methods}
+    known = {name: method for name, (method, _) in _METHODS.items()} | {"ORACLE": "oracle"}
+    named = {name: known[options.choice(name, "methods", list(known))] for name in methods}
     fits = {
         f"{name}{'.RR' * reduced}": partial(_fit, method=method, reduced=reduced)
         for reduced in (False, True)
@@ -97,7 +99,7 @@ def simulation(
         for name, (method, rule) in _METHODS.items()
         if name in methods
     }
-    rules["GMM, cv"] = partial(_finds_rank, method="gmm", rule="cv")
+    rules["default"] = partial(_finds_rank, method="gmm", rule="bic_loss")
     estimators = {
         name: study.OnHost(function) for name, function in (fits | rules | {"errors": _with_errors}).items()
     }
@@ -109,6 +111,7 @@ def simulation(
         folder=context.chunks,
     )
 
+    yield "not_converged", not_converged(found, "example")
     table = (
         found.groupby(["example", "estimator", "term"], sort=False)["estimate"]
         .agg(["mean", "sem"])
@@ -147,19 +150,20 @@ def simulation(
 
 def barro(context: Context, replications: int, methods: Sequence[str]) -> Products:
     """Table 4, and Figures 1 and 2."""
+    methods = [options.choice(name, "methods", list(_METHODS)) for name in methods]
     X, y = context.standardised("barro")
 
     def split(key: jax.Array) -> dict[str, Any]:
         order = jax.random.permutation(key, len(y))
         return {"train": order[:_TRAINING_ROWS], "test": order[_TRAINING_ROWS:], "truth": 0.0}
 
-    def predict(key: jax.Array, data: dict[str, Any], function: Any, **options: Any) -> study.Estimate:
+    def predict(key: jax.Array, data: dict[str, Any], function: Any, **given: Any) -> study.Estimate:
         fit = function(
             X.iloc[data["train"]],
             y.iloc[data["train"]],
             NINE_LEVELS,
-            **options,
-            **({"seed": key} if "rule" in options else {}),
+            **given,
+            **({"seed": key} if "rule" in given else {}),
         )
         losses = check_losses(
             estimates_of(fit), X.to_numpy()[data["test"]], y.to_numpy()[data["test"]], fit.tau
@@ -172,13 +176,17 @@ def barro(context: Context, replications: int, methods: Sequence[str]) -> Produc
     estimators |= {
         f"{name}.RR": partial(fit_with, method=_METHODS[name][0], rule=_METHODS[name][1]) for name in methods
     }
-    estimators |= {"default": partial(fit_with, rule="cv"), "CQR": partial(predict, function=eq.composite_qr)}
+    estimators |= {
+        "default": partial(fit_with, rule="bic_loss"),
+        "CQR": partial(predict, function=eq.composite_qr),
+    }
     found = study.replicate(
         split,
         {name: study.OnHost(f) for name, f in estimators.items()},
         replications=replications,
         folder=context.chunks,
     )
+    yield "not_converged", not_converged(found)
     values = {name: wide(found, name) for name in estimators}
     rows = [
         (name, v[:, 0].mean(), v[:, 0].std(ddof=1) / np.sqrt(replications), v[:, 1].mean())

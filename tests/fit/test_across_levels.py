@@ -96,22 +96,18 @@ def test_factors_are_normalised():
     assert fit.selection["bic"][0] == pytest.approx(fit.objective / 2 + np.log(120) * (4 + 8 + 8 - 4))
 
 
-@pytest.mark.parametrize("rule", ["cv", "bic_loss"])
-def test_auto_tells_a_shift_from_a_change_of_scale(rule):
+def test_auto_tells_a_shift_from_a_change_of_scale():
     rng = np.random.default_rng(0)
     uniform = rng.uniform(size=X.shape)
     shift, noise = 30 * uniform[:, 0], rng.normal(size=len(Y))
-    assert eq.reduced_rank_qr(uniform, shift + noise, TAUS, rule=rule).rank == 1
+    assert eq.reduced_rank_qr(uniform, shift + noise, TAUS).rank == 1
+    spread = shift + noise * 10 * uniform[:, 1]
+    assert eq.reduced_rank_qr(uniform, spread, TAUS).rank == 2
+    table = eq.reduced_rank_qr(uniform, spread, TAUS, rule="cv").selection
     assert (
-        eq.reduced_rank_qr(
-            uniform,
-            shift + noise * 4 * uniform[:, 1] ** 2,
-            TAUS,
-            rule=rule,
-            weights=np.full(120, 3),
-            bandwidth=None,
-        ).rank
-        >= 2
+        table["loss"][0]
+        > table["loss"][1]
+        > loss(spread[:, None] - eq.qr(uniform, spread, TAUS).predict(), TAUS).mean()
     )
 
 

@@ -123,8 +123,11 @@ def test_parquet_and_stata(tmp_path):
     [
         ("a;b\n1.234;2\n5.678;3\n", "'1.234' on line 2, which is ambiguous.*--decimal"),
         ('a,b\n"1,234",2\n"5,678",3\n', "ambiguous"),
-        ("a;b\n1,5;2\n2.5;3\n", "mixes decimal marks"),
-        ("a,b\n$1,2\n€2,3\n", "mixes units"),
+        ('y,codes\n1.236,"1,2"\n8.591,"2,3"\n', "'y' has '1.236' on line 2, which is ambiguous"),
+        ("a\tb\n1.200\t1\n950\t2\n", "ambiguous"),
+        ('y,note\n1,a\n2,"big one\n3,b\n4,c\n', "Line 3 cannot be read.*unmatched quote"),
+        ("y,x\n1.5,2,3\n0.5,4,5\n", "one field more"),
+        ('Wages, by region, UK\n"","y","x"\n"1",2,3\n"2",4,5\n', "both look like the header"),
         ("1,2\n3,4\n5,6\n", "No header"),
         ("a,b\nkg,cm\n1,2\n3,4\n", "Lines 1 and 2 both look like the header"),
         (lines_with(4, "1,2,x,extra"), "Line 5 has 4 fields"),
@@ -143,7 +146,7 @@ def test_refusals(tmp_path, content, message):
 def test_options_settle_ambiguities(tmp_path):
     assert list(read(tmp_path, "a;b\n1.234;2\n5.678;3\n", decimal=",")["a"]) == [1234, 5678]
     assert list(read(tmp_path, "a;b\n1.234;2\n5.678;3\n", decimal=".")["a"]) == [1.234, 5.678]
-    assert list(read(tmp_path, "2019,2020\n1,2\n", header_line=1, separator=",")) == ["2019", "2020"]
+    assert list(read(tmp_path, "2019,2020\n1,2\n", header_line=1)) == ["2019", "2020"]
 
 
 def test_a_single_column(tmp_path):
@@ -155,3 +158,35 @@ def test_a_stray_word_is_refused_by_line_when_its_column_is_used(tmp_path, row):
     frame = read(tmp_path, "Title\n" + lines_with(row, "7.5,twelve,Sud"))
     with pytest.raises(eq.InputError, match=f"'année.n' is numeric, but line {row + 2} holds 'twelve'"):
         eq.qr("prix moyen ~ année.n", frame[frame["prix moyen"].notna()])
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("y\tdose\n-0.81\t5 mg\n0.5\t10 mg\n", {"y": [-0.81, 0.5], "dose": ["5 mg", "10 mg"]}),
+        ("city\nNew York\nLos Angeles\n", {"city": ["New York", "Los Angeles"]}),
+        (",x\n0,24\n1,31\n", {"x": [24, 31]}),
+        ("Na,g\n1,2\n3,4\n", {"Na": [1, 3], "g": [2, 4]}),
+        ("# y x\n1 2\n3 4\n", {"y": [1, 3], "x": [2, 4]}),
+        ("g,y\na,1\nb,2\nc,\n", {"g": ["a", "b", "c"], "y": [1, 2, -1]}),
+    ],
+)
+def test_awkward_small_tables(tmp_path, content, expected):
+    assert read(tmp_path, content).fillna(-1).to_dict("list") == expected
+
+
+@pytest.mark.parametrize("column", ["1,5 2,5 3,5 2.5", "$1 $2 $3 €2", "1.5 2.5 3.5 <0.5 <0.5 <0.5 <0.5"])
+def test_mixed_columns_are_refused_only_when_used(tmp_path, column):
+    frame = read(tmp_path, "y;x\n" + "".join(f"{i};{cell}\n" for i, cell in enumerate(column.split())))
+    with pytest.raises(eq.InputError, match="'x' is numeric, but line 5 holds"):
+        eq.qr("y ~ x", frame)
+
+
+def test_a_stata_label_does_not_make_numbers_a_factor(tmp_path):
+    pd.DataFrame({"y": [1.0, 2, 3, 4], "a": [25, 30, 41, 35], "b": [25, 30, 41, 99]}).to_stata(
+        tmp_path / "t.dta", write_index=False, value_labels={"a": {99: "Refused"}, "b": {99: "Refused"}}
+    )
+    frame = eq.read_table(tmp_path / "t.dta")
+    assert frame["a"].dtype.kind == "i"
+    with pytest.raises(eq.InputError, match="row 4 holds 'Refused'"):
+        eq.qr("y ~ b", frame)

@@ -45,6 +45,7 @@ def test_formula_equals_the_columns_built_by_hand(formula, columns, convert):
     "formula",
     [
         "y ~ poly(a, 2) + scale(b.c):g",
+        "y ~ C(k) + a + k:a + I(k * a**2)",
         "y ~ bs(a, df=4) + C(k, contr.sum)",
         "y ~ cr(a, df=3, constraints='center') + C(g, contr.treatment('v'))",
     ],
@@ -99,6 +100,13 @@ def test_prediction_names_what_is_wrong():
         ("y ~ I(a^2)", r"Write \*\*"),
         ("y ~ log(a)", "'log\\(a\\)' of X has a missing value"),
         ("y ~ g + C(k)", "linearly dependent"),
+        ("y - a ~ k", "arithmetic on its left"),
+        ("y ~ . - kk", "no column 'kk'"),
+        ("y ~ a + y", "also among the predictors"),
+        ("y ~ factor(k)", r"Write C\("),
+        ("y ~ I((a > 0) + (k > 0))", "reads as logic"),
+        ("y ~ C(g, 'v')", "cannot be applied"),
+        ("""y ~ scale(where(g == "it's", 1, a))""", "uses"),
         ("y ~ print(a)", r"uses print\(\)"),
         ("y ~ I(a.to_csv('x'))", r"uses a.to_csv\(\)"),
         ("y ~ np.load(a)", r"uses np.load\(\)"),
@@ -117,3 +125,9 @@ def test_the_dot_points_out_identifiers():
         eq.qr("y ~ .", frame.assign(patient=np.arange(1, 121)), LEVELS)
     with pytest.raises(eq.InputError, match="'name', which looks like an identifier"):
         eq.qr("y ~ .", frame.assign(name=[f"n{i}" for i in range(120)]))
+
+
+def test_levels_match_whether_they_come_as_text_or_as_numbers():
+    frame = FRAME.assign(g=np.resize(["1", "A", "B", "C"], 120), flag=np.arange(120) % 5 == 0)
+    fit = eq.qr("y ~ g + flag", frame, LEVELS)
+    np.testing.assert_allclose(fit.predict({"g": [1], "flag": ["TRUE"]}), fit.predict()[:1])

@@ -130,3 +130,23 @@ def test_a_missing_truth_is_named():
         eq.study.run(
             lambda key: {"y": jax.random.normal(key)}, {"a": lambda key, data: data["y"]}, replications=2
         )
+
+
+SHIFT = 1.0
+
+
+def test_a_changed_global_is_seen(tmp_path, monkeypatch):
+    estimators = {"a": lambda key, data: jax.vmap(lambda value: value + SHIFT)(data["truth"])}
+    study = {"generate": example.generate, "estimators": estimators, "grid": {"n": 5}, "replications": 2}
+    assert (eq.study.run(**study, folder=tmp_path)["bias"] == 1).all()
+    monkeypatch.setitem(globals(), "SHIFT", 5.0)
+    assert (eq.study.run(**study)["bias"] == 5).all()
+    with pytest.raises(eq.InputError, match="different estimators"):
+        eq.study.run(**study, folder=tmp_path)
+
+
+def test_a_refused_data_set_is_a_failed_fit():
+    estimator = eq.study.OnHost(lambda key, data: eq.qr(data["X"] * (data["y"][0] > 0), data["y"]))
+    table = eq.study.run(example.generate, {"qr": estimator}, {"n": 31}, replications=20)
+    assert table["failed"].between(0.1, 0.9).all()
+    assert np.isfinite(table["mse"]).all()
