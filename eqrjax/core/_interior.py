@@ -18,8 +18,10 @@ from eqrjax.core._loss import check_loss
 _MOST_ITERATIONS = 300
 # A restart regains half the digits that the type holds, so this many span the range of float64.
 _MOST_RESTARTS = 40
-# How far towards the boundary a step may go.
-_STEP_FRACTION = 0.9995
+# How far towards the boundary a step may go: the first while the gap is wide, and the second at the end.
+_STEP_FRACTIONS = 0.99, 0.99995
+# Both parts of each residual start this far from zero, as a share of the mean absolute residual.
+_FIRST_SLACK = 0.1
 
 
 class Operator(NamedTuple):
@@ -52,10 +54,6 @@ def _pinning(point: _Iterate) -> Array:
     return point.above * point.below / (point.negative * point.below + point.positive * point.above)
 
 
-def _step_length(worst_ratio: Array) -> Array:
-    return _STEP_FRACTION / jnp.maximum(worst_ratio, _STEP_FRACTION)
-
-
 def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: Any) -> _Iterate:
     """Take one predictor–corrector step."""
     above, below, positive, negative = point[1:5]
@@ -67,6 +65,11 @@ def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: 
     proximal = 4 * len(normal) * jnp.finfo(normal.dtype).eps * jnp.diag(normal)
     root = _linalg.inverse_cholesky(normal + jnp.diag(proximal))
 
+    fraction = jnp.clip(1 - point.gap / count.sum(), *_STEP_FRACTIONS)
+
+    def step_length(worst_ratio: Array) -> Array:
+        return fraction / jnp.maximum(worst_ratio, fraction)
+
     def direction(target: Array) -> tuple[Array, Array]:
         right = design.transpose(count * (pinning * target + above - (1 - tau))) + pull
         step = root.T @ (root @ right)
@@ -74,23 +77,21 @@ def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: 
 
     _, trial = direction(residual)
     rise, fall = trial / above, trial / below
-    primal = _step_length(jnp.maximum(-rise, fall).max())
-    dual = _step_length(1 + jnp.maximum(rise, -fall).max())
+    primal = step_length(jnp.maximum(-rise, fall).max())
+    dual = step_length(1 + jnp.maximum(rise, -fall).max())
     trial_negative, trial_positive = -negative * (1 + rise), -positive * (1 - fall)
     trial_gap = (above + primal * trial) * (negative + dual * trial_negative)
     trial_gap += (below - primal * trial) * (positive + dual * trial_positive)
     barrier = (jnp.sum(count * trial_gap) / point.gap) ** 3 * point.gap / (2 * count.sum())
 
-    # The second-order terms are those of the step that the predictor could really take.
-    reach = primal * dual
-    lift_negative = (barrier - reach * trial * trial_negative) / above
-    lift_positive = (barrier + reach * trial * trial_positive) / below
+    lift_negative = (barrier - trial * trial_negative) / above
+    lift_positive = (barrier + trial * trial_positive) / below
     step, shift = direction(residual + lift_negative - lift_positive)
     rise, fall = shift / above, shift / below
     shift_negative = lift_negative - negative * (1 + rise)
     shift_positive = lift_positive - positive * (1 - fall)
-    primal = _step_length(jnp.maximum(-rise, fall).max())
-    dual = _step_length(jnp.maximum(-shift_negative / negative, -shift_positive / positive).max())
+    primal = step_length(jnp.maximum(-rise, fall).max())
+    dual = step_length(jnp.maximum(-shift_negative / negative, -shift_positive / positive).max())
 
     above, below = above + primal * shift, below - primal * shift
     positive, negative = positive + dual * shift_positive, negative + dual * shift_negative
@@ -118,7 +119,7 @@ def _iterate(
         return ~point.converged & jnp.isfinite(point.gap) & (point.iterations < most)
 
     below = jnp.broadcast_to(tau, residual.shape)
-    positive, negative = jnp.maximum(residual, 0) + 0.5, jnp.maximum(-residual, 0) + 0.5
+    positive, negative = jnp.maximum(residual, 0) + _FIRST_SLACK, jnp.maximum(-residual, 0) + _FIRST_SLACK
     gap = jnp.sum(count * ((1 - below) * negative + below * positive))
     origin = jnp.zeros_like(design.transpose(residual))
     first = _Iterate(
