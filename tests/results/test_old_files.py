@@ -1,0 +1,27 @@
+"""Files saved in every released format still open whole. Never write these files again."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import eqrjax as eq
+
+FOLDER = Path(__file__).parents[1] / "data" / "format_1"
+ROWS = pd.read_csv(FOLDER / "rows.csv")
+SAVED = sorted(path.stem for path in FOLDER.glob("*.eqr"))
+
+
+def test_there_is_a_file_of_every_kind_of_result():
+    kinds = {type(eq.load(FOLDER / f"{name}.eqr")).__name__ for name in SAVED}
+    assert len(kinds) == 8
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_gives_what_it_gave_when_it_was_saved(name):
+    fit = eq.load(FOLDER / f"{name}.eqr")
+    with np.load(FOLDER / "expected.npz") as expected:
+        applied = fit.contains(ROWS, 0.2, ROWS) if name.endswith("directional") else fit.predict(ROWS)
+        for part, values in {"coef": fit.coef, "se": fit.se, "applied": applied}.items():
+            np.testing.assert_allclose(values, expected[f"{name}_{part}"], rtol=1e-6, atol=1e-9)
