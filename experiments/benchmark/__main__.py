@@ -1,4 +1,4 @@
-"""Run the benchmark: ``python -m experiments.benchmark [peers|scaling|large] [--only TEXT]``."""
+"""Run the benchmark: ``python -m experiments.benchmark [peers|scaling|large] [--only TEXT ...]``."""
 
 import argparse
 import os
@@ -50,10 +50,14 @@ def _import_seconds(module: str) -> float:
     return min(times)
 
 
+def _shown(rows: list[dict[str, Any]]) -> str:
+    return pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", nargs="?", default="peers", choices=cases.SUITES)
-    parser.add_argument("--only", default="", help="run the cases whose name holds this text")
+    parser.add_argument("--only", nargs="+", default=[""], help="run the cases whose name holds any of these")
     arguments = parser.parse_args()
     # Each contender starts its own JAX, which must find the accelerator's memory free.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
@@ -64,7 +68,7 @@ def main() -> None:
     print(f"import jax {_import_seconds('jax'):.2f} s, import eqrjax {_import_seconds('eqrjax'):.2f} s")
     rows, find = [], partial(cases.work_of, arguments.suite)
     for name, case in cases.SUITES[arguments.suite].items():
-        if arguments.only not in name:
+        if not any(text in name for text in arguments.only):
             continue
         own = measure.in_python(find, name, "eqrjax")
         assert own is not None
@@ -98,8 +102,8 @@ def main() -> None:
                     else {}
                 )
             rows.append(row)
-            print(row, file=sys.stderr, flush=True)
-    print(pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format))
+            print(_shown([row]).splitlines()[-1], file=sys.stderr, flush=True)
+    print(_shown(rows))
 
 
 if __name__ == "__main__":

@@ -49,11 +49,11 @@ PEERS = {
         by_function("qr"),
         _in_r("quantreg br", "quantreg fn", "quantreg pfn") + _PYTHON_PEERS,
     ),
-    # quantreg's simplex takes minutes here.
+    # quantreg's simplex and pyfixest take minutes here.
     "qr n=1e5": Case(
         partial(regression_data, 10**5),
         by_function("qr"),
-        _in_r("quantreg fn", "quantreg pfn") + _PYTHON_PEERS,
+        _in_r("quantreg fn", "quantreg pfn") + _PYTHON_PEERS[:1],
     ),
     "5000 small fits": Case(
         partial(regression_data, 200, 3, 5000),
