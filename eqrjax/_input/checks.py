@@ -36,6 +36,8 @@ def weights(values: np.ndarray | None, labels: Any) -> None:
             f"weights must not be negative, but {row_name(row, labels)} has {values[row]:g}. Use 0 to "
             "leave a row out."
         )
+    if len(values) and not values.any():
+        raise InputError("All the weights are zero, so no row is left. Give some rows a positive weight.")
 
 
 def frequency_weights(count: float, p: int) -> None:
