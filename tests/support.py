@@ -50,5 +50,5 @@ def monte_carlo_z(first, second, factor=1.0):
 def skewed_design(seed, n=120):
     """Equally correlated, skewed predictors with a strong signal, so that the error of their sds matters."""
     rng = np.random.default_rng(seed)
-    X = rng.chisquare(2, (n, 4)) + 2 * rng.normal(size=(n, 1))
+    X = rng.chisquare(2, (n, 4)) + rng.normal(size=(n, 1))
     return X, X.sum(axis=1) + 6 * rng.normal(size=n)

@@ -166,5 +166,9 @@ def test_errors_include_the_effect_of_standardising():
     X, y = skewed_design(0, 3000)
     fit = eq.envelope_qr(X, y, 0.5, dim=1)
     fixed_scale = eq.envelope_qr(X / X.std(axis=0), y, 0.5, dim=1, standardize=False)
-    np.testing.assert_allclose(fit.se, fit.bootstrap(300).se, rtol=0.15)
-    assert np.abs(np.log(fit.se * X.std(axis=0) / fixed_scale.se)).mean() > 0.1
+    resampled = fit.bootstrap(500).se
+    np.testing.assert_allclose(fit.se, resampled, rtol=0.15)
+    with_it, without = (
+        np.abs(np.log(se / resampled)).mean() for se in (fit.se, fixed_scale.se / X.std(axis=0))
+    )
+    assert with_it < without / 2

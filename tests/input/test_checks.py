@@ -74,6 +74,7 @@ BAD = {
     "repeated name": ({"X": FRAME.set_axis(list("abca"), axis=1)}, "more than one column named 'a'"),
     "complex": ({"X": ARRAY + 1j}, "real numbers"),
     "dtype": ({"dtype": "float16"}, "dtype must be"),
+    "no weight": ({"weights": np.zeros(120)}, "All the weights are zero"),
     "too wide": ({"X": np.zeros((120, 2001))}, "limits are 2,000 predictors"),
 }
 
