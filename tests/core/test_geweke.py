@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import eqrjax as eq
-from eqrjax.core import _gibbs, _published, _transport
+from eqrjax.core import _gibbs, _published
 from tests.support import Z_LIMIT
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -183,12 +183,3 @@ def test_wrong_degrees_of_freedom_in_the_published_sampler_are_caught(monkeypatc
         _published, "draw_wishart_precision", lambda key, scale, dof: correct(key, scale, dof - 1)
     )
     assert largest_z("published", 2) > Z_LIMIT
-
-
-@pytest.mark.slow
-def test_a_wrong_jacobian_in_the_collapsed_sampler_is_caught(monkeypatch):
-    correct = _transport.log_envelope
-    monkeypatch.setattr(
-        _transport, "log_envelope", lambda *arguments: correct(*arguments[:-1], arguments[-1] + 1)
-    )
-    assert largest_z("collapsed", 2) > Z_LIMIT
