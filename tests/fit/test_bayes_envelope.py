@@ -92,9 +92,10 @@ def test_agrees_with_nuts():
             material_dof=9,
         ),
         eq.Prior(
-            chart_mean=[[0.5, -0.5]],
+            # This nearly holds the slopes. A subspace that opposes them gives two modes; NUTS finds one.
+            chart_mean=[[-0.5, 0.8]],
             chart_row_cov=0.01,
-            eta_precision=300.0,
+            eta_precision=30.0,
             coef_mean=0.2,
             scale_shape=20,
             scale_rate=20,
