@@ -65,7 +65,7 @@ BAD = {
         "weights must not be negative, but row 9 has -2",
     ),
     "weights' length": ({"weights": np.ones(3)}, "weights has shape"),
-    "zero weights": ({"weights": 0 * Y}, "positive weights"),
+    "zero weights": ({"weights": np.zeros(120)}, "All the weights are zero"),
     "text column": ({"X": FRAME.assign(g="u")}, "'g' of X is not numeric"),
     "stray word": (
         {"X": FRAME.assign(a=[*FRAME["a"][:-1].astype(str), "oops"])},
@@ -74,7 +74,6 @@ BAD = {
     "repeated name": ({"X": FRAME.set_axis(list("abca"), axis=1)}, "more than one column named 'a'"),
     "complex": ({"X": ARRAY + 1j}, "real numbers"),
     "dtype": ({"dtype": "float16"}, "dtype must be"),
-    "no weight": ({"weights": np.zeros(120)}, "All the weights are zero"),
     "too wide": ({"X": np.zeros((120, 2001))}, "limits are 2,000 predictors"),
 }
 
