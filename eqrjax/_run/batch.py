@@ -213,12 +213,15 @@ def map_batch(
     """
     count = len(jax.tree.leaves(items)[0])
     size, shared = block_size(count, item_bytes, most, bytes_in(shared)), on_device(shared)
-    (compiled,) = in_parallel(
-        lambda block, _: program(function, (shared, block), static, lean=lean), [_block(items, 0, size)]
-    )
+    compiling, compiled = threading.Lock(), list[Any]()
 
     def run(first: int, tick: Callable[[int], None]) -> Any:
-        result = jax.device_get(compiled(shared, _block(items, first, size)))
+        block = _block(items, first, size)
+        with compiling:
+            tick(0)
+            if not compiled:
+                compiled.append(program(function, (shared, block), static, lean=lean))
+        result = jax.device_get(compiled[0](shared, block))
         tick(1)
         return result
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from eqrjax.core._blocks import HEAVY_ROWS, in_blocks
 from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean, whiten
 from eqrjax.core._interior import Operator, Solution, minimise_check_loss
 from eqrjax.core._levels import level_grams
@@ -39,6 +40,7 @@ def solve_tied(
 
 
 @jax.jit
+@in_blocks(HEAVY_ROWS)
 def composite_qr(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],

@@ -1,5 +1,6 @@
 """The design matrix in working coordinates."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -68,7 +69,20 @@ def gram(matrix: Array, weights: Array, products: Array | None = None) -> Float[
     """Return Σ wᵢ xᵢ xᵢᵀ."""
     if products is None:
         return (matrix * weights[:, None]).T @ matrix
-    first, second = np.triu_indices(matrix.shape[1])
-    position = np.empty((matrix.shape[1],) * 2, np.int32)
+    return _unpacked(weights @ products, matrix.shape[1])
+
+
+def gram_of(columns: Float[Array, "d n"]) -> Callable[[Array], Float[Array, "d d"]]:
+    """Return `gram` as a function of the weights alone, for a design that is held as columns."""
+    first, second = np.triu_indices(len(columns))
+    if columns.shape[1] * len(first) > _MOST_PRODUCTS:
+        return lambda weights: (columns * weights[None, :]) @ columns.T
+    products = columns[first] * columns[second]
+    return lambda weights: _unpacked(jnp.inner(weights, products), len(columns))
+
+
+def _unpacked(triangle: Array, order: int) -> Float[Array, "d d"]:
+    first, second = np.triu_indices(order)
+    position = np.empty((order, order), np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))
-    return (weights @ products)[position]
+    return triangle[position]

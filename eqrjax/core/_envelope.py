@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core import _linalg, _moments, _search
+from eqrjax.core._blocks import HEAVY_ROWS, in_blocks
 from eqrjax.core._chain import select
 from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean, whiten
 from eqrjax.core._guard import guard_at
@@ -222,6 +223,7 @@ def fit_envelope(
 
 
 @partial(jax.jit, static_argnames=("dim", "keep", "moments", "starts", "optimizer"))
+@in_blocks(HEAVY_ROWS)
 def envelope_qr(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from eqrjax.core import _linalg
+from eqrjax.core._design import gram_of
 from eqrjax.core._loss import check_loss
 
 # Typical fits take 10 to 25 iterations; extreme levels with heavy tails and 10⁶ rows, about 100.
@@ -32,6 +33,11 @@ class Operator(NamedTuple):
     gram: Callable[[Array], Array]  # w → Aᵀ diag(w) A
 
 
+def dense(columns: Float[Array, "d n"]) -> Operator:
+    """Return the design with these columns. Under ``vmap``, its products are fastest with the rows last."""
+    return Operator(lambda b: b @ columns, lambda v: jnp.inner(v, columns), gram_of(columns))
+
+
 class Solution(NamedTuple):
     coef: Array
     pinning: Array  # weights under which least squares gives `coef`: all but zero off the fitted plane
@@ -41,63 +47,99 @@ class Solution(NamedTuple):
 
 class _Iterate(NamedTuple):
     coef: Array
-    above: Array  # the dual a: it tends to 1 for a row above the plane, and to 0 for one below
-    below: Array  # 1 − a, kept apart so that it too is accurate near zero
+    above: Array  # the dual a, times the row's count: it tends to the count above the plane, and to 0 below
+    below: Array  # the count less `above`, kept apart so that it too is accurate near zero
     positive: Array  # the residual is positive − negative
     negative: Array
     gap: Array
+    loss: Array
     converged: Array
     iterations: Array
+
+
+def _in_one_pass(largest: tuple[Array, ...] = (), sums: tuple[Array, ...] = ()) -> list[Array]:
+    """Return the maximum (or zero, if that is more) of each of ``largest``, then the sum of each of ``sums``.
+
+    XLA makes one loop of a joint reduction and the arithmetic that feeds it. It can vectorise a maximum of
+    integers but not one of floats, and positive floats are in the same order as their bits.
+    """
+    # These steer the iteration but not its limit, so they need no derivative.
+    largest, sums = lax.stop_gradient((largest, sums))
+    dtype, split = (largest + sums)[0].dtype, len(largest)
+    bits = jnp.dtype(f"int{8 * dtype.itemsize}")
+    operands = [*(lax.bitcast_convert_type(values, bits) for values in largest), *sums]
+    found = lax.reduce(
+        operands,
+        [jnp.zeros((), values.dtype) for values in operands],
+        lambda a, b: [*map(lax.max, a[:split], b[:split]), *map(lax.add, a[split:], b[split:])],
+        range(operands[0].ndim),
+    )
+    return [lax.bitcast_convert_type(value, dtype) for value in found]
 
 
 def _pinning(point: _Iterate) -> Array:
     return point.above * point.below / (point.negative * point.below + point.positive * point.above)
 
 
+def _imbalance(point: _Iterate, tau: Array) -> Array:
+    """Return count · (a − (1 − τ)), which the constraint makes orthogonal to the design."""
+    return tau * point.above - (1 - tau) * point.below
+
+
 def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: Any) -> _Iterate:
-    """Take one predictor–corrector step."""
+    """Take one predictor–corrector step.
+
+    Its time goes on passes over the rows, so the algebra is arranged for few divisions and few sums.
+    """
     above, below, positive, negative = point[1:5]
-    residual = positive - negative
-    pinning = _pinning(point)
-    normal = design.gram(count * pinning)
+    residual, total = positive - negative, count.sum()
+    scaling = 1 / (negative * below + positive * above)
+    pinning = above * below * scaling
+    normal = design.gram(pinning)
     # Where the optimum is not unique the normal equations become singular. This proximal term shortens
     # the step along the optimal face, and leaves the problem as it is.
     proximal = 4 * len(normal) * jnp.finfo(normal.dtype).eps * jnp.diag(normal)
     root = _linalg.inverse_cholesky(normal + jnp.diag(proximal))
 
-    fraction = jnp.clip(1 - point.gap / count.sum(), *_STEP_FRACTIONS)
+    fraction = jnp.clip(1 - point.gap / total, *_STEP_FRACTIONS)
 
     def step_length(worst_ratio: Array) -> Array:
         return fraction / jnp.maximum(worst_ratio, fraction)
 
-    def direction(target: Array) -> tuple[Array, Array]:
-        right = design.transpose(count * (pinning * target + above - (1 - tau))) + pull
-        step = root.T @ (root @ right)
-        return step, pinning * (target - design.apply(step))
+    # The predictor raises `above` by the share `rise` of itself, and lowers `below` by the share `fall`.
+    right = design.transpose(pinning * residual + _imbalance(point, tau)) + pull
+    push = scaling * (residual - design.apply(root.T @ (root @ right)))
+    rise, fall, trial = push * below, push * above, push * above * below
+    worst_primal, worst_dual, gain = _in_one_pass(
+        largest=(jnp.where(push < 0, -rise, fall), jnp.where(push < 0, -fall, rise)), sums=(trial * residual,)
+    )
+    primal, dual = step_length(worst_primal), step_length(1 + worst_dual)
+    # The gap that the predictor would leave; its terms of second order sum to zero under the constraint.
+    left = 1 - dual + (dual - primal) * gain / point.gap
+    barrier = jnp.clip(left, 0, 1) ** 3 * point.gap / (2 * total) * count
 
-    _, trial = direction(residual)
-    rise, fall = trial / above, trial / below
-    primal = step_length(jnp.maximum(-rise, fall).max())
-    dual = step_length(1 + jnp.maximum(rise, -fall).max())
-    trial_negative, trial_positive = -negative * (1 + rise), -positive * (1 - fall)
-    trial_gap = (above + primal * trial) * (negative + dual * trial_negative)
-    trial_gap += (below - primal * trial) * (positive + dual * trial_positive)
-    barrier = (jnp.sum(count * trial_gap) / point.gap) ** 3 * point.gap / (2 * count.sum())
-
-    lift_negative = (barrier - trial * trial_negative) / above
-    lift_positive = (barrier + trial * trial_positive) / below
-    step, shift = direction(residual + lift_negative - lift_positive)
-    rise, fall = shift / above, shift / below
-    shift_negative = lift_negative - negative * (1 + rise)
-    shift_positive = lift_positive - positive * (1 - fall)
-    primal = step_length(jnp.maximum(-rise, fall).max())
-    dual = step_length(jnp.maximum(-shift_negative / negative, -shift_positive / positive).max())
+    aim_above, aim_below = barrier + trial * negative * (1 + rise), barrier - trial * positive * (1 - fall)
+    correction = scaling * (below * aim_above - above * aim_below)
+    step = root.T @ (root @ (right + design.transpose(correction)))
+    shift = correction + pinning * (residual - design.apply(step))
+    shift_negative = (aim_above - negative * (above + shift)) / above
+    shift_positive = (aim_below - positive * (below - shift)) / below
+    worst_primal, *worst_duals = _in_one_pass(
+        largest=(
+            shift / jnp.where(shift < 0, -above, below),
+            -shift_negative / negative,
+            -shift_positive / positive,
+        )
+    )
+    primal, dual = step_length(worst_primal), step_length(jnp.maximum(*worst_duals))
 
     above, below = above + primal * shift, below - primal * shift
     positive, negative = positive + dual * shift_positive, negative + dual * shift_negative
-    gap = jnp.sum(count * (above * negative + below * positive))
+    gap, loss = _in_one_pass(
+        sums=(above * negative + below * positive, count * check_loss(positive - negative, tau))
+    )
     coef = point.coef + dual * step
-    return _Iterate(coef, above, below, positive, negative, gap, point.converged, point.iterations + 1)
+    return _Iterate(coef, above, below, positive, negative, gap, loss, point.converged, point.iterations + 1)
 
 
 def _iterate(
@@ -118,12 +160,12 @@ def _iterate(
     def unfinished(point: _Iterate) -> Array:
         return ~point.converged & jnp.isfinite(point.gap) & (point.iterations < most)
 
-    below = jnp.broadcast_to(tau, residual.shape)
+    above, below = count * (1 - tau), count * tau
     positive, negative = jnp.maximum(residual, 0) + _FIRST_SLACK, jnp.maximum(-residual, 0) + _FIRST_SLACK
-    gap = jnp.sum(count * ((1 - below) * negative + below * positive))
+    gap = jnp.sum(above * negative + below * positive)
     origin = jnp.zeros_like(design.transpose(residual))
     first = _Iterate(
-        origin, 1 - below, below, positive, negative, gap, ~residual.any(), jnp.zeros((), jnp.int32)
+        origin, above, below, positive, negative, gap, gap, ~residual.any(), jnp.zeros((), jnp.int32)
     )
     return lax.while_loop(unfinished, advance, first)
 
@@ -135,7 +177,7 @@ def minimise_tilted(design: Operator, y: Array, pull: Array, most: int) -> tuple
         design, y / size, half, jnp.ones_like(y), pull, lambda _: jnp.asarray(eps**0.6 * len(y)), most
     )
     # The dual starts outside its constraint, so a small gap alone proves nothing.
-    violation = jnp.abs(design.transpose(last.above - half) + pull).max()
+    violation = jnp.abs(design.transpose(_imbalance(last, half)) + pull).max()
     return size * last.coef, last.converged & (violation <= eps**0.4)
 
 
@@ -147,19 +189,16 @@ def _solve_from(
     size = jnp.sum(count * jnp.abs(residual)) / total
 
     def allowed_gap(point: _Iterate) -> Array:
-        loss = jnp.sum(count * check_loss(point.positive - point.negative, tau))
         # An outlier can be nearly all of the loss without moving the fit, so the gap must also be small
         # against the fitted values themselves.
         fitted = total * jnp.abs(previous.coef / size + point.coef).max()
-        return eps**0.8 * jnp.minimum(loss, fitted) + eps**1.5 * total
+        return eps**0.8 * jnp.minimum(point.loss, fitted) + eps**1.5 * total
 
     last = _iterate(
         design, residual / jnp.where(size == 0, 1, size), tau, count, 0.0, allowed_gap, _MOST_ITERATIONS
     )
     iterations = previous.iterations + last.iterations
-    return Solution(
-        previous.coef + size * last.coef, count * _pinning(last), last.converged, iterations
-    ), size
+    return Solution(previous.coef + size * last.coef, _pinning(last), last.converged, iterations), size
 
 
 def minimise_check_loss(design: Operator, y: Array, tau: Array, count: Array, start: Array) -> Solution:

@@ -36,9 +36,8 @@ class Rows(NamedTuple):
     columns: Float[Array, "d n"]
     y: Float[Array, " n"]
     weights: Float[Array, " n"]
-    reach: Float[
-        Array, " n"
-    ]  # each row's length, which bounds how far a step moves its fit; 0 if its weight is
+    # Each row's length, which bounds how far a step moves its fit. It is zero where the weight is.
+    reach: Float[Array, " n"]
 
 
 def band_size(n: int, order: int) -> int:
@@ -124,15 +123,12 @@ def _solve_band(band: _Band, rows: Rows) -> tuple[Array, Array]:
     """Return the optimum given that no row outside the band changes side, and whether it was found."""
     weights = jnp.where(band.real, rows.weights[band.members], 0)
     unit = weights.sum() / band.real.sum().astype(weights.dtype)
-    matrix, residual = (
-        rows.columns[:, band.members].T * (weights / unit)[:, None],
-        band.residual * weights / unit,
-    )
+    columns = rows.columns[:, band.members] * (weights / unit)[None, :]
     # About half the band lies on each side, so it is a median regression, tilted by the rest of the loss.
     half = jnp.asarray(0.5, weights.dtype)
-    pull = band.gradient / unit - jnp.where(band.residual < 0, -half, half) @ matrix
-    design = Operator(lambda b: matrix @ b, lambda v: v @ matrix, lambda w: gram(matrix, w))
-    step, solved = minimise_tilted(design, residual, pull, _MOST_ITERATIONS)
+    pull = band.gradient / unit - columns @ jnp.where(band.residual < 0, -half, half)
+    design = Operator(lambda b: b @ columns, lambda v: columns @ v, lambda w: gram(columns.T, w))
+    step, solved = minimise_tilted(design, band.residual * weights / unit, pull, _MOST_ITERATIONS)
     return band.coef + step, solved
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqrjax.core import _linalg
-from eqrjax.core._design import as_floats, column_products, gram, row_weights, weighted_mean, whiten
-from eqrjax.core._interior import Operator, Solution, minimise_check_loss
+from eqrjax.core._blocks import LIGHT_ROWS, in_blocks
+from eqrjax.core._design import as_floats, gram, row_weights, weighted_mean, whiten
+from eqrjax.core._interior import Solution, dense, minimise_check_loss
 
 
 class QRFit(NamedTuple):
@@ -33,10 +34,7 @@ def count_and_shrink(weights: Array) -> tuple[Array, Array]:
 def solve_rows(matrix: Array, y: Array, tau: Array, weights: Array, start: Array) -> Solution:
     """Minimise the weighted check loss on a whitened design."""
     count, shrink = count_and_shrink(weights)
-    rows = matrix * shrink[:, None]
-    products = column_products(rows)
-    design = Operator(lambda b: rows @ b, lambda v: v @ rows, lambda w: gram(rows, w, products))
-    solution = minimise_check_loss(design, y * shrink, tau, count, start)
+    solution = minimise_check_loss(dense(matrix.T * shrink[None, :]), y * shrink, tau, count, start)
     return solution._replace(pinning=solution.pinning * shrink**2)
 
 
@@ -69,6 +67,7 @@ def _solve_jvp(
 
 
 @jax.jit
+@in_blocks(LIGHT_ROWS)
 def qr(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core import _linalg
+from eqrjax.core._blocks import HEAVY_ROWS, in_blocks
 from eqrjax.core._composite import solve_tied
 from eqrjax.core._design import as_floats, column_products, gram, row_weights, weighted_mean, whiten
 from eqrjax.core._guard import Guard, guard_at, penalty
@@ -267,6 +268,7 @@ def fit_reduced_rank(
 
 
 @partial(jax.jit, static_argnames=("rank", "method", "optimizer"))
+@in_blocks(HEAVY_ROWS)
 def reduced_rank_qr(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],

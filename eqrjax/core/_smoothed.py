@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core import _linalg
+from eqrjax.core._blocks import LIGHT_ROWS, in_blocks
 from eqrjax.core._chain import select
 from eqrjax.core._design import as_floats, column_products, gram, row_weights, weighted_mean, whiten
 from eqrjax.core._loss import normal_pdf, smoothed_check_loss, smoothed_score
@@ -140,6 +141,7 @@ def solve_smoothed(
 
 
 @jax.jit
+@in_blocks(LIGHT_ROWS)
 def smoothed_qr(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],

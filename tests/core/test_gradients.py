@@ -18,11 +18,12 @@ FITS = {
     "full moments": lambda X, y, tau: core.envelope_qr(X, y, tau, dim=2, moments="full"),
     "density gmm": lambda X, y, tau: core.reduced_rank_qr(X, y, tau + SPREAD, rank=2, method="density_gmm"),
 }
+FORWARD_ONLY = {"composite": lambda X, y, tau: core.composite_qr(X, y, tau + SPREAD + 0.003)}
 
 
 def scalar_of(name):
     def function(X, y, tau):
-        fit = FITS[name](X, y, tau)
+        fit = (FITS | FORWARD_ONLY)[name](X, y, tau)
         return jnp.sum(fit.intercept) + jnp.sum(
             jnp.sin(fit.coef * jnp.arange(1.0, 5).reshape((1,) * (fit.coef.ndim - 1) + (4,)))
         )
@@ -66,6 +67,7 @@ def test_reverse_mode_matches_finite_differences_under_jit_and_vmap(name):
     "name",
     [
         "smoothed",
+        "composite",
         pytest.param("envelope", marks=pytest.mark.slow),
         pytest.param("reduced rank", marks=pytest.mark.slow),
     ],
