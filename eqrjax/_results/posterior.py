@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqrjax._input.dataset import Dataset
+from eqrjax._results import pareto
 from eqrjax._run.units import Units
 from eqrjax.core._prior import NEGLIGIBLE_VARIANCE, Prior
 from eqrjax.core._subspace import split_columns
@@ -125,6 +126,12 @@ class Predictors:
         return total
 
 
+def _log_total(logs: np.ndarray) -> np.ndarray:
+    """Return each row's log-sum-exp, for finite values, in far fewer passes than SciPy's takes."""
+    largest = logs.max(axis=1)
+    return largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1))
+
+
 class Loo(NamedTuple):
     """For each row: the log predictive density with it left out, and with it in, and the Pareto k."""
 
@@ -191,24 +198,15 @@ class Posterior:
 
     def loo(self, score: str) -> Loo:
         """Leave out each row by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
-        from arviz_stats.base import array_stats
-        from scipy.special import logsumexp
-
         found, share = [], _MOST_SMOOTHED / len(self.data.y)
         for rows in self.pieces():
             values = np.ascontiguousarray(self.log_likelihood(rows, score).T)
             log_weights, pareto_k = -values, np.zeros(len(values))
             spread = values.std(axis=1) * (self.data.row_weights[rows] > 0)
             rough = np.argsort(-spread)[: min(int(np.ceil(share * len(values))), int((spread > 1e-8).sum()))]
-            for row in rough:
-                try:
-                    with np.errstate(all="ignore"):
-                        log_weights[row], pareto_k[row] = array_stats.psislw(values[row])
-                except ValueError:
-                    # Too few distinct draws to fit a tail to. The raw weights stay, marked as unreliable.
-                    pareto_k[row] = np.inf
-            elpd = logsumexp(values + log_weights, axis=1) - logsumexp(log_weights, axis=1)
-            found.append((elpd, logsumexp(values, axis=1) - np.log(values.shape[1]), pareto_k))
+            log_weights[rough], pareto_k[rough] = pareto.smoothed(log_weights[rough])
+            elpd = _log_total(values + log_weights) - _log_total(log_weights)
+            found.append((elpd, _log_total(values) - np.log(values.shape[1]), pareto_k))
         return Loo(*map(np.concatenate, zip(*found, strict=True)))
 
 
