@@ -36,7 +36,8 @@ def _in_r(*names: str) -> tuple[tuple[str, None], ...]:
 
 
 _PYTHON_PEERS = ("statsmodels", workloads.statsmodels), ("pyfixest", workloads.pyfixest)
-_EVERY_SIXTH, _LENGTH = slice(None, None, 6), {"draws": 1500, "warmup": 500}
+_EVERY_SIXTH = slice(None, None, 6)
+_LENGTH: dict[str, Any] = {"draws": 1500, "warmup": 500}
 
 PEERS = {
     "qr n=1e3": Case(
@@ -57,10 +58,13 @@ PEERS = {
     ),
     "5000 small fits": Case(
         partial(regression_data, 200, 3, 5000),
-        through_core(eq.core.qr, 25),
+        through_core(eq.core.qr, 100),
         _in_r("quantreg br", "quantreg fn"),
         MEDIAN,
         "fit",
+    ),
+    "5000 small fits, one vmap": Case(
+        partial(regression_data, 200, 3, 5000), through_core(eq.core.qr), _in_r("quantreg br"), MEDIAN, "fit"
     ),
     "smoothed n=1e5": Case(partial(regression_data, 10**5), by_function("smoothed_qr"), _in_r("conquer")),
     "bayes n=1e3": Case(
@@ -79,17 +83,20 @@ PEERS = {
     ),
     "gibbs n=1e3": Case(
         partial(regression_data, 10**3),
-        by_function("bayes_qr", sampler="gibbs", **_LENGTH),
+        by_function("bayes_qr", by_iteration=True, sampler="gibbs", **_LENGTH),
         _in_r("MCMCquantreg iterations"),
         unit="iteration",
         peer_levels=_EVERY_SIXTH,
     ),
     "collapsed n=200": Case(
         _lee,
-        by_function("bayes_envelope_qr", dim=2, standardize=False, **_LENGTH),
+        by_function("bayes_envelope_qr", by_iteration=True, dim=2, standardize=False, **_LENGTH),
         _in_r("MCMCquantreg iterations"),
         unit="iteration",
         peer_levels=_EVERY_SIXTH,
+    ),
+    "collapsed n=200, ESS": Case(
+        _lee, by_function("bayes_envelope_qr", dim=2, standardize=False, **_LENGTH), unit="effective draw"
     ),
     "envelope n=200": Case(
         partial(envelope_data, designs.ding, 400),
@@ -100,16 +107,16 @@ PEERS = {
     ),
 }
 
-# The work of a chain is fixed here, so that time shows the cost of the rows alone.
-_SHORT = {"chains": 2, "draws": 40, "warmup": 20}
+# The work of a chain is fixed here, so that time shows the cost of the rows alone. It is too short to converge.
+_SHORT: dict[str, Any] = {"chains": 2, "draws": 40, "warmup": 20}
 _MODELS = {
     "qr": by_function("qr"),
     "smoothed": by_function("smoothed_qr"),
     "envelope": by_function("envelope_qr", dim=2),
     "reduced rank": by_function("reduced_rank_qr", rank=2),
     "composite": by_function("composite_qr"),
-    "bayes": by_function("bayes_qr", **_SHORT),
-    "bayes envelope": by_function("bayes_envelope_qr", dim=2, **_SHORT),
+    "bayes": by_function("bayes_qr", by_iteration=True, **_SHORT),
+    "bayes envelope": by_function("bayes_envelope_qr", by_iteration=True, dim=2, **_SHORT),
     "directional": workloads.directional,
 }
 _SIZES = {

@@ -18,7 +18,7 @@ import numpy as np
 
 _MOST_REPEATS, _ENOUGH_SECONDS = 7, 2.0
 # A first call this long is not repeated when it holds no compilation worth separating.
-_TOO_LONG_TO_REPEAT = 30.0
+_TOO_LONG_TO_REPEAT = 120.0
 _PACKAGE_MISSING = 3
 
 
@@ -42,17 +42,19 @@ def _peak_mb() -> float:
 
 
 def _timed(find: Callable[..., Any], keys: tuple[str, str]) -> Timing | None:
-    warnings.simplefilter("ignore")
+    is_peer = keys[1] != "eqrjax"
+    # Our own warnings are shown, since the time of a fit that did not converge says little.
+    warnings.simplefilter("ignore" if is_peer else "default")
     try:
         work = find(*keys)
     except ImportError:
         return None
     times: list[tuple[float, float]] = []
-    is_peer = keys[1] != "eqrjax"
     while len(times) <= _MOST_REPEATS and sum(wall for wall, _ in times[1:]) < _ENOUGH_SECONDS:
         wall, cpu = time.perf_counter(), time.process_time()
         estimates, units = work()
         times.append((time.perf_counter() - wall, time.process_time() - cpu))
+        warnings.simplefilter("ignore")
         if times[0][0] > (_ENOUGH_SECONDS * 2 if is_peer else _TOO_LONG_TO_REPEAT):
             break
     wall, cpu = np.median(times[1:] or times, axis=0)

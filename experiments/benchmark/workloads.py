@@ -4,7 +4,10 @@ A contender takes (X, y, levels) and returns a function. That function does the 
 estimates and the units of work done: effective draws, iterations, or 1.
 """
 
+import os
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -36,11 +39,11 @@ def _estimates(fit: Any) -> np.ndarray:
     return np.concatenate([np.asarray(fit.intercept)[..., None], fit.coef], axis=-1)
 
 
-def by_function(name: str, **options: Any) -> Callable[..., Work]:
+def by_function(name: str, by_iteration: bool = False, **options: Any) -> Callable[..., Work]:
     def contender(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
         def work() -> tuple[np.ndarray, float]:
             fit = getattr(eq, name)(X, y, levels, **options)
-            if "warmup" in options:
+            if by_iteration:
                 return _estimates(fit), len(levels) * 4 * (options["draws"] + options["warmup"])
             return _estimates(fit), fit.ess.min(axis=1).sum() if hasattr(fit, "ess") else 1
 
@@ -56,22 +59,23 @@ def directional(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
     )
 
 
-def through_core(function: Callable[..., Any], block: int) -> Callable[..., Work]:
-    """Run a core function as a caller would: under their own jit and vmap, a block at a time on each core."""
-    from concurrent.futures import ThreadPoolExecutor
+def through_core(function: Callable[..., Any], block: int | None = None) -> Callable[..., Work]:
+    """Run a core function under the caller's own jit and vmap: in one call, or a block to each CPU core."""
 
     def contender(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
         jax.config.update("jax_enable_x64", True)
         batched = jax.jit(jax.vmap(lambda X, y: function(X, y, levels[0])))
-        size = block if jax.default_backend() == "cpu" else len(y)
+        size, compiled = block if block and jax.default_backend() == "cpu" else len(y), threading.Event()
+
+        def fit(first: int) -> np.ndarray:
+            return _estimates(batched(X[first : first + size], y[first : first + size]))
 
         def work() -> tuple[np.ndarray, float]:
-            batched(X[:size], y[:size])
-            with ThreadPoolExecutor(2) as pool:
-                parts = pool.map(
-                    lambda i: _estimates(batched(X[i : i + size], y[i : i + size])), range(0, len(y), size)
-                )
-                return np.concatenate(list(parts)), len(y)
+            if size < len(y) and not compiled.is_set():
+                fit(0)
+                compiled.set()
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return np.concatenate(list(pool.map(fit, range(0, len(y), size)))), len(y)
 
         return work
 
