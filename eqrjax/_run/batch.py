@@ -9,7 +9,6 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -17,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+from eqrjax._run.threads import worker_pool
 
 # On a CPU a block runs fastest when its working set stays in cache; an accelerator wants it large.
 _CPU_BLOCK_BYTES = 2**22
@@ -187,12 +188,11 @@ def in_parallel(
                 return work(task, tick)
 
         # The main thread only waits, so that Ctrl-C reaches it even during compilation.
-        pool = ThreadPoolExecutor(min(_workers(item_bytes), len(tasks)))
-        try:
-            return list(pool.map(run, tasks))
-        finally:
-            stopping.set()
-            pool.shutdown(wait=False, cancel_futures=True)
+        with worker_pool(min(_workers(item_bytes), len(tasks))) as pool:
+            try:
+                return list(pool.map(run, tasks))
+            finally:
+                stopping.set()
 
 
 def map_batch(
@@ -212,7 +212,10 @@ def map_batch(
     as memory allows, so that calls with different numbers of items share one program.
     """
     count = len(jax.tree.leaves(items)[0])
-    size, shared = block_size(count, item_bytes, most, bytes_in(shared)), on_device(shared)
+    size = block_size(count, item_bytes, most, bytes_in(shared))
+    # Each block's call makes its own copy of NumPy data, which is the quicker way if there is little.
+    if bytes_in(shared) * count > _CPU_BLOCK_BYTES * size or jax.local_device_count() > 1:
+        shared = on_device(shared)
     compiling, compiled = threading.Lock(), list[Any]()
 
     def run(first: int, tick: Callable[[int], None]) -> Any:

@@ -110,11 +110,26 @@ def right_singular(matrix: Float[Array, "n d"]) -> tuple[Float[Array, " k"], Flo
     return values, transposed.T
 
 
+def _orthogonalise(matrix: Array) -> Array:
+    index, peak = jnp.arange(matrix.shape[1]), jnp.abs(matrix).max(axis=0)
+
+    def project_out(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        products = state[0] @ state[0][k]
+        share = jnp.where(index > k, products / products[k], 0)
+        columns, transform = (rows - jnp.outer(share, rows[k]) for rows in state)
+        return columns, transform.at[k].multiply(lax.rsqrt(products[k]))
+
+    return lax.fori_loop(0, len(index), project_out, (matrix.T / peak[:, None], jnp.diag(1 / peak)))[1].T
+
+
 def whitener(matrix: Float[Array, "n d"]) -> Float[Array, "d d"]:
     """Return the upper triangular T for which A T is orthonormal, with no derivative.
 
-    It comes from Householder reflections, so the condition number of A is not squared.
+    It comes from modified Gram–Schmidt or from Householder reflections, so the condition number of A is not
+    squared. The first avoids LAPACK, whose threads spin after a call and can double a short fit's time.
     """
+    if 0 < matrix.shape[1] <= _LARGEST_ELIMINATED:
+        return _orthogonalise(lax.stop_gradient(matrix))
 
     def invert(a: Array) -> Array:
         factor = jnp.linalg.qr(a, mode="r")

@@ -107,7 +107,7 @@ PEERS = {
     ),
 }
 
-# The work of a chain is fixed here, so that time shows the cost of the rows alone. It is too short to converge.
+# These chains are too short to converge. Their length is fixed, so that time shows the cost of the rows.
 _SHORT: dict[str, Any] = {"chains": 2, "draws": 40, "warmup": 20}
 _MODELS = {
     "qr": by_function("qr"),

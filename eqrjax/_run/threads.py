@@ -1,0 +1,62 @@
+"""The worker threads, and keeping BLAS out of their way."""
+
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
+from typing import Any
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users: set[object] = set()
+# Starting threads would be a tenth of a small fit's time, so one idle pool of each size is kept.
+_idle: dict[int, ThreadPoolExecutor] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+@cache
+def _libraries() -> Any:
+    # Only a library that is loaded can be found.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread.
+
+    XLA calls SciPy's LAPACK for each small matrix, and OpenBLAS shares out even those among threads that
+    then spin. Beside our workers, that can make a fit several times slower. The limit holds for the whole
+    process, so the last of overlapping fits is the one to lift it.
+    """
+    user = object()
+    try:
+        with _lock:
+            if not _users:
+                _limit.enter_context(_libraries().limit(limits=1))
+            _users.add(user)
+        yield
+    finally:
+        with _lock:
+            _users.discard(user)
+            if not _users:
+                _limit.close()
+
+
+@contextmanager
+def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Lend a pool to one caller. After an error it is dropped at once, since a worker may still be busy."""
+    pool = _idle.pop(workers, None) or ThreadPoolExecutor(workers)
+    try:
+        with one_blas_thread() if workers > 1 else nullcontext():
+            yield pool
+    except BaseException:
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    if _idle.setdefault(workers, pool) is not pool:
+        pool.shutdown(wait=False)
