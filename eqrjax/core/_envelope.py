@@ -94,6 +94,8 @@ def _two_steps(
     These are passes of one loop, so that the optimiser is compiled once. The last ``steps`` are returned.
     """
     count = len(starts[0])
+    # A pass that travels far can stall in its first chart and metric, so a second one follows with new ones.
+    last_of_step_one = count + 1
     # In a small sample some spurious minimum is often the lowest by chance, so another start has to beat
     # the first by this much. It grows too slowly to keep a wrong minimum in a large sample.
     margin = jnp.log(problem.weights.sum())
@@ -106,7 +108,7 @@ def _two_steps(
         )
         basis = _moments.split_point(point, axes, problem)[1]
         weighting = lax.cond(
-            index > count,
+            index > last_of_step_one,
             lambda: _moments.second_weighting(basis, problem),
             lambda: _moments.first_weighting(basis, problem),
         )
@@ -138,7 +140,8 @@ def _two_steps(
         return best, (axes, found._replace(point=point))
 
     unseen = starts[0][0], starts[1][0], jnp.asarray(jnp.inf, slope.dtype)
-    return jax.tree.map(lambda values: values[count:], lax.scan(run, unseen, jnp.arange(count + steps))[1])
+    passes = lax.scan(run, unseen, jnp.arange(last_of_step_one + steps))[1]
+    return jax.tree.map(lambda values: values[last_of_step_one:], passes)
 
 
 def _full_step(axes: Array, first: Array, slope: Array, problem: Problem, optimizer: Any) -> Minimum:

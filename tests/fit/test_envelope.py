@@ -172,3 +172,11 @@ def test_errors_include_the_effect_of_standardising():
         np.abs(np.log(se / resampled)).mean() for se in (fit.se, fixed_scale.se / X.std(axis=0))
     )
     assert with_it < without / 2
+
+
+@pytest.mark.slow
+def test_converges_where_step_one_travels_far_from_its_start():
+    growth = eq.datasets.barro()
+    for seed in 6, 18, 23:
+        weights = np.random.default_rng(seed).poisson(1, len(growth))
+        assert eq.envelope_qr("y.net ~ .", growth, [0.1, 0.5, 0.9], dim=3, weights=weights).converged.all()
