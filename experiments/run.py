@@ -44,9 +44,8 @@ def read_config(path: Path, profile: str) -> tuple[Callable[..., Any], dict[str,
 
 def _write(folder: Path, name: str, product: Any) -> None:
     if isinstance(product, pd.DataFrame):
-        print(
-            f"\n{name}", product.to_string(index=False, max_rows=80, float_format="{:.3g}".format), sep="\n"
-        )
+        shown = product.to_string(index=False, max_rows=80, max_cols=14, float_format="{:.3g}".format)
+        print(f"\n{name}\n{shown}")
         with atomic_write(folder / f"{name}.csv") as stream:
             product.to_csv(stream, index=False)
     else:

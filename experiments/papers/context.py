@@ -1,6 +1,6 @@
 """What the papers' studies share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,21 +47,34 @@ def not_converged(rows: pd.DataFrame, *settings: str) -> pd.DataFrame:
     return rows.groupby([*settings, "estimator"], sort=False)["failed"].mean().reset_index()
 
 
-def compared(name: str, plain: np.ndarray, reduced: np.ndarray, measure: Any) -> dict[str, float]:
-    """Return the median and range over terms of ``measure(plain) / measure(reduced)``.
-
-    The median's Monte Carlo standard error is from resampling the replications.
-    """
-    ratios = measure(plain) / measure(reduced)
-    picks = np.random.default_rng(0).integers(len(plain), size=(_RESAMPLES, len(plain)))
+def measured(name: str, statistic: Callable[..., Any], *samples: np.ndarray) -> dict[str, float]:
+    """Return a statistic of some replications, and its Monte Carlo standard error from resampling them."""
+    picks = np.random.default_rng(0).integers(len(samples[0]), size=(_RESAMPLES, len(samples[0])))
+    # With very few replications, a resample can hold a single one and so have no variance.
     with np.errstate(all="ignore"):
-        error = np.nanstd([np.median(measure(plain[pick]) / measure(reduced[pick])) for pick in picks])
-    return {
-        name: np.median(ratios),
-        f"{name}_mcse": error,
-        f"{name}_min": ratios.min(),
-        f"{name}_max": ratios.max(),
-    }
+        again = np.array([statistic(*(sample[pick] for sample in samples)) for pick in picks])
+    return {name: statistic(*samples), f"{name}_mcse": again[np.isfinite(again)].std()}
+
+
+def compared(name: str, top: np.ndarray, bottom: np.ndarray, measure: Any) -> dict[str, float]:
+    """Return the median, least, greatest and mean over terms of ``measure(top) / measure(bottom)``."""
+    found: dict[str, float] = {}
+    for suffix, summary in ("", np.median), ("_min", np.min), ("_max", np.max), ("_mean", np.mean):
+        found |= measured(name + suffix, lambda a, b, f=summary: f(measure(a) / measure(b)), top, bottom)
+    return found
+
+
+def dimension_shares(dims: np.ndarray, true_dim: int) -> dict[str, float]:
+    """Return how often the chosen dimension was below, at and above the true one."""
+    return (
+        measured("dim_below", np.mean, dims < true_dim)
+        | measured("dim_true", np.mean, dims == true_dim)
+        | measured("dim_above", np.mean, dims > true_dim)
+    )
+
+
+def sd(errors: np.ndarray) -> np.ndarray:
+    return errors.std(axis=0, ddof=1)
 
 
 def variance(errors: np.ndarray) -> np.ndarray:
@@ -75,12 +88,12 @@ def mse(errors: np.ndarray) -> np.ndarray:
 def curves(table: pd.DataFrame, columns: Sequence[str], label: str, by: str = "tau") -> Any:
     """Plot columns against n on log scales, with one panel for each value of ``by``."""
     groups = list(table.groupby(by))
-    figure, axes = plots.panels(len(groups), (3.6, 3))
+    figure, axes = plots.panels(len(groups), (4.4, 3.5))
     for panel, (value, rows) in zip(axes, groups, strict=True):
         for column in columns:
             panel.loglog(rows["n"], rows[column], marker="o", markersize=3, label=column.replace("_", " "))
         panel.set(title=f"{'τ' if by == 'tau' else by} = {value}", xlabel="n", ylabel=label)
         panel.set_xticks(sorted(set(rows["n"])), sorted(set(rows["n"])))
         panel.tick_params(axis="x", which="minor", labelbottom=False)
-    plots.add_legend(figure, axes[0])
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2
 
 import eqrjax as eq
 from eqrjax import study
@@ -17,10 +18,13 @@ from experiments.papers.context import (
     Products,
     compared,
     curves,
+    dimension_shares,
     errors_of,
+    measured,
     mse,
     not_converged,
-    variance,
+    sd,
+    wide,
 )
 
 __all__ = ["real", "simulation"]
@@ -50,6 +54,16 @@ def _selected(key: jax.Array, data: dict[str, Any]) -> study.Estimate:
     )
 
 
+def _test_statistic(_: jax.Array, data: dict[str, Any], dim: int) -> study.Estimate:
+    """Return the over-identification statistic. The paper has no such test; it explains our Table 1."""
+
+    def at(tau: jax.Array) -> jax.Array:
+        fit = eq.core.envelope_qr(data["X"], data["y"], tau, dim=dim)
+        return eq.core.envelope_inference(fit, data["X"], data["y"], tau).statistic
+
+    return study.Estimate(jax.vmap(at)(jnp.asarray(_LEVELS)), truth=0.0)
+
+
 def simulation(context: Context, sizes: Sequence[int], replications: int, resamples: int) -> Products:
     """Figures 1 to 6, for the first slope, and Table 1. Dimensions 1 to 4 and 10 are tried."""
     estimators = {
@@ -62,6 +76,13 @@ def simulation(context: Context, sizes: Sequence[int], replications: int, resamp
             _generate, estimators, {"n": sizes}, replications=replications, folder=context.chunks
         ),
         [],
+    )
+    tests = study.replicate(
+        _generate,
+        {f"dim_{dim}": partial(_test_statistic, dim=dim) for dim in (1, 2)},
+        {"n": sizes},
+        replications=replications,
+        folder=context.folder / "test_chunks",
     )
     yield "not_converged", not_converged(found, "n")
     for n in sizes:
@@ -77,20 +98,16 @@ def simulation(context: Context, sizes: Sequence[int], replications: int, resamp
             for name, dim in (("qr", 10), ("true_dim", 2))
         }
         for k, tau in enumerate(_LEVELS):
-            dims = errors["selected"][:, k, 10]
-            row = {"n": n, "tau": tau, "replications": replications} | {
-                f"dim_{dim}": (dims == dim).mean() for dim in (1, 2)
-            }
+            row = {"n": n, "tau": tau, "replications": replications}
+            row |= dimension_shares(errors["selected"][:, k, 10], 2)
+            for dim in 1, 2:
+                rejected = wide(tests[tests["n"] == n], f"dim_{dim}")[:, k] > chi2.ppf(0.95, 10 - dim)
+                row |= measured(f"test_rejects_dim_{dim}", np.mean, rejected)
             for name in "true_dim", "selected":
-                row |= compared(
-                    f"{name}_sd_share",
-                    errors[name][:, k, :10],
-                    errors["qr"][:, k],
-                    lambda e: np.sqrt(variance(e)),
-                )
+                row |= compared(f"{name}_sd_share", errors[name][:, k, :10], errors["qr"][:, k], sd)
                 row |= compared(f"{name}_mse_share", errors[name][:, k, :10], errors["qr"][:, k], mse)
             for name, values in errors.items():
-                row |= {f"{name}_sd": np.sqrt(variance(values[:, k])[0]), f"{name}_mse": mse(values[:, k])[0]}
+                row |= {f"{name}_sd": sd(values[:, k])[0], f"{name}_mse": mse(values[:, k])[0]}
             rows.append(row | {f"{name}_bootstrap": se[k, 0] for name, se in resampled.items()})
     table = pd.DataFrame(rows)
     yield "table", table
@@ -112,15 +129,22 @@ def real(
 ) -> Products:
     """Baseball and Boston: plain quantile regression's bootstrap sds over the envelope's."""
     X, y = real_data.load(name, context.data)
-    plain, chosen = (
-        eq.qr(X, y, levels).bootstrap(resamples),
-        eq.envelope_qr(X, y, levels, keep=keep, rule="1se"),
-    )
-    tables = []
+    chosen = eq.envelope_qr(X, y, levels, keep=keep, rule="1se")
+    plain, rows = eq.qr(X, y, levels).bootstrap(resamples).replicates, []
     for source, fit in ("chosen", chosen), ("paper", eq.envelope_qr(X, y, levels, keep=keep, dim=paper_dims)):
-        ratios = plain.se / fit.bootstrap(resamples).se
-        columns = {statistic: getattr(ratios, statistic)(axis=1) for statistic in ("min", "mean", "max")}
-        tables.append(pd.DataFrame({"dim_from": source, "tau": levels, "dim": fit.dim} | columns))
-    yield "sd_ratios", pd.concat(tables)
+        reduced = fit.bootstrap(resamples).replicates
+        assert plain is not None and reduced is not None
+        # A replicate that did not converge is left out, with a warning.
+        count = min(len(plain), len(reduced))
+        rows += [
+            {"dim_from": source, "tau": tau, "dim": dim, "resamples": count}
+            | compared("sd_ratio", plain[:count, k, 1:], reduced[:count, k, 1:], sd)
+            # The sandwich sees only the minimum that was found, where a resample can move to another.
+            | measured(
+                "local_ratio_mean", lambda values, se=fit.se[k]: np.mean(sd(values) / se), plain[:, k, 1:]
+            )
+            for k, (tau, dim) in enumerate(zip(levels, np.atleast_1d(fit.dim), strict=True))
+        ]
+    yield "sd_ratios", pd.DataFrame(rows)
     yield "estimates", chosen.summary()
     yield "selection", chosen.plot_selection()

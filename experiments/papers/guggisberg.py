@@ -66,7 +66,7 @@ def simulation(
         folder=context.chunks,
     )
     direction, parameter = np.divmod(table["term"], 2 + (table["process"] == 4))
-    labels = table[["process", "n"]].assign(
+    labels = table[["process", "n", "replications"]].assign(
         direction=np.array(["diagonal", "vertical"])[direction],
         parameter=np.array(["alpha", "beta_y", "beta_x"])[parameter],
     )
@@ -74,10 +74,13 @@ def simulation(
         designs.guggisberg_truth(process).ravel()[term]
         for process, term in zip(table["process"], table["term"], strict=True)
     ]
-    yield "table_1", labels.assign(value=np.round(truth, 6)).drop(columns="n").drop_duplicates()
+    yield (
+        "table_1",
+        labels.assign(value=np.round(truth, 6)).drop(columns=["n", "replications"]).drop_duplicates(),
+    )
     yield (
         "tables_2_to_4",
-        labels.assign(rmse=np.sqrt(table["mse"]), mcse=table["mse_mcse"] / (2 * np.sqrt(table["mse"]))),
+        labels.assign(rmse=np.sqrt(table["mse"]), rmse_mcse=table["mse_mcse"] / (2 * np.sqrt(table["mse"]))),
     )
     yield "table_5", pd.concat([labels, table[["coverage", "coverage_mcse", "failed"]]], axis=1)
 

@@ -14,13 +14,26 @@ import eqrjax as eq
 from eqrjax import study
 from eqrjax._input.options import choice
 from experiments import designs, real_data
-from experiments.papers.context import Context, Products, compared, curves, errors_of, mse, variance, wide
+from experiments.papers.context import (
+    Context,
+    Products,
+    compared,
+    curves,
+    dimension_shares,
+    errors_of,
+    measured,
+    mse,
+    variance,
+    wide,
+)
 
 __all__ = ["lpga", "mroz", "selected_dimension", "true_dimension"]
 
 # The paper's figures show the second slope.
 _SHOWN = 1
 _DESIGNS: dict[str, Any] = {"5.1": designs.lee, "S7.5": designs.lee_tobit}
+_SUMMARIES: dict[str, Any] = {"min": np.min, "median": np.median, "mean": np.mean, "max": np.max}
+_TRUE_DIMS = {"5.1": 2, "S7.5": 3}
 
 
 def _generate(
@@ -108,15 +121,10 @@ def _compare(
                 "mse_ratio", full, reduced, mse
             )
             for name, values in errors.items():
-                row |= {
-                    f"{name}_variance": variance(values[:, k])[_SHOWN],
-                    f"{name}_squared_bias": values[:, k, _SHOWN].mean() ** 2,
-                }
+                row |= measured(f"{name}_variance", variance, values[:, k, _SHOWN])
+                row |= measured(f"{name}_squared_bias", lambda e: e.mean() ** 2, values[:, k, _SHOWN])
             if errors["envelope"].shape[2] > p:
-                dims = errors["envelope"][:, k, p]
-                row |= {f"dim_{dim}": (dims == dim).mean() for dim in (1, 2, 3, 4)} | {
-                    "dim_full": (dims == p).mean()
-                }
+                row |= dimension_shares(errors["envelope"][:, k, p], _TRUE_DIMS[str(setting["design"])])
             rows.append(row)
     return pd.DataFrame(rows)
 
@@ -186,31 +194,52 @@ def true_dimension(
     )
 
 
-def _analysis(X: pd.DataFrame, y: pd.Series, levels: Sequence[float], dims: Any, **options: Any) -> Products:
-    full, reduced = (
-        eq.bayes_qr(X, y, levels, **options),
-        eq.bayes_envelope_qr(X, y, levels, rule="2se", dims=dims, **options),
-    )
-    table = pd.DataFrame({"tau": levels, "dim": reduced.dim, "largest_rhat": reduced.rhat.max(axis=1)})
+def _interval_ratios(full: Any, reduced: Any) -> pd.DataFrame:
+    """Compare the lengths of 95% intervals. The Monte Carlo errors are from the spread between chains."""
+    columns = {"tau": full.tau, "dim": reduced.dim, "largest_rhat": reduced.rhat.max(axis=1)}
     for kind in "posterior", "jackknife":
-        ratios = np.diff(full.conf_int(kind=kind))[..., 0] / np.diff(reduced.conf_int(kind=kind))[..., 0]
-        table = table.assign(
-            **{f"{kind}_{name}": getattr(np, name)(ratios, axis=1) for name in ("min", "median", "max")}
-        )
-    yield "interval_ratios", table
-    yield "estimates", reduced.summary()
-    yield "coefficients", reduced.plot()
-    yield "selection", reduced.plot_selection()
+        limits = {"full": full.conf_int(kind=kind), "envelope": reduced.conf_int(kind=kind)}
+        ratios = np.diff(limits["full"])[..., 0] / np.diff(limits["envelope"])[..., 0]
+        columns |= {f"{kind}_{name}": summary(ratios, axis=1) for name, summary in _SUMMARIES.items()}
+        columns |= {
+            f"{kind}_{name}_significant": (v.prod(axis=2) > 0).sum(axis=1) for name, v in limits.items()
+        }
+    top, bottom = (
+        np.ptp(np.quantile(f.draws["coef"], [0.025, 0.975], axis=2), axis=0) for f in (full, reduced)
+    )
+    for name, summary in _SUMMARIES.items():
+        by_chain = summary(top / bottom, axis=2)
+        columns[f"posterior_{name}_mcse"] = by_chain.std(axis=1, ddof=1) / np.sqrt(by_chain.shape[1])
+    return pd.DataFrame(columns)
 
 
-def lpga(context: Context, levels: Sequence[float], dims: Sequence[int]) -> Products:
-    """Section 5.2.1: the lengths of the full model's intervals over the envelope's."""
-    yield from _analysis(*context.standardised("lpga2009"), levels, dims)
+def _analysis(
+    X: pd.DataFrame, y: pd.Series, levels: Sequence[float], dims: Any, paper_dims: Any, **options: Any
+) -> Products:
+    full = eq.bayes_qr(X, y, levels, **options)
+    chosen = eq.bayes_envelope_qr(X, y, levels, rule="2se", dims=dims, **options)
+    fits = {"chosen": chosen, "paper": eq.bayes_envelope_qr(X, y, levels, dim=paper_dims, **options)}
+    yield (
+        "interval_ratios",
+        pd.concat(_interval_ratios(full, fit).assign(dim_from=source) for source, fit in fits.items()),
+    )
+    yield "estimates", chosen.summary()
+    yield "coefficients", chosen.plot()
+    yield "selection", chosen.plot_selection()
 
 
-def mroz(context: Context, levels: Sequence[float], dims: Sequence[int]) -> Products:
+def lpga(
+    context: Context, levels: Sequence[float], dims: Sequence[int], paper_dims: Sequence[int]
+) -> Products:
+    """Section 5.2.1, and Tables 14 and 15 of the supplement."""
+    yield from _analysis(*context.standardised("lpga2009"), levels, dims, paper_dims)
+
+
+def mroz(
+    context: Context, levels: Sequence[float], dims: Sequence[int], paper_dims: Sequence[int]
+) -> Products:
     """Section 5.2.2, with hours in hundreds and censored at zero."""
     X, y = real_data.load("mroz", context.data)
     yield from _analysis(
-        X[["age", "education", "experience", "nwincome"]], y / 100, levels, dims, censor=(0, None)
+        X[["age", "education", "experience", "nwincome"]], y / 100, levels, dims, paper_dims, censor=(0, None)
     )

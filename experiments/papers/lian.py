@@ -1,5 +1,6 @@
 """Lian, Zhao and Ma, Multiple quantile modeling via reduced-rank regression."""
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from eqrjax._input import options
 from experiments import designs
 from experiments.designs import LIAN_RANKS, NINE_LEVELS
 from experiments.evidence.common import check_losses, estimates_of
-from experiments.papers.context import Context, Products, not_converged, wide
+from experiments.papers.context import Context, Products, measured, not_converged, sd, wide
 
 __all__ = ["barro", "simulation"]
 
@@ -85,7 +86,7 @@ def _finds_rank(key: jax.Array, data: dict[str, Any], method: str, rule: str) ->
 def simulation(
     context: Context, examples: Sequence[int], replications: int, methods: Sequence[str]
 ) -> Products:
-    """Tables 1 to 3. The fitting functions take the rank as data, so all examples share their programs."""
+    """Tables 1 to 3. ``MSE_share`` is relative to the first method at full rank."""
     known = {name: method for name, (method, _) in _METHODS.items()} | {"ORACLE": "oracle"}
     named = {name: known[options.choice(name, "methods", list(known))] for name in methods}
     fits = {
@@ -112,44 +113,36 @@ def simulation(
     )
 
     yield "not_converged", not_converged(found, "example")
-    table = (
-        found.groupby(["example", "estimator", "term"], sort=False)["estimate"]
-        .agg(["mean", "sem"])
-        .reset_index()
-    )
-    measures = table[table["estimator"].isin(fits)].assign(
-        term=lambda t: np.array(["MSE", "ISE", "PE"])[t["term"]]
-    )
-    measures = measures.set_index(["example", "estimator", "term"]).unstack(sort=False)
-    yield (
-        "table_1",
-        measures.set_axis(
-            [f"{term}{'_mcse' * (s == 'sem')}" for s, term in measures.columns], axis=1
-        ).reset_index(),
-    )
-    rows = []
+    errors, spreads, ranks = [], [], []
     for example in examples:
-        coef, nid, sandwich = (
-            wide(found[found["example"] == example], "errors").reshape(replications, 3, -1).swapaxes(0, 1)
-        )
-        labels = {"example": example, "tau": np.repeat(NINE_LEVELS[::2], 2), "slope": [1, 4] * 5}
-        rows.append(
-            pd.DataFrame(
-                labels
-                | {"sd": coef.std(axis=0, ddof=1), "nid": nid.mean(axis=0), "sandwich": sandwich.mean(axis=0)}
+        own, label = found[found["example"] == example], {"example": example, "replications": replications}
+        separate = wide(own, next(iter(fits)))[:, 0]
+        for name in fits:
+            row, values = dict[str, Any](label, estimator=name), wide(own, name)
+            for term, column in zip(("MSE", "ISE", "PE"), values.T, strict=True):
+                row |= measured(term, np.mean, column)
+            errors.append(
+                row | measured("MSE_share", lambda a, b: a.mean() / b.mean(), values[:, 0], separate)
             )
-        )
-    yield "table_2", pd.concat(rows)
-    yield (
-        "table_3",
-        table[table["estimator"].isin(rules)]
-        .drop(columns="term")
-        .rename(columns={"mean": "true_rank", "sem": "mcse"}),
-    )
+        coef, nid, kernel = wide(own, "errors").reshape(replications, 3, -1).swapaxes(0, 1)
+        spreads += [
+            label
+            | {"tau": tau, "slope": slope}
+            | measured("sd", sd, coef[:, j])
+            | measured("nid", np.mean, nid[:, j])
+            | measured("kernel", np.mean, kernel[:, j])
+            for j, (tau, slope) in enumerate(itertools.product(NINE_LEVELS[::2], (1, 4)))
+        ]
+        ranks += [
+            label | {"estimator": name} | measured("true_rank", np.mean, wide(own, name)) for name in rules
+        ]
+    yield "table_1", pd.DataFrame(errors)
+    yield "table_2", pd.DataFrame(spreads)
+    yield "table_3", pd.DataFrame(ranks)
 
 
 def barro(context: Context, replications: int, methods: Sequence[str]) -> Products:
-    """Table 4, and Figures 1 and 2."""
+    """Table 4, and Figures 1 and 2. ``PE_share`` is relative to the first method at full rank."""
     methods = [options.choice(name, "methods", list(_METHODS)) for name in methods]
     X, y = context.standardised("barro")
 
@@ -187,12 +180,16 @@ def barro(context: Context, replications: int, methods: Sequence[str]) -> Produc
         folder=context.chunks,
     )
     yield "not_converged", not_converged(found)
-    values = {name: wide(found, name) for name in estimators}
-    rows = [
-        (name, v[:, 0].mean(), v[:, 0].std(ddof=1) / np.sqrt(replications), v[:, 1].mean())
-        for name, v in values.items()
-    ]
-    yield "table_4", pd.DataFrame(rows, columns=["estimator", "PE", "PE_mcse", "rank"])
+    rows, separate = [], wide(found, methods[0])[:, 0]
+    for name in estimators:
+        loss, rank = wide(found, name).T
+        rows.append(
+            {"estimator": name, "replications": replications}
+            | measured("PE", np.mean, loss)
+            | measured("PE_share", lambda a, b: a.mean() / b.mean(), loss, separate)
+            | (measured("rank", np.mean, rank) if rank.any() else {})
+        )
+    yield "table_4", pd.DataFrame(rows)
     yield "figure_1", eq.qr(X, y, NINE_LEVELS).plot()
     yield "figure_2", (fit := eq.reduced_rank_qr(X, y, rank=2)).plot()
     yield "loadings", fit.plot_loadings()

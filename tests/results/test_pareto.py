@@ -6,7 +6,8 @@ from scipy.special import log_softmax
 from eqrjax._results.pareto import smoothed
 
 
-@pytest.mark.parametrize("draws", [25, 100, 226, 4000])
+# Releases of ArviZ disagree on a tail of five draws, so the shortest here has six.
+@pytest.mark.parametrize("draws", [30, 100, 226, 4000])
 def test_matches_arviz_from_light_tails_to_heavy_ones(draws):
     rng = np.random.default_rng(draws)
     raw = np.vstack([rng.normal(size=(4, draws)), rng.exponential(size=(4, draws))])
