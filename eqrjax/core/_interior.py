@@ -78,7 +78,7 @@ def _in_one_pass(largest: tuple[Array, ...] = (), sums: tuple[Array, ...] = ()) 
 
 
 def _pinning(point: _Iterate) -> Array:
-    return point.above * point.below / (point.negative * point.below + point.positive * point.above)
+    return point.above * (point.below / (point.negative * point.below + point.positive * point.above))
 
 
 def _imbalance(point: _Iterate, tau: Array) -> Array:
@@ -94,7 +94,8 @@ def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: 
     above, below, positive, negative = point[1:5]
     residual, total = positive - negative, count.sum()
     scaling = 1 / (negative * below + positive * above)
-    pinning = above * below * scaling
+    # The product of `above` and `below` alone would overflow for a large count.
+    pinning = above * (below * scaling)
     normal = design.gram(pinning)
     # Where the optimum is not unique the normal equations become singular. This proximal term shortens
     # the step along the optimal face, and leaves the problem as it is.
@@ -119,7 +120,7 @@ def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: 
     barrier = jnp.clip(left, 0, 1) ** 3 * point.gap / (2 * total) * count
 
     aim_above, aim_below = barrier + trial * negative * (1 + rise), barrier - trial * positive * (1 - fall)
-    correction = scaling * (below * aim_above - above * aim_below)
+    correction = scaling * below * aim_above - scaling * above * aim_below
     step = root.T @ (root @ (right + design.transpose(correction)))
     shift = correction + pinning * (residual - design.apply(step))
     shift_negative = (aim_above - negative * (above + shift)) / above

@@ -137,3 +137,9 @@ def test_default_bandwidth_follows_the_units_and_resists_outliers():
     assert bandwidth == pytest.approx(1.5 * ((4 + np.log(120)) / 120) ** 0.4, rel=0.25)
     assert eq.smoothed_qr(X, 1e6 * y, LEVELS).bandwidth == pytest.approx(1e6 * bandwidth)
     assert eq.smoothed_qr(X, np.r_[1e15, y[1:]], LEVELS).bandwidth == pytest.approx(bandwidth, rel=0.1)
+
+
+def test_huge_equal_weights_change_nothing_in_float32():
+    X, y = simulate()
+    plain, heavy = (eq.qr(X, y, 0.31, weights=np.full(len(y), w), dtype="float32") for w in (1, 1e20))
+    np.testing.assert_allclose(heavy.coef, plain.coef, atol=1e-3)
