@@ -31,7 +31,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             assert anchor in [
-                h.lower().replace(" ", "-")
+                h.lower().replace(",", "").replace(" ", "-")
                 for h in re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             ]
 
