@@ -5,9 +5,9 @@ estimates and the units of work done: effective draws, iterations, or 1.
 """
 
 import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import jax
@@ -65,15 +65,17 @@ def through_core(function: Callable[..., Any], block: int | None = None) -> Call
     def contender(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
         jax.config.update("jax_enable_x64", True)
         batched = jax.jit(jax.vmap(lambda X, y: function(X, y, levels[0])))
-        size, compiled = block if block and jax.default_backend() == "cpu" else len(y), threading.Event()
+        size = block if block and jax.default_backend() == "cpu" else len(y)
 
         def fit(first: int) -> np.ndarray:
             return _estimates(batched(X[first : first + size], y[first : first + size]))
 
+        # Otherwise every thread would compile the same program.
+        compile_once = cache(lambda: fit(0))
+
         def work() -> tuple[np.ndarray, float]:
-            if size < len(y) and not compiled.is_set():
-                fit(0)
-                compiled.set()
+            if size < len(y):
+                compile_once()
             with ThreadPoolExecutor(os.cpu_count()) as pool:
                 return np.concatenate(list(pool.map(fit, range(0, len(y), size)))), len(y)
 

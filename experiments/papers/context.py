@@ -95,5 +95,5 @@ def curves(table: pd.DataFrame, columns: Sequence[str], label: str, by: str = "t
         panel.set(title=f"{'τ' if by == 'tau' else by} = {value}", xlabel="n", ylabel=label)
         panel.set_xticks(sorted(set(rows["n"])), sorted(set(rows["n"])))
         panel.tick_params(axis="x", which="minor", labelbottom=False)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    plots.add_legend(figure, axes[0], columns=2)
     return figure
