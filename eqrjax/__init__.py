@@ -1,6 +1,6 @@
 """Quantile regression in JAX that gets more from the same rows."""
 
-from eqrjax import core, datasets, study
+from eqrjax import _former_paths, core, datasets, study
 from eqrjax._errors import ConvergenceWarning, EqrjaxWarning, InputError
 from eqrjax._fit.across_levels import composite_qr, reduced_rank_qr
 from eqrjax._fit.bayes import bayes_envelope_qr, bayes_qr
@@ -18,9 +18,11 @@ from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.frequentist import QRResult
 from eqrjax._results.saved import load
 from eqrjax._results.smoothed import SmoothedResult
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes.prior import Prior
 
 __version__ = "0.1.0"
+
+_former_paths.register()
 
 __all__ = [
     "BayesEnvelopeResult",

@@ -11,7 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike
 
-from eqrjax.core._prior import NEGLIGIBLE_VARIANCE, VAGUE, Prior
+from eqrjax.core._bayes.prior import NEGLIGIBLE_VARIANCE, VAGUE, Prior
 
 __all__ = ["envelope_model", "observe", "quantile_model"]
 

@@ -14,9 +14,11 @@ LAYERS = [
     "_cli",
     "sklearn",
     "__init__",
+    "_former_paths",
     "study",
     "_fit",
     "_results",
+    "_inference",
     "_run",
     "_input",
     "numpyro_models",
@@ -43,13 +45,13 @@ def test_imports_point_only_downward():
 
 
 def test_only_one_core_module_calls_lapack():
-    for path in (PACKAGE / "core").glob("*.py"):
+    for path in (PACKAGE / "core").rglob("*.py"):
         used = {
             node.attr
             for node in ast.walk(ast.parse(path.read_text("utf-8")))
             if isinstance(node, ast.Attribute) and ast.unparse(node.value).endswith(".linalg")
         }
-        assert used <= {"norm", "block_diag"} or path.name == "_linalg.py", path
+        assert used <= {"norm", "block_diag"} or path.name == "linalg.py", path
 
 
 def test_import_is_light_and_changes_no_setting():

@@ -12,7 +12,7 @@ from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
 from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._run.across_levels import Settings, composite_fits, numbers_needed, reduced_rank_fits
 from eqrjax._run.units import Units, choose_units
-from eqrjax.core._reduced_rank import METHODS
+from eqrjax.core._gmm.reduced_rank import METHODS
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 RULES = ("bic_loss", "bic_gmm", "cv")

@@ -12,7 +12,7 @@ from eqrjax._input.priors import checked_prior
 from eqrjax._results.bayes import BayesResult
 from eqrjax._results.bayes_envelope import BayesEnvelopeResult
 from eqrjax._run.units import choose_units
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes.prior import Prior
 
 
 def bayes_qr(

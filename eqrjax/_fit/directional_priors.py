@@ -13,7 +13,7 @@ from eqrjax._results import halfspaces
 from eqrjax._results.directional import DirectionalResult
 from eqrjax._run.directional import Geometry, complements
 from eqrjax._run.units import triangular_factor
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes.prior import Prior
 
 # A coefficient on which a prior says nothing gets this sd, in working units where the responses' sd is one.
 _VAGUE_SD = 1e3

@@ -13,7 +13,7 @@ from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._run.envelope import Settings, envelope_fits
 from eqrjax._run.units import choose_units
-from eqrjax.core._subspace import split_columns
+from eqrjax.core._numerics.subspace import split_columns
 
 RULES = ("guarded", "1se", "best")
 # Under the guarded rule, the cross-validated loss may exceed the full model's by this many rows' worth.

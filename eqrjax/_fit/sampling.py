@@ -12,7 +12,7 @@ from eqrjax._results.diagnostics import diagnose
 from eqrjax._run import batch
 from eqrjax._run.chains import Schedule, chain_bytes, sample_levels, working_data
 from eqrjax._run.units import Units
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes.prior import Prior
 
 # (draws, warm-up) for each chain. Gibbs gives about a tenth of the effective draws a sweep that HMC does.
 DEFAULT_LENGTHS = {

@@ -7,7 +7,7 @@ import numpy as np
 from eqrjax._errors import InputError, listed
 from eqrjax._input import options
 from eqrjax._input.frames import as_array
-from eqrjax.core._prior import Prior, is_matrix_normal
+from eqrjax.core._bayes.prior import Prior, is_matrix_normal
 
 _POSITIVE = (
     "scale_shape",

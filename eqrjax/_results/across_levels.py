@@ -16,7 +16,7 @@ from eqrjax._results.saved import saved_as
 from eqrjax._run import across_levels
 from eqrjax._run.across_levels import Settings
 from eqrjax._run.units import triangular_factor, whitened
-from eqrjax.core._levels import banded_gram, score_covariance
+from eqrjax.core._numerics.levels import banded_gram, score_covariance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

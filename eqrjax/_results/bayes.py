@@ -19,9 +19,9 @@ from eqrjax._results.saved import saved_as
 from eqrjax._run import batch
 from eqrjax._run.chains import working_data
 from eqrjax._run.units import Units
-from eqrjax.core._mode import Mode, posterior_mode
-from eqrjax.core._posterior import Position
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes.mode import Mode, posterior_mode
+from eqrjax.core._bayes.posterior import Position
+from eqrjax.core._bayes.prior import Prior
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,8 @@ from eqrjax._results.bayes import BayesResult
 from eqrjax._results.enveloped import Enveloped
 from eqrjax._results.posterior import Posterior, Predictors
 from eqrjax._results.saved import saved_as
-from eqrjax.core._posterior import Position
-from eqrjax.core._subspace import split_columns
+from eqrjax.core._bayes.posterior import Position
+from eqrjax.core._numerics.subspace import split_columns
 
 
 def _nearest_in(projection: np.ndarray, axes: np.ndarray) -> np.ndarray:

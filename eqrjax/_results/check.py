@@ -12,7 +12,7 @@ from eqrjax._results.base import INTERCEPT
 from eqrjax._results.diagnostics import diagnose
 from eqrjax._run import batch
 from eqrjax._run.chains import working_data
-from eqrjax.core._subspace import split_columns
+from eqrjax.core._numerics.subspace import split_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,8 +15,8 @@ from eqrjax._results.saved import saved_as
 from eqrjax._run import envelope
 from eqrjax._run.envelope import Fits, Settings
 from eqrjax._run.units import whitened
-from eqrjax.core._envelope_inference import EnvelopeInference
-from eqrjax.core._subspace import split_columns
+from eqrjax.core._gmm.envelope_inference import EnvelopeInference
+from eqrjax.core._numerics.subspace import split_columns
 
 if TYPE_CHECKING:
     import pandas as pd

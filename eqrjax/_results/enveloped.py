@@ -8,7 +8,7 @@ import numpy as np
 from eqrjax._errors import InputError
 from eqrjax._results.base import RegressionResult, read_only
 from eqrjax._run.units import Units
-from eqrjax.core._subspace import split_columns
+from eqrjax.core._numerics.subspace import split_columns
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,7 +15,7 @@ from eqrjax._results.covariance import Covariance
 from eqrjax._results.saved import saved_as
 from eqrjax._run import exact, resampling
 from eqrjax._run.units import Units, choose_units
-from eqrjax.core._levels import score_covariance
+from eqrjax.core._numerics.levels import score_covariance
 
 
 def _cluster_codes(cluster: Any, data: Dataset) -> np.ndarray:

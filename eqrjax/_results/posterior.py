@@ -9,8 +9,8 @@ import numpy as np
 from eqrjax._input.dataset import Dataset
 from eqrjax._results import pareto
 from eqrjax._run.units import Units
-from eqrjax.core._prior import NEGLIGIBLE_VARIANCE, Prior
-from eqrjax.core._subspace import split_columns
+from eqrjax.core._bayes.prior import NEGLIGIBLE_VARIANCE, Prior
+from eqrjax.core._numerics.subspace import split_columns
 
 # Tables of draws by rows are made in pieces of about this many numbers.
 _PIECE = 2**21

@@ -7,8 +7,8 @@ import numpy as np
 from eqrjax._input.dataset import Dataset
 from eqrjax._run.exact import exact_fits
 from eqrjax._run.units import Units, whitened
-from eqrjax.core._levels import hall_sheather
-from eqrjax.core._loss import weighted_quantile
+from eqrjax.core._numerics.levels import hall_sheather
+from eqrjax.core._numerics.loss import weighted_quantile
 
 # Two fitted quantiles closer than this share of their typical distance pass through the same row.
 _COINCIDENT = {"float64": 1e-6, "float32": 1e-2}

@@ -22,7 +22,7 @@ from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.formula import Coding
 from eqrjax._run.units import Units
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes.prior import Prior
 
 FORMAT_VERSION = 1
 _MANIFEST = "eqrjax.json"

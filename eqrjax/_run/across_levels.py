@@ -9,9 +9,10 @@ from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units
-from eqrjax.core import _composite, _reduced_rank
-from eqrjax.core._design import whiten
-from eqrjax.core._subspace import in_use
+from eqrjax.core._gmm import reduced_rank
+from eqrjax.core._linear import composite
+from eqrjax.core._numerics.design import whiten
+from eqrjax.core._numerics.subspace import in_use
 
 
 class Settings(NamedTuple):
@@ -42,10 +43,10 @@ def numbers_needed(X: np.ndarray, levels: int, method: str, width: int) -> int:
     )
 
 
-def _fit(data: tuple, rank: jax.Array, *, width: int | None, **static: Any) -> _reduced_rank.ReducedRankFit:
+def _fit(data: tuple, rank: jax.Array, *, width: int | None, **static: Any) -> reduced_rank.ReducedRankFit:
     X, y, weights, taus, bandwidth, densities = data
     used = None if width is None else in_use(rank, width).astype(y.dtype)
-    return _reduced_rank.fit_reduced_rank(X, y, taus, weights, used, bandwidth, densities, **static)
+    return reduced_rank.fit_reduced_rank(X, y, taus, weights, used, bandwidth, densities, **static)
 
 
 def reduced_rank_fits(
@@ -92,7 +93,7 @@ def reduced_rank_fits(
 
 
 def _densities(X: jax.Array, y: jax.Array, taus: jax.Array, weights: jax.Array) -> jax.Array:
-    return _reduced_rank.difference_densities(whiten(X, weights).matrix, y, taus, weights)
+    return reduced_rank.difference_densities(whiten(X, weights).matrix, y, taus, weights)
 
 
 def working_densities(data: Dataset, levels: np.ndarray, units: Units) -> np.ndarray:
@@ -107,9 +108,9 @@ def working_densities(data: Dataset, levels: np.ndarray, units: Units) -> np.nda
         return np.asarray(batch.call(_densities, *working), float)
 
 
-def _fit_composite(data: tuple, taus: jax.Array) -> _composite.CompositeFit:
+def _fit_composite(data: tuple, taus: jax.Array) -> composite.CompositeFit:
     X, y, weights = data
-    return _composite.composite_qr(X, y, taus, weights=weights)
+    return composite.composite_qr(X, y, taus, weights=weights)
 
 
 def composite_fits(

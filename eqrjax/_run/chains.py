@@ -11,10 +11,10 @@ import numpy as np
 from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch
 from eqrjax._run.units import Units
-from eqrjax.core import _chain
-from eqrjax.core._bayes import SAMPLERS, at_level, build_model
-from eqrjax.core._posterior import Position
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes import chain
+from eqrjax.core._bayes.functions import SAMPLERS, at_level, build_model
+from eqrjax.core._bayes.posterior import Position
+from eqrjax.core._bayes.prior import Prior
 
 # A chunk is at most this many sweeps, and fewer if it would touch more rows than this: about a second.
 _LONGEST_CHUNK = 50
@@ -41,13 +41,13 @@ def _key(data: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def _start(shared: Any, item: Any, *, sampler: _chain.Sampler, specialise: Callable) -> _chain.State:
-    return _chain.start(sampler, _key(item[0]), specialise(shared, *item[1]))
+def _start(shared: Any, item: Any, *, sampler: chain.Sampler, specialise: Callable) -> chain.State:
+    return chain.start(sampler, _key(item[0]), specialise(shared, *item[1]))
 
 
-def _advance(shared: Any, item: Any, *, sampler: _chain.Sampler, specialise: Callable, length: int) -> Any:
+def _advance(shared: Any, item: Any, *, sampler: chain.Sampler, specialise: Callable, length: int) -> Any:
     (model, first, warmup), ((key, setting), state) = shared, item
-    state, (positions, info) = _chain.advance(
+    state, (positions, info) = chain.advance(
         sampler, _key(key), state, specialise(model, *setting), first, length, warmup
     )
     # Only the collapsed sampler's density is read, and leaving the others' out spares them a pass over the
@@ -55,7 +55,7 @@ def _advance(shared: Any, item: Any, *, sampler: _chain.Sampler, specialise: Cal
     return state, positions, info.log_density if sampler is SAMPLERS["collapsed"] else None
 
 
-def _restart_hopeless(states: _chain.State, scores: np.ndarray, chains: int) -> _chain.State:
+def _restart_hopeless(states: chain.State, scores: np.ndarray, chains: int) -> chain.State:
     scores = np.nan_to_num(scores, nan=-np.inf).reshape(-1, chains)
     index = np.arange(scores.size).reshape(scores.shape)
     best = np.take_along_axis(index, scores.argmax(axis=1)[:, None], axis=1)
@@ -64,7 +64,7 @@ def _restart_hopeless(states: _chain.State, scores: np.ndarray, chains: int) -> 
 
 
 def run_chains(
-    sampler: _chain.Sampler,
+    sampler: chain.Sampler,
     specialise: Callable,
     shared: Any,
     settings: tuple,
@@ -106,7 +106,7 @@ def run_chains(
         else 0
     )
 
-    def search(block: Any, tick: Callable[[int], None]) -> tuple[_chain.State, np.ndarray]:
+    def search(block: Any, tick: Callable[[int], None]) -> tuple[chain.State, np.ndarray]:
         state, scores = start(shared, block), [np.zeros((size, 0))]
         for first in chunks[:pause]:
             state, _, log_density = advance((shared, np.int32(first), warmup), (block, state))
@@ -135,7 +135,7 @@ def run_chains(
 
 
 @partial(jax.jit, static_argnames=("sampler", "specialise"))
-def _start_all(shared: Any, block: Any, **static: Any) -> _chain.State:
+def _start_all(shared: Any, block: Any, **static: Any) -> chain.State:
     return jax.vmap(lambda item: _start(shared, item, **static))(block)
 
 

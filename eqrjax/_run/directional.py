@@ -15,12 +15,13 @@ import numpy as np
 from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch, chains, exact
 from eqrjax._run.resampling import map_reweighted
-from eqrjax.core import _chain, _qr
-from eqrjax.core._bayes import SAMPLERS
-from eqrjax.core._directional import regressors
-from eqrjax.core._metropolis import metropolis
-from eqrjax.core._posterior import Position, Regression, regression
-from eqrjax.core._prior import Prior
+from eqrjax.core._bayes import chain
+from eqrjax.core._bayes.functions import SAMPLERS
+from eqrjax.core._bayes.posterior import Position, Regression, regression
+from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._bayes.random_walk import metropolis
+from eqrjax.core._linear import exact_qr
+from eqrjax.core._linear.directional import regressors
 
 
 def complements(directions: np.ndarray) -> np.ndarray:
@@ -106,10 +107,10 @@ def rows(X: Any, Z: Any, point: Any, frame: Any, local: str | None) -> tuple[Any
     return regressors(turned[:, 1:], offset, local), turned[:, 0], kernel
 
 
-def _exact(data: tuple, item: tuple, *, local: str | None) -> _qr.QRFit:
+def _exact(data: tuple, item: tuple, *, local: str | None) -> exact_qr.QRFit:
     (X, Z, weights), (tau, point, frame) = data, item
     predictors, response, kernel = rows(X, Z, point, frame, local)
-    return _qr.qr(predictors, response, tau, weights=weights * kernel)
+    return exact_qr.qr(predictors, response, tau, weights=weights * kernel)
 
 
 def exact_fits(
@@ -151,7 +152,7 @@ def _specialiser(local: str | None, with_context: bool) -> Callable:
 
 
 @lru_cache(8)
-def _walker(log_prior: Callable, responses: int) -> _chain.Sampler:
+def _walker(log_prior: Callable, responses: int) -> chain.Sampler:
     def in_working_units(position: Position, context: tuple[jax.Array, jax.Array]) -> jax.Array:
         estimate = context[0] + context[1] @ jnp.append(position.intercept, position.coef)
         return log_prior(estimate[0], estimate[1 : 1 + responses], estimate[1 + responses :])

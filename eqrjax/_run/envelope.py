@@ -9,10 +9,10 @@ from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch, exact
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units
-from eqrjax.core._design import weighted_mean
-from eqrjax.core._envelope import EnvelopeFit, fit_envelope
-from eqrjax.core._envelope_inference import EnvelopeInference, envelope_inference
-from eqrjax.core._subspace import in_use, split_columns
+from eqrjax.core._gmm.envelope import EnvelopeFit, fit_envelope
+from eqrjax.core._gmm.envelope_inference import EnvelopeInference, envelope_inference
+from eqrjax.core._numerics.design import weighted_mean
+from eqrjax.core._numerics.subspace import in_use, split_columns
 
 # A block runs as long as its slowest fit, so small blocks waste the least.
 _LARGEST_BLOCK = 4

@@ -6,7 +6,7 @@ import numpy as np
 from eqrjax._run import batch
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units, whitened
-from eqrjax.core import _preprocess, _qr
+from eqrjax.core._linear import exact_qr, preprocess
 
 # Preprocessing pays from this many rows, if its band is this many times smaller than the data.
 _FEWEST_ROWS = 2000
@@ -15,17 +15,17 @@ _ROWS_FOR_START = 2000
 _ROBUST_STEPS = 15
 
 
-def _at_level(data: tuple, tau: jax.Array) -> _qr.QRFit:
+def _at_level(data: tuple, tau: jax.Array) -> exact_qr.QRFit:
     X, y, weights = data
-    return _qr.qr(X, y, tau, weights=weights)
+    return exact_qr.qr(X, y, tau, weights=weights)
 
 
 def solver_bytes(n: int) -> int:
     return 8 * 16 * n
 
 
-def _preprocessed(rows: _preprocess.Rows, item: tuple) -> tuple[jax.Array, jax.Array]:
-    return _preprocess.solve_preprocessed(rows, *item)
+def _preprocessed(rows: preprocess.Rows, item: tuple) -> tuple[jax.Array, jax.Array]:
+    return preprocess.solve_preprocessed(rows, *item)
 
 
 def _starts(
@@ -52,12 +52,12 @@ def _by_preprocessing(
     n, order = len(y), X.shape[1] + 1
     matrix, transform = whitened(X, weights / weights.sum())
     y = (y - units.y_center) / units.y_scale
-    start, width = _starts(matrix, y, weights, levels, _preprocess.band_size(n, order) / n)
+    start, width = _starts(matrix, y, weights, levels, preprocess.band_size(n, order) / n)
     reach = np.sqrt(np.einsum("ij,ij->i", matrix, matrix)) * (weights > 0)
-    padded = np.zeros((order + 3, n + -n % _preprocess.GROUP), units.dtype)
+    padded = np.zeros((order + 3, n + -n % preprocess.GROUP), units.dtype)
     padded[:order, :n], padded[order:, :n] = matrix.T, (y, weights / weights.mean(), reach)
     rows, items = (
-        _preprocess.Rows._make([padded[:order], *padded[order:]]),
+        preprocess.Rows._make([padded[:order], *padded[order:]]),
         tuple(map(units.cast, (levels, start, width))),
     )
     with batch.precision(units.dtype):
@@ -78,7 +78,7 @@ def exact_fits(
     weights = np.ones(len(y)) if weights is None else weights
     estimates, converged = np.empty((len(levels), X.shape[1] + 1)), np.zeros(len(levels), bool)
     if np.count_nonzero(weights) >= max(
-        _FEWEST_ROWS, _LEAST_SAVING * _preprocess.band_size(len(y), X.shape[1] + 1)
+        _FEWEST_ROWS, _LEAST_SAVING * preprocess.band_size(len(y), X.shape[1] + 1)
     ):
         estimates, converged = _by_preprocessing(X, y, weights, levels, units)
     left = ~converged

@@ -7,8 +7,8 @@ from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units
-from eqrjax.core import _smoothed
-from eqrjax.core._design import Design, column_products, whiten
+from eqrjax.core._linear import smoothed
+from eqrjax.core._numerics.design import Design, column_products, whiten
 
 # In standard errors. Only derivatives of the fit need the core's much tighter default.
 _TOLERANCE = 1e-4
@@ -16,13 +16,13 @@ _TOLERANCE = 1e-4
 
 def _prepare(X: jax.Array, y: jax.Array, weights: jax.Array, bandwidth: jax.Array | None) -> tuple:
     design = whiten(X, weights)
-    pilot = _smoothed.pilot_fit(design.matrix, y, weights)
+    pilot = smoothed.pilot_fit(design.matrix, y, weights)
     return (
         design,
         column_products(design.matrix),
         y,
         weights,
-        _smoothed.chosen_bandwidth(bandwidth, pilot, weights),
+        smoothed.chosen_bandwidth(bandwidth, pilot, weights),
         pilot,
     )
 
@@ -30,7 +30,7 @@ def _prepare(X: jax.Array, y: jax.Array, weights: jax.Array, bandwidth: jax.Arra
 def _solve(prepared: tuple, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
     design: Design = prepared[0]
     products, y, weights, bandwidth, pilot = prepared[1:]
-    working, _, converged = _smoothed.solve_smoothed(
+    working, _, converged = smoothed.solve_smoothed(
         design.matrix, y, tau, weights, bandwidth, pilot, _TOLERANCE, products
     )
     return design.transform @ working, converged
@@ -53,9 +53,9 @@ def smoothed_fits(
     return units.estimates(coef[:, 0], coef[:, 1:]), converged, float(prepared[4]) * units.y_scale
 
 
-def _at_level(data: tuple, tau: jax.Array) -> _smoothed.SmoothedFit:
+def _at_level(data: tuple, tau: jax.Array) -> smoothed.SmoothedFit:
     X, y, weights, bandwidth = data
-    return _smoothed.smoothed_qr(X, y, tau, weights=weights, bandwidth=bandwidth)
+    return smoothed.smoothed_qr(X, y, tau, weights=weights, bandwidth=bandwidth)
 
 
 def reweighted_fits(

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqrjax.core._prior import Prior
-from eqrjax.core._subspace import split_columns
+from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._numerics.subspace import split_columns
 
 # The response's centre and scale only have to be of the right order, so a few rows settle them.
 _ROWS_FOR_SCALE = 2000

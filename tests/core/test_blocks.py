@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from eqrjax import core
-from eqrjax.core._blocks import in_blocks
+from eqrjax.core._numerics.blocked_vmap import in_blocks
 from tests.support import simulate
 
 pytestmark = pytest.mark.usefixtures("x64")

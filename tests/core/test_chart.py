@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from eqrjax.core import _transport
-from eqrjax.core._approximation import approximate
-from eqrjax.core._envelope_posterior import envelope, log_envelope
+from eqrjax.core._bayes import normal_coordinates
+from eqrjax.core._bayes.approximation import approximate
+from eqrjax.core._bayes.envelope_posterior import envelope, log_envelope
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -24,18 +24,18 @@ FREE = 1 + DIM + DIM * (P - DIM) + 1 + (P - DIM)
 def evaluate(X, y, pivots, point):
     model = envelope(X, y, 0.3, width=DIM)
     approximation = approximate(model.regression)
-    chart = _transport.chart_at(pivots, approximation, model)
+    chart = normal_coordinates.chart_at(pivots, approximation, model)
 
     def decoded(point):
-        working, scale, basis, _ = _transport.from_point(point, chart, approximation)
-        direction = _transport._row_geometry(working[1:][pivots], chart, approximation)[0]
-        spare = (_transport.unpack(point, chart)[1] * direction).sum(axis=1)
+        working, scale, basis, _ = normal_coordinates.from_point(point, chart, approximation)
+        direction = normal_coordinates._row_geometry(working[1:][pivots], chart, approximation)[0]
+        spare = (normal_coordinates.unpack(point, chart)[1] * direction).sum(axis=1)
         return working, jnp.log(scale), basis @ jnp.linalg.solve(basis.T @ basis, basis.T), spare
 
     working, log_scale, projection, _ = values = decoded(point)
     posterior = log_envelope(working, jnp.exp(log_scale), jnp.linalg.eigh(projection)[1][:, -DIM:], model)
     return (
-        _transport.log_density(point, chart, approximation, model),
+        normal_coordinates.log_density(point, chart, approximation, model),
         posterior,
         values,
         jax.jacfwd(decoded)(point),

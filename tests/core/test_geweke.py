@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import eqrjax as eq
-from eqrjax.core import _gibbs, _published
+from eqrjax.core._bayes import gibbs, metropolis_within_gibbs
 from tests.support import Z_LIMIT
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -130,7 +130,7 @@ def largest_z(sampler, dim=None):
         state = kernel.init(key, position)
         if sampler == "published":
             state = state._replace(
-                tuning=_published.Nuisance(nuisance[0] - X.mean(axis=0), *nuisance[1:], 0.5)
+                tuning=metropolis_within_gibbs.Nuisance(nuisance[0] - X.mean(axis=0), *nuisance[1:], 0.5)
             )
         state, _ = kernel.step(jax.random.fold_in(key, 1), state)
         return state.position, (
@@ -169,17 +169,19 @@ def test_kernel_keeps_the_joint_distribution(sampler, dim):
 
 
 def test_a_wrong_latent_conditional_is_caught(monkeypatch):
-    correct = _gibbs.draw_latent_scale
+    correct = gibbs.draw_latent_scale
     monkeypatch.setattr(
-        _gibbs, "draw_latent_scale", lambda key, r, scale, tau: correct(key, r, 2 * scale, tau)
+        gibbs, "draw_latent_scale", lambda key, r, scale, tau: correct(key, r, 2 * scale, tau)
     )
     assert largest_z("gibbs") > Z_LIMIT
 
 
 @pytest.mark.slow
 def test_wrong_degrees_of_freedom_in_the_published_sampler_are_caught(monkeypatch):
-    correct = _published.draw_wishart_precision
+    correct = metropolis_within_gibbs.draw_wishart_precision
     monkeypatch.setattr(
-        _published, "draw_wishart_precision", lambda key, scale, dof: correct(key, scale, dof - 1)
+        metropolis_within_gibbs,
+        "draw_wishart_precision",
+        lambda key, scale, dof: correct(key, scale, dof - 1),
     )
     assert largest_z("published", 2) > Z_LIMIT

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from eqrjax.core import _linalg
+from eqrjax.core._numerics import linalg
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -17,24 +17,24 @@ def positive_definite(order, count=()):
 @pytest.mark.parametrize("order", [1, 2, 5, 19])
 def test_agrees_with_numpy(order):
     matrix, right = positive_definite(order), np.arange(order) + 1.0
-    np.testing.assert_allclose(_linalg.solve(jnp.array(matrix), right), np.linalg.solve(matrix, right))
-    np.testing.assert_allclose(_linalg.log_det(jnp.array(matrix)), np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(linalg.solve(jnp.array(matrix), right), np.linalg.solve(matrix, right))
+    np.testing.assert_allclose(linalg.log_det(jnp.array(matrix)), np.linalg.slogdet(matrix)[1])
 
 
 def test_general_solve_pivots():
     matrix = np.array([[0, 2, 1], [1e-20, 0, 3], [4, 1, 0.0]])
-    np.testing.assert_allclose(_linalg.solve_general(jnp.array(matrix), jnp.eye(3)), np.linalg.inv(matrix))
+    np.testing.assert_allclose(linalg.solve_general(jnp.array(matrix), jnp.eye(3)), np.linalg.inv(matrix))
 
 
 @pytest.mark.parametrize("order", [3, 13])
 def test_differentiates_twice_in_both_modes(order):
-    function = jax.jit(lambda a: _linalg.solve(a + a.T, jnp.ones(order)).sum() + _linalg.log_det(a + a.T))
+    function = jax.jit(lambda a: linalg.solve(a + a.T, jnp.ones(order)).sum() + linalg.log_det(a + a.T))
     check_grads(function, (jnp.array(positive_definite(order)),), order=2)
 
 
 @pytest.mark.parametrize("order", [3, 13])
 def test_indefinite_matrix_gives_nan(order):
-    assert np.isnan(_linalg.inverse_cholesky(-jnp.eye(order))).any()
+    assert np.isnan(linalg.inverse_cholesky(-jnp.eye(order))).any()
 
 
 @pytest.mark.timeout(120)
@@ -42,7 +42,7 @@ def test_independent_calls_under_a_large_nested_vmap_do_not_deadlock():
     first, second = positive_definite(19, (2, 3, 600))
 
     def both(a, b):
-        return _linalg.log_det(a), _linalg.log_det(b), _linalg.eigh(a)[0], _linalg.eigh(b)[0]
+        return linalg.log_det(a), linalg.log_det(b), linalg.eigh(a)[0], linalg.eigh(b)[0]
 
     found = jax.jit(jax.vmap(jax.vmap(both)))(first, second)
     np.testing.assert_allclose(found[1], np.linalg.slogdet(second)[1])

@@ -1,0 +1,1 @@
+"""The Bayesian models: their posteriors, samplers and modes."""

@@ -1,0 +1,163 @@
+"""The Bayesian models as plain functions: whole chains, kernels and log densities."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from eqrjax.core._bayes.chain import Draws, Info, Sampler, State, sample
+from eqrjax.core._bayes.collapsed import COLLAPSED
+from eqrjax.core._bayes.envelope_posterior import Envelope, envelope, log_envelope
+from eqrjax.core._bayes.gibbs import GIBBS
+from eqrjax.core._bayes.hmc import HMC
+from eqrjax.core._bayes.metropolis_within_gibbs import PUBLISHED, published
+from eqrjax.core._bayes.posterior import Censor, Position, Regression, log_joint, regression, working_coef
+from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._numerics.subspace import in_use
+
+SAMPLERS: dict[str, Sampler] = {"gibbs": GIBBS, "hmc": HMC, "collapsed": COLLAPSED, "published": PUBLISHED}
+
+
+def build_model(sampler: str, *data: Any, width: int = 0, keep: tuple[int, ...] = ()) -> Any:
+    """Gather (X, y, tau, weights, censor, prior) in the form that a sampler works on."""
+    if sampler == "published":
+        return published(*data, width=width, keep=keep)
+    if sampler == "collapsed":
+        # An array cannot have no columns and still be indexed, so dim 0 has one that is not in use.
+        model = envelope(*data, width=max(width, 1), keep=keep)
+        return model._replace(active=in_use(width, max(width, 1)))
+    return regression(*data)
+
+
+def at_level(model: Any, tau: Array, dim: Array) -> Any:
+    """Return the same data and prior at another level and, for the collapsed sampler, dimension."""
+    if isinstance(model, Regression):
+        return model._replace(tau=tau)
+    if isinstance(model, Envelope):
+        model = model._replace(active=in_use(dim, len(model.active)))
+    return model._replace(regression=model.regression._replace(tau=tau))
+
+
+@partial(jax.jit, static_argnames=("draws", "warmup", "sampler"))
+def bayes_qr(
+    key: PRNGKeyArray,
+    X: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, " n"],
+    tau: Float[ArrayLike, ""],
+    *,
+    draws: int = 1000,
+    warmup: int = 200,
+    sampler: str = "hmc",
+    weights: Float[ArrayLike, " n"] | None = None,
+    censor: Censor = None,
+    prior: Prior | None = None,
+) -> Draws:
+    """Run one chain for y = intercept + xᵀcoef + σε, where ε is asymmetric Laplace at level ``tau``.
+
+    ``sampler`` is ``"hmc"`` or ``"gibbs"``; it, ``draws`` and ``warmup`` are static. ``censor`` is
+    (lower, upper), and a censored row holds its limit in ``y``. Under Gibbs a censored row's weight must
+    be 0 or 1.
+    """
+    return sample(SAMPLERS[sampler], key, regression(X, y, tau, weights, censor, prior), draws, warmup)
+
+
+@partial(jax.jit, static_argnames=("dim", "keep", "draws", "warmup", "sampler"))
+def bayes_envelope_qr(
+    key: PRNGKeyArray,
+    X: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, " n"],
+    tau: Float[ArrayLike, ""],
+    *,
+    dim: int,
+    keep: tuple[int, ...] = (),
+    draws: int = 1000,
+    warmup: int = 400,
+    sampler: str = "collapsed",
+    weights: Float[ArrayLike, " n"] | None = None,
+    censor: Censor = None,
+    prior: Prior | None = None,
+) -> Draws:
+    """Run one chain for the Bayesian envelope of Lee, Chakraborty and Su, on ``X`` as it is given.
+
+    The slopes are Γη, and the predictors are normal with covariance ΓΩ₁Γᵀ + Γ₀Ω₂Γ₀ᵀ. ``keep`` indexes
+    columns left outside the envelope, and ``basis`` has a row for each of the others. ``sampler`` is
+    ``"collapsed"`` or ``"published"``. The first half of warm-up searches for the best mode, so give it
+    200 sweeps or more. The other arguments are those of `bayes_qr`.
+    """
+    enveloped = jnp.shape(X)[1] - len(keep)
+    if sampler == "collapsed" and dim == enveloped:
+        found = sample(HMC, key, regression(X, y, tau, weights, censor, prior), draws, warmup)
+        return found._replace(basis=jnp.broadcast_to(jnp.eye(dim, dtype=found.coef.dtype), (draws, dim, dim)))
+    model = build_model(sampler, X, y, tau, weights, censor, prior, width=dim, keep=keep)
+    found = sample(SAMPLERS[sampler], key, model, draws, warmup)
+    assert found.basis is not None
+    return found._replace(basis=found.basis[:, :, :dim])
+
+
+class Kernel(NamedTuple):
+    """A Markov kernel in the style of blackjax.
+
+    ``init(key, position=None)`` returns a state at that position, or at a start that it finds.
+    ``step(key, state)`` returns the next state and an `Info`. ``tune(state, info, iteration, warmup)``
+    adapts the kernel; call it after each step of warm-up, if at all.
+    """
+
+    init: Callable[..., State]
+    step: Callable[[PRNGKeyArray, State], tuple[State, Info]]
+    tune: Callable[[State, Info, Any, Any], State]
+
+
+def kernel(
+    sampler: str,
+    X: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, " n"],
+    tau: Float[ArrayLike, ""],
+    *,
+    dim: int = 0,
+    keep: tuple[int, ...] = (),
+    weights: Float[ArrayLike, " n"] | None = None,
+    censor: Censor = None,
+    prior: Prior | None = None,
+) -> Kernel:
+    """Return the kernel of ``"gibbs"``, ``"hmc"``, ``"collapsed"`` or ``"published"`` on these data.
+
+    The collapsed kernel takes any ``dim`` below the number of enveloped columns; at the full dimension the
+    model is the plain one. With ``dim=0`` its basis is one column of zeros.
+    """
+    methods = SAMPLERS[sampler]
+    model = build_model(sampler, X, y, tau, weights, censor, prior, width=dim, keep=keep)
+    return Kernel(
+        lambda key, position=None: methods.init(key, model, position),
+        lambda key, state: methods.step(key, state, model),
+        lambda state, info, iteration, warmup: methods.tune(
+            state, info, jnp.asarray(iteration, jnp.int32), jnp.asarray(warmup, jnp.int32)
+        ),
+    )
+
+
+def log_posterior(
+    position: Position,
+    X: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, " n"],
+    tau: Float[ArrayLike, ""],
+    *,
+    keep: tuple[int, ...] = (),
+    weights: Float[ArrayLike, " n"] | None = None,
+    censor: Censor = None,
+    prior: Prior | None = None,
+) -> Float[Array, ""]:
+    """Return the log posterior density of a position, up to a constant.
+
+    It is a density in the intercept, the slopes and log σ. If the position has a basis, it is that of the
+    envelope model: in η, and against the uniform distribution on subspaces, with the predictors' mean and
+    covariance integrated out. The enveloped slopes must then lie in the span of the basis.
+    """
+    if position.basis is None:
+        plain = regression(X, y, tau, weights, censor, prior)
+        return log_joint(working_coef(position, plain), position.scale, plain)
+    model = envelope(X, y, tau, weights, censor, prior, width=position.basis.shape[1], keep=keep)
+    model, basis = model._replace(active=position.basis.any(axis=0)), model.rotation.T @ position.basis
+    return log_envelope(working_coef(position, model.regression), position.scale, basis, model)

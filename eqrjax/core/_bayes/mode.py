@@ -1,0 +1,139 @@
+"""The posterior mode of the Bayesian models."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from eqrjax.core._bayes import hmc, normal_coordinates
+from eqrjax.core._bayes.approximation import approximate
+from eqrjax.core._bayes.envelope_posterior import envelope, log_subspace
+from eqrjax.core._bayes.posterior import (
+    Censor,
+    Position,
+    Regression,
+    log_joint,
+    position_of,
+    regression,
+    total_loss,
+    working_coef,
+)
+from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._linear.exact_qr import solve_whitened
+from eqrjax.core._numerics import linalg
+from eqrjax.core._numerics.design import weighted_mean
+from eqrjax.core._numerics.loss import check_loss, smoothed_check_loss
+from eqrjax.core._numerics.optimise import minimise
+from eqrjax.core._numerics.subspace import leading_pivots, orthonormal, slope_span
+
+# The check loss is smoothed ever less, at these fractions of the typical residual.
+_BANDWIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
+_TOLERANCE = 1e-4
+# The search has converged if its last stage gained less than this much log density.
+_SETTLED = 1e-2
+
+
+class Mode(NamedTuple):
+    """The highest point found, and its log density as `log_posterior` gives it."""
+
+    intercept: Float[Array, "..."]
+    coef: Float[Array, "... p"]
+    scale: Float[Array, "..."]
+    basis: Float[Array, "... enveloped dim"] | None
+    log_density: Float[Array, "..."]
+    converged: Bool[Array, "..."]
+
+
+def _climb(
+    point: Array, decode: Callable[[Array], tuple[Array, Array, Array]], model: Regression
+) -> tuple[Array, Array]:
+    """Maximise the posterior; ``decode`` gives the coefficients, σ, and the subspace's log density."""
+    seen = model.weights if model.side is None else model.weights * (model.side == 0)
+    size = weighted_mean(jnp.abs(model.y - model.design.matrix @ decode(point)[0]), seen)
+
+    def stage(start: Array, fraction: Array) -> tuple[Array, Array]:
+        def objective(at: Array) -> Array:
+            working, scale, log_density = decode(at)
+            residual = model.y - model.design.matrix @ working
+            excess = smoothed_check_loss(residual, model.tau, fraction * size) - check_loss(
+                residual, model.tau
+            )
+            return seen @ excess / scale - log_joint(working, scale, model) - log_density
+
+        found = minimise(objective, start, tolerance=_TOLERANCE)
+        return found.point, found.value
+
+    point, values = lax.scan(stage, point, jnp.asarray(_BANDWIDTHS, point.dtype))
+    rounding = 8 * jnp.finfo(point.dtype).eps * jnp.abs(values[-1])
+    return point, jnp.abs(values[-1] - values[-2]) < _SETTLED + rounding
+
+
+def _sharpen(working: Array, scale: Array, span: Array, model: Regression) -> tuple[Array, Array]:
+    """Finish exactly where that is a linear program: with a flat prior and no censoring."""
+    if model.side is not None or model.normal is not None or model.scaled_normal is not None:
+        return working, scale
+    span = span @ linalg.whitener(
+        model.design.matrix @ span * jnp.sqrt(model.weights / model.weights.sum())[:, None]
+    )
+    working = span @ solve_whitened(model.design.matrix @ span, model.y, model.tau, model.weights)[0]
+    if model.known_scale is None:
+        scale = (model.scale_rate + total_loss(working, model)) / (model.scale_shape + model.weights.sum())
+    return working, scale
+
+
+@partial(jax.jit, static_argnames="keep")
+def posterior_mode(
+    start: Position,
+    X: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, " n"],
+    tau: Float[ArrayLike, ""],
+    *,
+    keep: tuple[int, ...] = (),
+    weights: Float[ArrayLike, " n"] | None = None,
+    censor: Censor = None,
+    prior: Prior | None = None,
+) -> Mode:
+    """Climb from ``start``, such as a posterior draw, to a local maximum of `log_posterior`.
+
+    The model is the envelope if ``start`` has a basis. Without one, and with a flat prior and no
+    censoring, the mode is exact quantile regression. Algorithm S5.1 of Lee, Chakraborty and Su is not used,
+    because its fixed point is not a mode.
+    """
+    if start.basis is None or start.basis.shape[0] == start.basis.shape[1]:
+        plain = regression(X, y, tau, weights, censor, prior)
+        approximation = approximate(plain)
+        point = hmc.whitened(start, approximation, plain)
+        point, settled = _climb(point, lambda at: (*hmc.unwhitened(at, approximation), 0 * at[0]), plain)
+        working, scale = _sharpen(
+            *hmc.unwhitened(point, approximation), jnp.eye(len(point) - 1, dtype=point.dtype), plain
+        )
+        return Mode(
+            *position_of(working, scale, plain, start.basis), log_joint(working, scale, plain), settled
+        )
+
+    p, dim = start.basis.shape
+    model = envelope(X, y, tau, weights, censor, prior, width=max(dim, 1), keep=keep)
+    model = model._replace(active=model.active & (dim > 0))
+    plain, approximation = model.regression, approximate(model.regression)
+    basis = model.rotation.T @ jnp.pad(start.basis, ((0, 0), (0, len(model.active) - dim)))
+    chart = normal_coordinates.chart_at(leading_pivots(basis), approximation, model)
+
+    def decode(at: Array) -> tuple[Array, Array, Array]:
+        working, scale, basis, _ = normal_coordinates.from_point(at, chart, approximation)
+        return working, scale, log_subspace(basis, scale, model)
+
+    spare = jnp.zeros(p, basis.dtype)
+    point = normal_coordinates.to_point(
+        working_coef(start, plain), start.scale, basis, spare, chart, approximation, model
+    )
+    point, settled = _climb(point, decode, plain)
+    working, scale, basis, _ = normal_coordinates.from_point(point, chart, approximation)
+    basis = orthonormal(basis, model.active)
+    span = slope_span(basis[:, :dim], len(working) - p)
+    working, scale = _sharpen(working, scale, span, plain)
+    log_density = log_joint(working, scale, plain) + log_subspace(basis, scale, model)
+    return Mode(*position_of(working, scale, plain, model.rotation @ basis[:, :dim]), log_density, settled)

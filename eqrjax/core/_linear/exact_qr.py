@@ -1,0 +1,104 @@
+"""Exact quantile regression."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from eqrjax.core._linear.interior_point import Solution, dense, minimise_check_loss
+from eqrjax.core._numerics import linalg
+from eqrjax.core._numerics.blocked_vmap import LIGHT_ROWS, in_blocks
+from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean, whiten
+
+
+class QRFit(NamedTuple):
+    """A fit at one level. ``converged`` is False if the solver stopped short of its tolerance."""
+
+    intercept: Float[Array, ""]
+    coef: Float[Array, " p"]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def count_and_shrink(weights: Array) -> tuple[Array, Array]:
+    """Split weights into how often the solver counts each row, and the factor by which it scales the row.
+
+    Counting matches repeated rows even where the optimum is not unique. Scaling keeps a negligible row from
+    blocking a step.
+    """
+    weights = weights / jnp.minimum(weights.max(), 1)
+    return jnp.maximum(weights, 1), jnp.minimum(weights, 1)
+
+
+def solve_rows(matrix: Array, y: Array, tau: Array, weights: Array, start: Array) -> Solution:
+    """Minimise the weighted check loss on a whitened design."""
+    count, shrink = count_and_shrink(weights)
+    solution = minimise_check_loss(dense(matrix.T * shrink[None, :]), y * shrink, tau, count, start)
+    return solution._replace(pinning=solution.pinning * shrink**2)
+
+
+def _solve(matrix: Array, y: Array, tau: Array, weights: Array) -> Solution:
+    return solve_rows(matrix, y, tau, weights, weighted_mean(matrix * y[:, None], weights))
+
+
+@jax.custom_jvp
+def solve_whitened(matrix: Array, y: Array, tau: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the working coefficients, and the iteration count, negated if the solver did not converge."""
+    return _report(_solve(matrix, y, tau, weights))
+
+
+def _report(solution: Solution) -> tuple[Array, Array]:
+    count = solution.iterations.astype(solution.coef.dtype)
+    return solution.coef, jnp.where(solution.converged, count, -jnp.maximum(count, 1))
+
+
+@solve_whitened.defjvp
+def _solve_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # Almost everywhere, the plane stays pinned to the rows that it passes through.
+    matrix = primals[0]
+    solution = _solve(*primals)
+    moved = tangents[1] - tangents[0] @ solution.coef
+    change = linalg.solve(gram(matrix, solution.pinning), (solution.pinning * moved) @ matrix)
+    coef, count = _report(solution)
+    return (coef, count), (change, jnp.zeros_like(count))
+
+
+@jax.jit
+@in_blocks(LIGHT_ROWS)
+def qr(
+    X: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, " n"],
+    tau: Float[ArrayLike, ""],
+    *,
+    weights: Float[ArrayLike, " n"] | None = None,
+) -> QRFit:
+    """Minimise Σ wᵢ ρ(yᵢ − intercept − xᵢᵀ coef) exactly, by an interior point.
+
+    Where the minimiser is not unique, the answer lies inside the set of minimisers, not at a vertex.
+    The fit is piecewise linear in ``y`` and piecewise constant in ``tau``, and its derivatives are those
+    of the current piece.
+
+    Parameters
+    ----------
+    X : (n, p) array
+        Predictors, without a column of ones.
+    y : (n,) array
+    tau : scalar
+    weights : (n,) array, optional
+        Frequency weights.
+
+    References
+    ----------
+    Koenker and Bassett (1978), Regression quantiles. Portnoy and Koenker (1997), The Gaussian hare and
+    the Laplacian tortoise.
+    """
+    X, y, tau = as_floats(X, y, tau)
+    weights = row_weights(weights, y)
+    design = whiten(X, weights)
+    working, count = solve_whitened(design.matrix, y, tau, weights)
+    coef = design.transform @ working
+    converged = (count >= 0) & jnp.isfinite(coef).all() & (tau > 0) & (tau < 1)
+    return QRFit(coef[0], coef[1:], converged, jnp.abs(count).astype(jnp.int32))

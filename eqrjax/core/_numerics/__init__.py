@@ -1,0 +1,1 @@
+"""What every method builds on: the loss, linear algebra, subspaces, optimisers and random draws."""
