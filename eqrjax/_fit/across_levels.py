@@ -6,10 +6,10 @@ import numpy as np
 
 from eqrjax._errors import InputError, listed
 from eqrjax._fit import cross_validation, selection
+from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
 from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset, gather
 from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
-from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._run.across_levels import Settings, composite_fits, numbers_needed, reduced_rank_fits
 from eqrjax._run.units import Units, choose_units
 from eqrjax.core._gmm.reduced_rank import METHODS
@@ -18,15 +18,20 @@ DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 RULES = ("bic_loss", "bic_gmm", "cv")
 # By default every rank up to this is tried, and the full one. A location–scale model has rank 2.
 _LARGEST_DEFAULT_RANK = 4
+# Levels that agree to this many digits are the same.
+_LEVEL_DIGITS = 12
+# The composite fit holds this many numbers for each row and level, and for each pair of levels.
+_NUMBERS_A_ROW = 16
+_NUMBERS_A_PAIR = 4
 
 
 def _several_levels(tau: Any, model: str) -> np.ndarray:
-    levels = options.levels(tau)[0]
+    levels, _ = options.levels(tau)
     if len(levels) < 2:
         raise InputError(
             f"{model} ties levels together, so tau must hold at least two. For a single level, use qr."
         )
-    distinct, counts = np.unique(levels.round(12), return_counts=True)
+    distinct, counts = np.unique(levels.round(_LEVEL_DIGITS), return_counts=True)
     if (counts > 1).any():
         raise InputError(f"tau has repeated levels: {listed(distinct[counts > 1])}. Give each level once.")
     return levels
@@ -42,8 +47,8 @@ def _given_densities(densities: Any, data: Dataset, levels: np.ndarray, method: 
     values = data.per_row(options.positive(densities, "densities"), "densities")
     if values.shape[1:] != levels.shape:
         raise InputError(
-            f"densities must have a column for each of the {len(levels)} levels, but has shape "
-            f"{values.shape}."
+            f"densities must have a column for each of the {len(levels)} levels, "
+            f"but has shape {values.shape}."
         )
     return values.copy()
 
@@ -66,7 +71,8 @@ def _choose_rank(
     )
     losses = losses.reshape(len(ranks), len(levels), -1)
     if held is not None:
-        losses, scored = losses.mean(axis=1), held.sum(axis=0)
+        losses = losses.mean(axis=1)
+        scored = held.sum(axis=0)
         chosen = selection.smallest_within(-losses, scored, 1, 0)
         return {
             "rank": ranks,
@@ -137,10 +143,11 @@ def reduced_rank_qr(
     options.optimizer(optimizer)
     if method == "check_loss" and (rule == "bic_gmm" or bandwidth is not None or optimizer is not None):
         raise InputError(
-            'bandwidth, optimizer and rule="bic_gmm" belong to the GMM methods. Drop them, or use '
-            'method="gmm".'
+            'bandwidth, optimizer and rule="bic_gmm" belong to the GMM methods. '
+            'Drop them, or use method="gmm".'
         )
-    generator, data = options.generator(seed), gather(X, y, weights=weights, missing=missing)
+    generator = options.generator(seed)
+    data = gather(X, y, weights=weights, missing=missing)
     checks.frequency_weights(data.count, len(data.names))
     full = min(len(data.names), len(levels))
     if full == 0:
@@ -161,10 +168,8 @@ def reduced_rank_qr(
         "This fit",
         "Use fewer levels or rows, or a smaller rank.",
     )
-    units, table = (
-        choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False),
-        None,
-    )
+    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
+    table = None
     if is_auto:
         held = cross_validation.held_out_weights(data, folds, generator, "rank") if rule == "cv" else None
         table = _choose_rank(data, levels, candidates, units, settings, optimizer, rule, held)
@@ -205,16 +210,14 @@ def composite_qr(
     ----------
     Zou and Yuan (2008), Composite quantile regression and the oracle model selection theory.
     """
-    levels, data = _several_levels(tau, "composite_qr"), gather(X, y, weights=weights, missing=missing)
-    options.fits_in_memory(
-        len(levels) * (16 * len(data.y) + 4 * len(levels)), "This fit", "Use fewer levels or rows."
-    )
+    levels = _several_levels(tau, "composite_qr")
+    data = gather(X, y, weights=weights, missing=missing)
+    needed = len(levels) * (_NUMBERS_A_ROW * len(data.y) + _NUMBERS_A_PAIR * len(levels))
+    options.fits_in_memory(needed, "This fit", "Use fewer levels or rows.")
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
     estimates, converged = composite_fits(data, data.row_weights[None], levels, units)
     converged = np.full(len(levels), converged[0])
-    warn_unless_converged(
-        levels, converged, 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
-    )
+    warn_unless_converged(levels, converged, EXACT_REMEDY)
     return CompositeResult(
         _data=data, _levels=levels, _single=False, _converged=converged, _estimates=estimates[0], _units=units
     )

@@ -6,14 +6,16 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._fit import selection
+from eqrjax._inference.loo import total_and_error
 from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.frames import Table
-from eqrjax._results.posterior import total_and_error
 from eqrjax._run.resampling import fold_weights
 
 # How many times the folds are dealt before giving up on finding ones that can all be fitted.
 _DEALS = 10
+# A row with more leverage than this determines a coefficient alone.
+_FULL_LEVERAGE = 1 - 1e-8
 
 
 def held_out_weights(data: Dataset, folds: Any, generator: np.random.Generator, argument: str) -> np.ndarray:
@@ -23,13 +25,10 @@ def held_out_weights(data: Dataset, folds: Any, generator: np.random.Generator, 
     """
     weights = data.row_weights
     folds = options.whole(folds, "folds", 2, int(data.count))
-    leverage = np.square(
-        np.linalg.qr(
-            np.column_stack([np.ones(len(weights)), data.X - data.X.mean(axis=0)]) * np.sqrt(weights)[:, None]
-        )[0]
-    ).sum(axis=1)
+    centered = np.column_stack([np.ones(len(weights)), data.X - data.X.mean(axis=0)])
+    leverage = np.square(np.linalg.qr(centered * np.sqrt(weights)[:, None]).Q).sum(axis=1)
     for _ in range(_DEALS):
-        held = fold_weights(weights, data.y, folds, generator) * (leverage < 1 - 1e-8)
+        held = fold_weights(weights, data.y, folds, generator) * (leverage < _FULL_LEVERAGE)
         try:
             for fold in held:
                 checks.columns(Table(data.X, data.names, True), weights - fold, " in a training fold")
@@ -47,7 +46,8 @@ def row_losses(data: Dataset, held: np.ndarray, levels: np.ndarray, estimates: n
 
     A fold whose fit is not finite is charged as if it had predicted with the response's own quantile.
     """
-    design, total = data.design, np.zeros((len(levels), len(data.y)))
+    design = data.design
+    total = np.zeros((len(levels), len(data.y)))
     for fold, fitted in zip(held, estimates, strict=True):
         rows = np.flatnonzero(fold)
         residual = data.y[rows] - np.where(
@@ -63,12 +63,5 @@ def loss_table(losses: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]
     """Return the mean loss of each candidate, its distance from the best, and the standard error of each."""
     total, error = total_and_error(losses, weights)
     difference, difference_error = selection.differences(-losses, weights)
-    return {
-        name: values / weights.sum()
-        for name, values in {
-            "loss": total,
-            "se": error,
-            "loss_diff": 0 - difference,
-            "se_diff": difference_error,
-        }.items()
-    }
+    totals = {"loss": total, "se": error, "loss_diff": np.abs(difference), "se_diff": difference_error}
+    return {name: values / weights.sum() for name, values in totals.items()}

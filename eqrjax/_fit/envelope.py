@@ -1,18 +1,18 @@
 """Envelope quantile regression by GMM."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._fit import cross_validation, selection
+from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset, gather
 from eqrjax._results.envelope import EnvelopeResult
-from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._run.envelope import Settings, envelope_fits
-from eqrjax._run.units import choose_units
+from eqrjax._run.units import Units, choose_units
 from eqrjax.core._numerics.subspace import split_columns
 
 RULES = ("guarded", "1se", "best")
@@ -21,11 +21,22 @@ _ALLOWED_ROWS = 4
 # It also drops a dimension whose loss in the sample exceeds the full model's by more than this many times
 # what its fewer parameters explain. In a tail, cross-validation alone is too noisy to notice such misfit.
 _MOST_MISFIT = 2.0
+_MOST_STARTS = 48
+# The GMM weights take this many numbers for each row and moment, and for each pair of moments.
+_NUMBERS_A_ROW = 2
+_NUMBERS_A_PAIR = 12
+# The predictors' products are dependent if a singular value is below this share of the largest.
+_DEPENDENT = 1e-7
+
+
+class _Scored(NamedTuple):
+    held_out: np.ndarray  # each row's loss
+    in_sample: float  # the total loss
 
 
 def _tabulate(
     dims: np.ndarray,
-    scores: list[tuple[np.ndarray, float]],
+    scores: list[_Scored],
     weights: np.ndarray,
     rule: str,
     folds: int,
@@ -33,45 +44,63 @@ def _tabulate(
 ) -> dict[str, np.ndarray]:
     """Compare candidates by each row's held-out loss, and their total loss in the sample."""
     losses, fitted = map(np.array, zip(*scores, strict=True))
-    table, totals = cross_validation.loss_table(losses, weights), losses @ weights
+    table = cross_validation.loss_table(losses, weights)
+    totals = losses @ weights
     # Each parameter lowers the loss in the sample, and raises that of a fold's fit by a little more.
     per_parameter = (totals[-1] - fitted[-1]) / (1 + folds / (folds - 1)) / (1 + kept + dims[-1])
-    misfit = (fitted - fitted[-1]) / np.maximum(
-        per_parameter * (dims[-1] - dims), np.finfo(float).eps * totals.max() + np.finfo(float).tiny
-    )
+    rounding = np.finfo(float).eps * totals.max() + np.finfo(float).tiny
+    misfit = (fitted - fitted[-1]) / np.maximum(per_parameter * (dims[-1] - dims), rounding)
     if rule == "guarded":
         adequate = np.flatnonzero(misfit <= _MOST_MISFIT)
-        chosen = adequate[
-            selection.smallest_within(-losses[adequate], weights, 1, _ALLOWED_ROWS * table["loss"][-1])
-        ]
+        allowance = _ALLOWED_ROWS * table["loss"][-1]
+        chosen = adequate[selection.smallest_within(-losses[adequate], weights, 1, allowance)]
     else:
-        chosen = np.argmax(table["loss_diff"] <= (rule == "1se") * table["se"][table["loss"].argmin()])
+        allowance = table["se"][table["loss"].argmin()] if rule == "1se" else 0
+        chosen = np.argmax(table["loss_diff"] <= allowance)
     return table | {"misfit": misfit, "chosen": dims == dims[chosen]}
 
 
 def _sized(settings: Settings, dims: np.ndarray, widths: tuple[int, ...]) -> Settings:
-    return settings._replace(
-        width=min(width for width in widths if width >= dims[dims <= widths[-1]].max(initial=0))
-    )
+    widest = dims[dims <= widths[-1]].max(initial=0)
+    return settings._replace(width=min(width for width in widths if width >= widest))
 
 
-def _check_full_moments(data: Dataset, keep: tuple[int, ...], rows: float) -> None:
-    X = data.X[data.row_weights > 0][:, split_columns(len(data.names), keep)[1]]
+def _score(
+    levels: np.ndarray,
+    dims: np.ndarray,
+    *,
+    data: Dataset,
+    held: np.ndarray,
+    units: Units,
+    settings: Settings,
+    widths: tuple[int, ...],
+    optimizer: Any,
+) -> list[_Scored]:
+    """Fit each pair of a level and a dimension to every training fold, and to all the rows."""
+    everything = data.row_weights[None]
+    training = np.concatenate([everything - held, everything])
+    settings = _sized(settings, dims, widths)
+    fits = envelope_fits(data, training, levels, dims, units, settings, optimizer, "comparing dimensions")
+    held_out = cross_validation.row_losses(data, held, levels, fits.estimates[:-1])
+    in_sample = cross_validation.row_losses(data, everything, levels, fits.estimates[-1:]) @ held.sum(axis=0)
+    return list(map(_Scored, held_out, in_sample))
+
+
+def _check_full_moments(data: Dataset, keep: tuple[int, ...], share_of_rows: float) -> None:
+    _, inside = split_columns(len(data.names), keep)
+    X = data.X[data.row_weights > 0][:, inside]
     count = len(data.names) + 1 + X.shape[1] * (X.shape[1] + 3) // 2
-    if rows * len(X) <= count + 1:
+    if share_of_rows * len(X) <= count + 1:
         raise InputError(
             f'moments="full" has {count} moments, and too few rows to weight them. Use moments="profiled".'
         )
-    white, (first, second) = (
-        np.linalg.qr(X - X.mean(axis=0))[0] * np.sqrt(len(X)),
-        np.triu_indices(X.shape[1]),
-    )
+    white = np.linalg.qr(X - X.mean(axis=0)).Q * np.sqrt(len(X))
+    first, second = np.triu_indices(X.shape[1])
     products = np.column_stack([np.ones(len(X)), white, white[:, first] * white[:, second]])
-    if np.linalg.matrix_rank(products, rtol=1e-7) < products.shape[1]:
+    if np.linalg.matrix_rank(products, rtol=_DEPENDENT) < products.shape[1]:
         raise InputError(
-            'moments="full" needs the predictors\' squares and products to be linearly independent, which '
-            "rules out "
-            'binary columns. Name those in keep, or use moments="profiled".'
+            'moments="full" needs the predictors\' squares and products to be linearly independent, '
+            'which rules out binary columns. Name those in keep, or use moments="profiled".'
         )
 
 
@@ -133,19 +162,20 @@ def envelope_qr(
     options.choice(rule, "rule", RULES)
     options.choice(moments, "moments", ("profiled", "full"))
     options.optimizer(optimizer)
-    generator, data = options.generator(seed), gather(X, y, weights=weights, missing=missing)
+    generator = options.generator(seed)
+    data = gather(X, y, weights=weights, missing=missing)
     checks.frequency_weights(data.count, len(data.names))
     keep = options.kept_columns(keep, data.names, data.categorical)
     enveloped = len(data.names) - len(keep)
-    chosen, table = options.dimensions(dim, len(levels), enveloped), None
+    chosen = options.dimensions(dim, len(levels), enveloped)
     candidates = selection.candidate_dims(dims, enveloped) if chosen is None else chosen
     widths = selection.widths_for(candidates, enveloped, chosen is None)
     width = widths[-1]
     settings = Settings(
-        keep, width, options.bandwidth(bandwidth), moments, options.whole(starts, "starts", 1, 48)
+        keep, width, options.bandwidth(bandwidth), moments, options.whole(starts, "starts", 1, _MOST_STARTS)
     )
     options.fits_in_memory(
-        enveloped * width * (2 * len(data.y) + 12 * enveloped * width),
+        enveloped * width * (_NUMBERS_A_ROW * len(data.y) + _NUMBERS_A_PAIR * enveloped * width),
         "The GMM weights",
         "Try a smaller dim, or fewer dims.",
     )
@@ -153,27 +183,12 @@ def envelope_qr(
         _check_full_moments(data, keep, 1 if chosen is not None else 1 - 1 / options.whole(folds, "folds", 2))
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
+    table = None
     if chosen is None:
-        held, everything = (
-            cross_validation.held_out_weights(data, folds, generator, "dim"),
-            data.row_weights[None],
+        held = cross_validation.held_out_weights(data, folds, generator, "dim")
+        evaluate = partial(
+            _score, data=data, held=held, units=units, settings=settings, widths=widths, optimizer=optimizer
         )
-
-        def evaluate(taus: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, float]]:
-            training = np.concatenate([everything - held, everything])
-            found = envelope_fits(
-                data,
-                training,
-                taus,
-                sizes,
-                units,
-                _sized(settings, sizes, widths),
-                optimizer,
-                "comparing dimensions",
-            ).estimates
-            fitted = cross_validation.row_losses(data, everything, taus, found[-1:]) @ held.sum(axis=0)
-            return list(zip(cross_validation.row_losses(data, held, taus, found[:-1]), fitted, strict=True))
-
         tabulate = partial(_tabulate, weights=held.sum(axis=0), rule=rule, folds=len(held), kept=len(keep))
         table = selection.compare_dimensions(
             levels, candidates, dims is None and rule == "guarded", evaluate, tabulate

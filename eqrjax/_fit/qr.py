@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._input import checks, options
 from eqrjax._input.dataset import gather
-from eqrjax._results.frequentist import QRResult, plain_fit, warn_unless_converged
+from eqrjax._results.frequentist import QRResult, qr_result
 from eqrjax._results.smoothed import SmoothedResult
+from eqrjax._run.plain import plain_fit
 from eqrjax._run.smoothed import smoothed_fits
 from eqrjax._run.units import choose_units
 
@@ -44,7 +46,8 @@ def qr(
     levels, single = options.levels(tau)
     options.choice(se, "se", ("nid", "kernel"))
     dtype = options.floating_type(dtype)
-    return plain_fit(gather(X, y, weights=weights, missing=missing), levels, single, dtype, se)
+    data = gather(X, y, weights=weights, missing=missing)
+    return qr_result(data, levels, single, plain_fit(data, levels, dtype), se)
 
 
 def smoothed_qr(

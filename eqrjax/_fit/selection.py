@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
+from eqrjax._inference.loo import total_and_error
 from eqrjax._input import options
-from eqrjax._results.posterior import total_and_error
 
 # By default an envelope is tried at every dimension up to this, and at the full one.
 _LARGEST_DEFAULT_DIM = 12
@@ -77,30 +77,32 @@ def compare_dimensions(
     found: dict[float, dict[int, Any]] = {tau: {} for tau in levels}
 
     def score(taus: list[float], dims: np.ndarray) -> None:
+        if not taus or not len(dims):
+            return
         pairs = np.repeat(taus, len(dims)), np.tile(dims, len(taus))
-        for tau, dim, scored in zip(*pairs, evaluate(*pairs) if pairs[0].size else [], strict=True):
+        for tau, dim, scored in zip(*pairs, evaluate(*pairs), strict=True):
             found[tau][dim] = scored
 
     def table(tau: float) -> dict[str, np.ndarray]:
         dims = np.array(sorted(found[tau]))
-        return {"tau": np.full(len(dims), tau), "dim": dims} | tabulate(
-            dims, [found[tau][dim] for dim in dims]
-        )
+        columns = tabulate(dims, [found[tau][dim] for dim in dims])
+        return {"tau": np.full(len(dims), tau), "dim": dims} | columns
+
+    def is_unsettled(tau: float) -> bool:
+        so_far = table(tau)
+        return so_far["dim"][so_far["chosen"]].item() >= _NARROW
 
     early = (candidates <= _NARROW) | (candidates == candidates[-1]) | (not may_stop)
     score(list(found), candidates[early])
-    score(
-        [tau for tau in found if (first := table(tau))["dim"][first["chosen"]][0] >= _NARROW],
-        candidates[~early],
-    )
+    score(list(filter(is_unsettled, found)), candidates[~early])
     tables = [table(tau) for tau in found]
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     empty = columns["tau"][columns["chosen"] & (columns["dim"] == 0) & (columns.get("weight", 1) == 1)]
     if len(empty):
         warn(
-            f"At tau = {listed(empty)}, dim 0 was chosen: the enveloped predictors did not clearly improve "
-            "prediction. Their "
-            "slopes and standard errors are zero by construction, not by evidence. For intervals on them, "
-            "give a dim."
+            f"At tau = {listed(empty)}, dim 0 was chosen: "
+            "the enveloped predictors did not clearly improve prediction. "
+            "Their slopes and standard errors are zero by construction, not by evidence. "
+            "For intervals on them, give a dim."
         )
     return columns

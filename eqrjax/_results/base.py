@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
+from eqrjax._inference import intervals, wald
+from eqrjax._inference.covariance import Covariance
+from eqrjax._inference.fitted import Fitted
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.frames import as_array
-from eqrjax._results import covariance, saved
-from eqrjax._results.covariance import Covariance
+from eqrjax._results import saved
+from eqrjax._run.units import Units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +24,16 @@ if TYPE_CHECKING:
 INTERCEPT = "(Intercept)"
 # A longer printed table is cut in the middle; `summary()` always has every row.
 _MOST_PRINTED_ROWS = 400
+# A caller's tau names a fitted level if they agree to this share, which float32 allows.
+_SAME_LEVEL = 1e-6
+# Two levels often pass through the same row. They cross only by more than this share of the response's
+# spread, plus this share of their own size.
+_CROSSING_IN_SPREAD = 1e-9
+_CROSSING_IN_SIZE = 64 * np.finfo(float).eps
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def read_only(values: np.ndarray) -> np.ndarray:
@@ -70,7 +83,8 @@ class Result:
     def _level_index(self, tau: float | None) -> int:
         if tau is None and len(self._levels) == 1:
             return 0
-        found = np.flatnonzero(np.isclose(self._levels, np.nan if tau is None else tau, rtol=1e-6, atol=0))
+        wanted = np.nan if tau is None else tau
+        found = np.flatnonzero(np.isclose(self._levels, wanted, rtol=_SAME_LEVEL, atol=0))
         if len(found) == 0:
             raise InputError(
                 f"tau must be one of the fitted levels, {listed(self._levels, 20)}, not {tau!r}."
@@ -95,7 +109,7 @@ class Result:
         weighted = "" if data.weights is None else f" (weights add up to {data.count:g})"
         dropped = f", {len(data.dropped)} dropped as missing" if len(data.dropped) else ""
         p = len(data.names)
-        return f"{len(data.y):,} rows{weighted}{dropped}, {p} predictor{'s' * (p != 1)}"
+        return f"{len(data.y):,} rows{weighted}{dropped}, {counted(p, 'predictor')}"
 
     def _printed_table(self) -> "pd.DataFrame":
         return self.summary()
@@ -122,7 +136,13 @@ class RegressionResult(Result):
     in ``kinds``. The first is the default.
     """
 
+    _units: Units
+
     _title: ClassVar[str]
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(self._data, self._levels, self._estimates, self._units)
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -146,32 +166,27 @@ class RegressionResult(Result):
         kind = self._kind(kind)
         if not np.isfinite(self._estimates).all():
             raise InputError(
-                "This fit failed, and its estimates are not finite, so it has no standard errors. See its "
-                "warning."
+                "This fit failed, and its estimates are not finite, so it has no standard errors. "
+                "See its warning."
             )
         if kind not in self._covariances:
             found = self._covariances[kind] = self._estimate_covariance(kind)
             failed = ~np.isfinite(found.factor).all(axis=(1, 2))
             if failed.any():
                 warn(
-                    f"The {kind} standard errors at tau = {listed(self._levels[failed])} are NaN: too few "
-                    "rows near the "
-                    "fitted quantile differ from one another, as with heavy ties, a perfect fit or an "
-                    "extreme level. "
+                    f"The {kind} standard errors at tau = {listed(self._levels[failed])} are NaN: "
+                    "too few rows near the fitted quantile differ from one another, "
+                    "as with heavy ties, a perfect fit or an extreme level. "
                     "Use .bootstrap(), or a level nearer the middle."
                 )
         return self._covariances[kind]
 
     def _errors(self, kind: str | None) -> np.ndarray:
-        return np.sqrt(np.diagonal(self._covariance(kind).within(), axis1=1, axis2=2))
+        return self._covariance(kind).errors()
 
-    def _limits(self, level: float, kind: str | None) -> np.ndarray:
-        from scipy.special import stdtrit
-
-        errors = self._errors(kind)
-        dof = np.minimum(self._covariance(kind).dof, self._data.count - errors.shape[1])
-        half = errors * stdtrit(dof, (1 + options.probability(level, "level")) / 2)
-        return np.stack([self._estimates - half, self._estimates + half], axis=-1)
+    def _limits(self, confidence: float, kind: str | None) -> np.ndarray:
+        dof = np.minimum(self._covariance(kind).dof, self._data.count - self._estimates.shape[1])
+        return intervals.student(self._estimates, self._errors(kind), dof, confidence)
 
     @property
     def intercept(self) -> Any:
@@ -244,42 +259,28 @@ class RegressionResult(Result):
     def crossings(self, X: Any = None) -> int:
         """Count the rows, new or fitted, at which some quantile lies below that of a lower level."""
         quantiles = self._quantiles(X)[:, np.unique(self._levels, return_index=True)[1]]
-        # Two levels often pass through the same row, and rounding must not count that as a crossing.
-        rounding = 1e-9 * np.median(np.abs(self._data.y - np.median(self._data.y))) + 64 * np.finfo(
-            float
-        ).eps * np.abs(quantiles[:, 1:])
+        spread = np.median(np.abs(self._data.y - np.median(self._data.y)))
+        rounding = _CROSSING_IN_SPREAD * spread + _CROSSING_IN_SIZE * np.abs(quantiles[:, 1:])
         return int((np.diff(quantiles, axis=1) < -rounding).any(axis=1).sum())
 
     def _restrictions(self, hypothesis: Any) -> np.ndarray:
         names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names):
-            return np.eye(len(self.names))[
-                [options.column_index(name, self.names, "hypothesis") for name in names]
-            ]
-        matrix, p = np.atleast_2d(as_array(hypothesis, "hypothesis")), len(self.names)
+            chosen = [options.column_index(name, self.names, "hypothesis") for name in names]
+            return np.eye(len(self.names))[chosen]
+        matrix = np.atleast_2d(as_array(hypothesis, "hypothesis"))
+        p = len(self.names)
         if (
             matrix.ndim > 2
             or matrix.shape[1] not in (p, p * len(self._levels))
             or not np.isfinite(matrix).all()
         ):
             raise InputError(
-                f"hypothesis must be predictors' names, or a finite matrix with {p} columns (one test a "
-                "level) "
+                "hypothesis must be predictors' names, "
+                f"or a finite matrix with {p} columns (one test a level) "
                 f"or {p * len(self._levels)} (one test across levels), but has shape {matrix.shape}."
             )
         return matrix
-
-    def _test(self, restrictions: np.ndarray, value: Any, kind: str | None) -> tuple[float, int, float]:
-        slopes = self._estimates[:, 1:].ravel()
-        joint = self._covariance(kind).joint()[:, 1:, :, 1:].reshape(len(slopes), -1)
-        involved = restrictions.any(axis=0)
-        used, joint = restrictions[:, involved], joint[np.ix_(involved, involved)]
-        spread = used @ joint @ used.T
-        # Slopes that the model makes equal differ by rounding alone, and have nothing to test.
-        free = ~(np.diag(spread) <= 1e-12 * (used**2 @ np.diag(joint))) | ~np.isclose(
-            restrictions @ slopes, value, atol=1e-9 * np.abs(slopes).max()
-        )
-        return covariance.wald((restrictions @ slopes - value)[free], spread[np.ix_(free, free)])
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0, kind: str | None = None) -> "pd.DataFrame":
         """Test R β = value by χ², and return a frame of statistic, df and p_value.
@@ -289,23 +290,23 @@ class RegressionResult(Result):
         """
         import pandas as pd
 
-        matrix, columns = self._restrictions(hypothesis), ["statistic", "df", "p_value"]
+        matrix = self._restrictions(hypothesis)
         value = as_array(value, "value")
         if value.shape not in ((), (len(matrix),)):
             raise InputError(
                 f"value must be a number or have one entry for each of the {len(matrix)} restrictions."
             )
+        covariance = self._covariance(kind)
         if matrix.shape[1] != len(self.names):
-            if not self._covariance(kind).across_levels:
+            if not covariance.across_levels:
                 raise InputError(
                     f"kind={kind!r} says nothing of how levels vary together. Use the default kind."
                 )
-            return pd.DataFrame([self._test(matrix, value, kind)], columns=columns)
-        rows = [
-            (tau, *self._test(np.kron(row, matrix), value, kind))
-            for tau, row in zip(self._levels, np.eye(len(self._levels)), strict=True)
-        ]
-        return pd.DataFrame(rows, columns=["tau", *columns])
+            return pd.DataFrame([wald.test(self._estimates, covariance, matrix, value)])
+        by_level = (np.kron(row, matrix) for row in np.eye(len(self._levels)))
+        table = pd.DataFrame([wald.test(self._estimates, covariance, rows, value) for rows in by_level])
+        table.insert(0, "tau", self._levels)
+        return table
 
     def equal_slopes_test(self, terms: Any = None, kind: str | None = None) -> "pd.DataFrame":
         """Test that the named slopes, or all of them, are the same at every level."""
@@ -325,9 +326,8 @@ class RegressionResult(Result):
         chosen = [options.column_index(term, names, "terms") for term in wanted]
 
         def bands(result: RegressionResult, kind: str | None) -> np.ndarray:
-            return np.concatenate([result._estimates[..., None], result._limits(level, kind)], axis=-1)[
-                :, chosen
-            ]
+            limits = result._limits(level, kind)
+            return np.concatenate([result._estimates[..., None], limits], axis=-1)[:, chosen]
 
         plain = self._plain()
         behind = None if plain is None else bands(plain, None)

@@ -2,24 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from eqrjax._errors import InputError, warn
+from eqrjax._inference import intervals
+from eqrjax._inference.covariance import Covariance
+from eqrjax._inference.diagnostics import warn_unless_converged
+from eqrjax._inference.loo import HIGH_PARETO_K, total_and_error
+from eqrjax._inference.posterior import Posterior
 from eqrjax._input import options
 from eqrjax._input.frames import as_array
-from eqrjax._results.base import RegressionResult
-from eqrjax._results.covariance import Covariance
-from eqrjax._results.frequentist import plain_fit, warn_unless_converged
-from eqrjax._results.posterior import Posterior, total_and_error
+from eqrjax._results.base import counted
+from eqrjax._results.frequentist import Compared
 from eqrjax._results.saved import saved_as
-from eqrjax._run import batch
-from eqrjax._run.chains import working_data
-from eqrjax._run.units import Units
-from eqrjax.core._bayes.mode import Mode, posterior_mode
+from eqrjax._run.modes import highest_modes
+from eqrjax.core._bayes.mode import Mode
 from eqrjax.core._bayes.posterior import Position
 from eqrjax.core._bayes.prior import Prior
 
@@ -28,20 +28,13 @@ if TYPE_CHECKING:
 
     from eqrjax._results.check import PosteriorCheck
 
-# Above this Pareto k, importance sampling cannot be trusted for a row.
-HIGH_PARETO_K = 0.7
 # The search for the mode starts from this many draws of each level, spread over all chains.
 _MODE_STARTS = 16
 
 
-def _climb(data: tuple, item: tuple, *, keep: tuple[int, ...]) -> Mode:
-    (X, y, weights, censor, prior), (tau, start) = data, item
-    return posterior_mode(start, X, y, tau, keep=keep, weights=weights, censor=censor, prior=prior)
-
-
 @saved_as("bayes_qr")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BayesResult(RegressionResult):
+class BayesResult(Compared):
     """The result of `eqrjax.bayes_qr`. ``coef`` is the posterior mean.
 
     The likelihood is only a working one, so the posterior's own spread is not that of repeated samples.
@@ -49,7 +42,6 @@ class BayesResult(RegressionResult):
     the equal-tailed credible interval.
     """
 
-    _units: Units
     _prior: Prior  # in the caller's units
     _sampler: str
     _draws: np.ndarray  # (K, chains, draws, 1 + p)
@@ -59,6 +51,7 @@ class BayesResult(RegressionResult):
     _keep: tuple[int, ...] = ()
 
     _title: ClassVar[str] = "Bayesian quantile regression"
+    _loo_scores: ClassVar[tuple[str, ...]] = ("conditional",)
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -87,31 +80,18 @@ class BayesResult(RegressionResult):
         if kind == "jackknife":
             influences = np.stack([self._posterior(k).jackknife() for k in range(len(self._levels))])
             return Covariance.of_influences(influences, self._data.row_weights)
-        deviation = (
-            self._draws.reshape(len(self._levels), -1, self._draws.shape[-1]) - self._estimates[:, None]
-        )
-        return Covariance(
-            deviation.swapaxes(1, 2) / np.sqrt(deviation.shape[1] - 1), np.eye(len(self._levels)), False
-        )
+        return Covariance.of_draws(self._draws)
 
-    def _limits(self, level: float, kind: str | None) -> np.ndarray:
-        if self._kind(kind) != "posterior":
-            return super()._limits(level, kind)
-        tail = (1 - options.probability(level, "level")) / 2
-        return np.moveaxis(np.quantile(self._draws, [tail, 1 - tail], axis=(1, 2)), 0, -1)
-
-    @cached_property
-    def _plain_fit(self) -> RegressionResult:
-        return plain_fit(self._data, self._levels, self._single, self._units.dtype)
-
-    def _plain(self) -> RegressionResult:
-        return self._plain_fit
+    def _limits(self, confidence: float, kind: str | None) -> np.ndarray:
+        if self._kind(kind) == "posterior":
+            return intervals.credible(self._draws, confidence)
+        return super()._limits(confidence, kind)
 
     def _heading(self) -> list[str]:
         chains, draws = self._scales.shape[1:]
         lines = [
             *super()._heading(),
-            f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws by the {self._sampler} sampler",
+            f"{counted(chains, 'chain')} of {draws:,} draws by the {self._sampler} sampler",
         ]
         side = self._data.side
         if side is not None:
@@ -147,8 +127,8 @@ class BayesResult(RegressionResult):
         )
         if {lower.shape, upper.shape} - {(), (len(quantiles),)} or not (lower < upper).all():
             raise InputError(
-                "censored must be (lower, upper) with lower < upper, each None, a number or "
-                f"{len(quantiles)} values."
+                "censored must be (lower, upper) with lower < upper, "
+                f"each None, a number or {len(quantiles)} values."
             )
         return np.clip(quantiles.T, lower, upper).T
 
@@ -161,19 +141,20 @@ class BayesResult(RegressionResult):
         """
         import pandas as pd
 
-        options.choice(score, "score", ("conditional", "joint") if hasattr(self, "dim") else ("conditional",))
-        weights, tables = self._data.row_weights, []
+        options.choice(score, "score", self._loo_scores)
+        weights = self._data.row_weights
+        tables = []
         for k, tau in enumerate(self._levels):
             found = self._posterior(k).loo(score)
-            total, error = total_and_error(found.elpd, weights)
-            columns: dict[str, Any] = {
-                "row": np.arange(len(weights)),
-                "elpd_loo": found.elpd,
-                "pareto_k": found.pareto_k,
-            }
-            if not pointwise:
-                columns = {"elpd_loo": [total], "se": error, "p_loo": weights @ found.within_sample - total}
-                columns |= {
+            columns: dict[str, Any]
+            if pointwise:
+                columns = {"row": np.arange(len(weights)), "elpd_loo": found.elpd, "pareto_k": found.pareto_k}
+            else:
+                total, error = total_and_error(found.elpd, weights)
+                columns = {
+                    "elpd_loo": [total],
+                    "se": error,
+                    "p_loo": weights @ found.within_sample - total,
                     "pareto_k": found.pareto_k.max(),
                     "high_k": (found.pareto_k > HIGH_PARETO_K).sum(),
                 }
@@ -189,7 +170,8 @@ class BayesResult(RegressionResult):
 
         draws = {"intercept": self._draws[..., 0], "coef": self._draws[..., 1:], "scale": self._scales}
         groups: Any = {"posterior": {name: arranged(values) for name, values in draws.items()}}
-        level, n = [] if self._single else ["tau"], len(self._data.y)
+        leading = [] if self._single else ["tau"]
+        n = len(self._data.y)
         if log_likelihood and self._data.weights is not None:
             warn(
                 "ArviZ counts each row once, so its LOO would ignore this fit's weights. Use .loo() instead."
@@ -209,24 +191,27 @@ class BayesResult(RegressionResult):
         }
         labels: Any = {
             "coords": {"tau": self._levels, "term": list(self.names), "row": np.arange(n)},
-            "dims": {"intercept": level, "scale": level, "coef": [*level, "term"], "y": [*level, "row"]},
+            "dims": {
+                "intercept": leading,
+                "scale": leading,
+                "coef": [*leading, "term"],
+                "y": [*leading, "row"],
+            },
         }
         takes_keywords = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups, **labels) if takes_keywords else arviz.from_dict(groups, **labels)
 
+    def _evenly_spaced(self, count: int) -> tuple[np.ndarray, ...]:
+        """Return the chain and the draw of this many positions, spread through all the chains."""
+        shape = self._scales.shape[1:]
+        return np.unravel_index(np.linspace(0, np.prod(shape) - 1, count).astype(int), shape)
+
     def _starts(self, k: int, count: int) -> Position:
-        """Return draws of one level, in working units, evenly spaced through the chains."""
-        chosen = np.unravel_index(
-            np.linspace(0, self._scales[k].size - 1, count).astype(int), self._scales[k].shape
-        )
-        units = self._units
-        return Position._make(
-            [
-                *units.working(self._draws[k][chosen]),
-                units.cast(self._scales[k][chosen] / units.y_scale),
-                None,
-            ]
-        )
+        """Return draws of one level, in working units."""
+        chosen = self._evenly_spaced(count)
+        intercept, coef = self._units.working(self._draws[k][chosen])
+        scale = self._units.cast(self._scales[k][chosen] / self._units.y_scale)
+        return Position._make([intercept, coef, scale, None])
 
     def mode(self) -> Mode:
         """Return the posterior mode of each level: ``intercept``, ``coef``, ``scale`` and ``converged``.
@@ -235,26 +220,12 @@ class BayesResult(RegressionResult):
         ``log_density`` is up to a constant. With a flat prior and neither envelope nor censoring, the mode
         is exact quantile regression.
         """
-        data, best = working_data(self._data, self._units, self._prior, self._keep), []
-        with batch.precision(self._units.dtype):
-            for k, tau in enumerate(self._levels):
-                items = self._units.cast(np.full(_MODE_STARTS, tau)), self._starts(k, _MODE_STARTS)
-                found = batch.map_batch(
-                    _climb, data, items, item_bytes=8 * 8 * self._data.design.size, lean=True, keep=self._keep
-                )
-                index = np.nan_to_num(found.log_density, nan=-np.inf).argmax()
-                best.append([values[index] for values in found._replace(basis=None) if values is not None])
-        intercept, coef, scale, log_density, converged = map(np.array, zip(*best, strict=True))
-        warn_unless_converged(self._levels, converged, "The mode is approximate; use the posterior mean.")
-        estimates, shaped = self._units.estimates(intercept, coef), self._shaped
-        return Mode(
-            shaped(estimates[:, 0]),
-            shaped(estimates[:, 1:]),
-            shaped(scale * self._units.y_scale),
-            None,
-            shaped(log_density),
-            shaped(converged),
+        starts = [self._starts(k, _MODE_STARTS) for k in range(len(self._levels))]
+        found: Any = highest_modes(self._data, self._units, self._prior, self._keep, self._levels, starts)
+        warn_unless_converged(
+            self._levels, found.converged, "The mode is approximate; use the posterior mean."
         )
+        return Mode._make(None if values is None else self._shaped(values) for values in found)
 
     def check(
         self, *, nuts: bool = True, bins: int = 5, draws: int = 1000, seed: Any = 0

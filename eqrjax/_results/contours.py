@@ -1,15 +1,15 @@
 """What a directional fit says about the space of responses: regions, contours, bands and their plots."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
+from eqrjax._inference import directional, halfspaces
 from eqrjax._input import frames, options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.formula import variables
-from eqrjax._results import halfspaces
 from eqrjax._results.base import Result
 from eqrjax._run.directional import Geometry
 
@@ -18,11 +18,19 @@ if TYPE_CHECKING:
 
 # A point this close to a plane, in sds of the responses, is on it.
 _ON_THE_PLANE = 1e-8
-_BAND_RAYS = 180
-_BAND_BISECTIONS = 40
-# A band is followed to this many times the contour's own size before it is called unbounded.
-_BAND_REACH = 20.0
+# A point this close to one of a local model's, in bandwidths, is that point.
+_SAME_POINT = 1e-6
+# By default a tube is sliced at these quantiles of its first predictor.
+_SLICED_AT = np.array([0.1, 0.5, 0.9])
 _MOST_POINTS_DRAWN = 5000
+
+
+class _Cut(NamedTuple):
+    """Where a tube is cut to give one contour."""
+
+    level: int
+    point: int  # the local model that serves it
+    x: np.ndarray
 
 
 def predictor_points(data: Dataset, x: Any, argument: str) -> np.ndarray:
@@ -66,39 +74,41 @@ class Contours(Result):
             )
         rows = geometry.points if x is None else predictor_points(self._data, x, "x")
         distance = np.abs((rows[:, None] - geometry.points) / geometry.x_scale).max(axis=2)
-        if geometry.local and distance.min(axis=1).max() > 1e-6:
+        if geometry.local and distance.min(axis=1).max() > _SAME_POINT:
             raise InputError(
-                f"A local model has contours only at the points of at, {geometry.points.tolist()}. Fit "
-                "again with x among them."
+                f"A local model has contours only at the points of at, {geometry.points.tolist()}. "
+                "Fit again with x among them."
             )
         return rows, distance.argmin(axis=1)
 
-    def _slice(self, tau: float | None, x: Any) -> tuple[int, int, np.ndarray]:
+    def _cut(self, tau: float | None, x: Any) -> _Cut:
         # Several values are one point here, even where a formula makes its columns from a single variable.
         rows, served = self._located(
             [x] if not frames.is_frame(x) and np.ndim(x) == 1 and len(self.names) > 1 else x
         )
         if len(rows) != 1:
             raise InputError(f"x must be one point, but gives {len(rows)}. Ask for one slice at a time.")
-        return self._level_index(tau), int(served[0]), rows[0]
+        return _Cut(self._level_index(tau), int(served[0]), rows[0])
 
-    def _halfspaces(self, k: int, m: int, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _halfspaces(self, cut: _Cut) -> tuple[np.ndarray, np.ndarray]:
         """Return the normals and offsets in whitened coordinates."""
         geometry = self._geometry
-        intercept, normal, coef = np.split(self._estimates[k, m], [1, 1 + len(geometry.y_center)], axis=1)
-        return np.linalg.solve(geometry.whitening, normal.T).T, intercept[
-            :, 0
-        ] + coef @ row - normal @ geometry.y_center
+        planes = self._estimates[cut.level, cut.point]
+        intercept, normal, coef = np.split(planes, [1, 1 + len(geometry.y_center)], axis=1)
+        offsets = intercept[:, 0] + coef @ cut.x - normal @ geometry.y_center
+        return np.linalg.solve(geometry.whitening, normal.T).T, offsets
 
     def _unwhitened(self, points: np.ndarray) -> np.ndarray:
         return self._geometry.y_center + np.linalg.solve(self._geometry.whitening.T, points.T).T
 
     def contour_status(self, tau: float | None = None, x: Any = None) -> str:
         """Return ``"bounded"``, ``"empty"`` or ``"unbounded"``, for any number of responses."""
-        return halfspaces.status(*self._halfspaces(*self._slice(tau, x)))
+        return halfspaces.status(*self._halfspaces(self._cut(tau, x)))
 
-    def _corners(self, k: int, m: int, row: np.ndarray) -> np.ndarray:
-        planes, responses = self._halfspaces(k, m, row), len(self._data.responses)
+    def _corners(self, cut: _Cut) -> np.ndarray:
+        planes = self._halfspaces(cut)
+        tau = self._levels[cut.level]
+        responses = len(self._data.responses)
         if responses > 3:
             raise InputError(
                 f"A contour has vertices only for two or three responses, and this fit has {responses}. "
@@ -107,13 +117,13 @@ class Contours(Result):
         status = halfspaces.status(*planes)
         if status == "unbounded":
             raise InputError(
-                f"The contour at tau = {self._levels[k]:g} is unbounded, because the directions do not "
-                "surround it. Fit with more directions."
+                f"The contour at tau = {tau:g} is unbounded, because the directions do not surround it. "
+                "Fit with more directions."
             )
         if status == "empty":
             warn(
-                f"The contour at tau = {self._levels[k]:g} is empty: no region is that deep here. Use a "
-                "smaller tau, or an x nearer the data."
+                f"The contour at tau = {tau:g} is empty: no region is that deep here. "
+                "Use a smaller tau, or an x nearer the data."
             )
             return np.empty((0, responses))
         return self._unwhitened(halfspaces.vertices(*planes))
@@ -125,61 +135,35 @@ class Contours(Result):
         (m, 3), whose faces ``scipy.spatial.ConvexHull`` gives. An empty contour has no rows, and warns; an
         unbounded one is an error. Without predictors τ is a Tukey depth, not the probability inside.
         """
-        return self._corners(*self._slice(tau, x))
+        return self._corners(self._cut(tau, x))
 
     def contains(self, Y: Any, tau: float | None = None, x: Any = None) -> np.ndarray:
         """Return whether each row of ``Y`` lies in or on a contour, for one ``x`` or one for each row."""
         values = self._data.new_responses(Y)
-        (rows, served), k = self._located(x), self._level_index(tau)
+        rows, served = self._located(x)
+        k = self._level_index(tau)
         if len(rows) not in (1, len(values)):
             raise InputError(
                 f"x must be one point, or one for each of the {len(values)} rows of Y, but gives {len(rows)}."
             )
-        rows, served = (
-            np.broadcast_to(rows, (len(values), rows.shape[1])),
-            np.broadcast_to(served, len(values)),
-        )
-        terms, inside = np.column_stack([-np.ones(len(values)), values, -rows]), np.empty(len(values), bool)
+        rows = np.broadcast_to(rows, (len(values), rows.shape[1]))
+        served = np.broadcast_to(served, len(values))
+        terms = np.column_stack([-np.ones(len(values)), values, -rows])
+        inside = np.empty(len(values), bool)
         for m in np.unique(served):
-            inside[served == m] = (
-                terms[served == m] @ self._estimates[k, m].T * self._geometry.stretch >= -_ON_THE_PLANE
-            ).all(axis=1)
+            heights = terms[served == m] @ self._estimates[k, m].T * self._geometry.stretch
+            inside[served == m] = (heights >= -_ON_THE_PLANE).all(axis=1)
         return inside
 
-    def _band(
-        self, k: int, m: int, row: np.ndarray, level: float, kind: str | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.special import ndtri
-
+    def _band(self, cut: _Cut, confidence: float, kind: str | None) -> tuple[np.ndarray, np.ndarray]:
         if len(self._data.responses) != 2:
             raise InputError("A band is drawn only for two responses.")
-        corners = self._corners(k, m, row)
+        corners = self._corners(cut)
         if len(corners) == 0:
             return corners, corners
-        center, covariance = corners.mean(axis=0), self._covariances_of(kind)[k, m]
-        # Rays are even in the contour's own whitened coordinates, so that a thin one is traced as well.
-        rays = halfspaces.spread_directions(_BAND_RAYS, 2) @ np.linalg.cholesky(np.cov(corners.T)).T
-
-        def holds(radius: np.ndarray, errors: float) -> np.ndarray:
-            terms = np.column_stack(
-                [-np.ones(len(rays)), center + radius[:, None] * rays, -np.tile(row, (len(rays), 1))]
-            )
-            spread = np.sqrt(np.maximum(((terms @ covariance) * terms).sum(axis=2).T, 0))
-            return (terms @ self._estimates[k, m].T + errors * spread >= 0).all(axis=1)
-
-        limits = []
-        for errors in np.array([-1, 1]) * ndtri((1 + options.probability(level, "level")) / 2):
-            near, far = np.zeros(len(rays)), np.full(len(rays), _BAND_REACH)
-            if holds(far, errors).any() or not np.isfinite(covariance).all():
-                raise InputError(
-                    "The band is unbounded: the contour is too uncertain here. Use more rows, or a lower "
-                    "level."
-                )
-            for _ in range(_BAND_BISECTIONS):
-                inside = holds((near + far) / 2, errors)
-                near, far = np.where(inside, (near + far) / 2, near), np.where(inside, far, (near + far) / 2)
-            limits.append((center + near[:, None] * rays)[: len(rays) * holds(0 * near, errors).all()])
-        return limits[0], limits[1]
+        planes = self._estimates[cut.level, cut.point]
+        covariance = self._covariances_of(kind)[cut.level, cut.point]
+        return directional.band(corners, planes, covariance, cut.x, confidence)
 
     def contour_band(
         self, tau: float | None = None, x: Any = None, *, level: float = 0.95, kind: str | None = None
@@ -189,7 +173,7 @@ class Contours(Result):
         Every halfspace is moved by its own uncertainty at each point. ``kind="posterior"`` gives a Bayesian
         fit's posterior band, and the default kind a calibrated one. The inner polygon can be empty.
         """
-        return self._band(*self._slice(tau, x), level, kind)
+        return self._band(self._cut(tau, x), level, kind)
 
     def plot(
         self,
@@ -223,16 +207,11 @@ class Contours(Result):
                 continue
             slices = []
             for row, m, name in fit._slices_to_draw(x):
-                indexes = [fit._level_index(float(level)) for level in levels]
-                bands = [fit._band(k, m, row, 0.95, None) for k in indexes if band]
-                slices.append(contour_plots.Slice(name, [fit._corners(k, m, row) for k in indexes], bands))
-            layers.append(
-                contour_plots.Layer(
-                    "" if other is None else label,
-                    fit._data.y[:: 1 + len(fit._data.y) // _MOST_POINTS_DRAWN],
-                    slices,
-                )
-            )
+                cuts = [_Cut(fit._level_index(float(level)), m, row) for level in levels]
+                bands = [fit._band(cut, 0.95, None) for cut in cuts] if band else []
+                slices.append(contour_plots.Slice(name, [fit._corners(cut) for cut in cuts], bands))
+            responses = fit._data.y[:: 1 + len(fit._data.y) // _MOST_POINTS_DRAWN]
+            layers.append(contour_plots.Layer("" if other is None else label, responses, slices))
         return contour_plots.draw(layers, levels, self._data.responses)
 
     def _slices_to_draw(self, x: Any) -> list[tuple[np.ndarray, int, str]]:
@@ -240,16 +219,13 @@ class Contours(Result):
         if x is not None or not self.names:
             rows, served = self._located(x)
         elif self._geometry.local:
-            rows, served = self._geometry.points, np.arange(len(self._geometry.points))
+            rows = self._geometry.points
+            served = np.arange(len(rows))
         else:
-            rows, served = (
-                np.unique(
-                    data.X[np.argsort(data.X[:, 0])[(np.array([0.1, 0.5, 0.9]) * len(data.X)).astype(int)]],
-                    axis=0,
-                ),
-                np.zeros(3, int),
-            )
+            chosen = np.argsort(data.X[:, 0])[(_SLICED_AT * len(data.X)).astype(int)]
+            rows = np.unique(data.X[chosen], axis=0)
+            served = np.zeros(len(rows), int)
         names = [f"{self.names[0]} = {row[0]:.3g}" if self.names else "" for row in rows]
         if x is not None and data.coding and not frames.is_frame(x) and np.size(x) == len(rows):
             names = [f"{variables(data.coding.terms)[0]} = {value}" for value in np.ravel(x)]
-        return list(zip(rows, served, names, strict=False))
+        return list(zip(rows, served, names, strict=True))

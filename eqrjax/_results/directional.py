@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from eqrjax._errors import InputError, warn
+from eqrjax._inference import intervals
+from eqrjax._inference.directional import Working, covariances
 from eqrjax._input import checks, options
-from eqrjax._results import sandwich
 from eqrjax._results.base import INTERCEPT, read_only
 from eqrjax._results.contours import Contours
 from eqrjax._results.frequentist import Resampled
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 
 saved_as("geometry")(Geometry)
 
-# The jackknife looks at every row for this many draws. Its error is then about 1% of a standard error.
-_JACKKNIFE_DRAWS = 1000
+# Printing shows about this many directions, evenly spaced.
+_PRINTED_DIRECTIONS = 4
 
 
 @saved_as("directional_qr")
@@ -92,17 +93,14 @@ class DirectionalResult(Contours, Resampled):
 
     @cached_property
     def _drawn_estimates(self) -> np.ndarray:
-        return np.moveaxis(
-            self._geometry.estimates(np.moveaxis(self._sampled(self._draws), (3, 4), (0, 1))), (0, 1), (3, 4)
-        )
+        draws_first = np.moveaxis(self._sampled(self._draws), (3, 4), (0, 1))
+        return np.moveaxis(self._geometry.estimates(draws_first), (0, 1), (3, 4))
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
         """``"intercept"``, ``"normal"``, ``"coef"`` and ``"scale"``, each with (chains, draws) after D."""
-        values, scales = (
-            self._drawn_estimates,
-            self._sampled(self._scales) / self._geometry.stretch[:, None, None],
-        )
+        values = self._drawn_estimates
+        scales = self._sampled(self._scales) / self._geometry.stretch[:, None, None]
         parts = {
             "intercept": values[..., 0],
             "normal": values[..., 1 : self._slopes.start],
@@ -126,7 +124,7 @@ class DirectionalResult(Contours, Resampled):
         """The ways of measuring uncertainty that ``kind`` may name. The first is the default."""
         if self._draws is not None:
             return "jackknife", "sandwich", "posterior"
-        return ("bootstrap",) * (self._replicates is not None) + ("kernel",)
+        return (*self._resampled_kinds, "kernel")
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         working, converged = directional.exact_fits(self._data, weights, self._levels, self._geometry)
@@ -138,54 +136,10 @@ class DirectionalResult(Contours, Resampled):
         """Return an exact fit with bootstrap errors as its default. See `QRResult.bootstrap`."""
         if self._draws is not None:
             raise InputError(
-                'The bootstrap is for method="exact". A Bayesian fit\'s default intervals are calibrated '
-                "already."
+                'The bootstrap is for method="exact". '
+                "A Bayesian fit's default intervals are calibrated already."
             )
         return super().bootstrap(replicates, method=method, cluster=cluster, seed=seed)
-
-    def _working_covariance(
-        self,
-        kind: str,
-        index: tuple[int, ...],
-        predictors: np.ndarray,
-        response: np.ndarray,
-        kernel: np.ndarray,
-    ) -> np.ndarray:
-        """Return one regression's covariance. Its model need not hold, so the scores' spread is used."""
-        tau, counts, design = (
-            self._levels[index[0]],
-            self._data.row_weights,
-            np.column_stack([np.ones(len(response)), predictors]),
-        )
-        residual = response - design @ self._working[index]
-        filling = (design * (counts * np.square(kernel * (tau - (residual < 0))))[:, None]).T @ design
-        if kind == "kernel":
-            density = sandwich.kernel_density(residual, counts * kernel, tau)
-            bread = sandwich.inverse_or_nan((design * (counts * kernel * density)[:, None]).T @ design)
-            return bread @ filling @ bread
-        draws, scales = (
-            self._sampled(self._draws)[index].reshape(-1, design.shape[1]),
-            self._sampled(self._scales)[index].ravel(),
-        )
-        posterior = np.atleast_2d(np.cov(draws.T))
-        if kind != "jackknife":
-            return posterior if kind == "posterior" else posterior @ filling @ posterior / scales.mean() ** 2
-        step = max(1, len(draws) // _JACKKNIFE_DRAWS)
-        draws, scales = draws[::step], scales[::step]
-        deviation = (draws - draws.mean(axis=0)) / len(draws)
-        # The linear part of the check loss needs no table of draws by rows.
-        pulled, influence = deviation / scales[:, None], np.empty_like(design)
-        for rows in np.array_split(np.arange(len(design)), 1 + len(design) // _JACKKNIFE_DRAWS):
-            influence[rows] = np.abs(response[rows, None] - design[rows] @ draws.T) @ pulled / 2
-        influence += (tau - 0.5) * (
-            np.outer(response, pulled.sum(axis=0)) - design @ (draws.T @ pulled)
-        ) + np.log(scales) @ deviation
-        influence *= kernel[:, None]
-        influence -= counts @ influence / counts.sum()
-        # Most of the thinned draws' Monte Carlo error is in their covariance, which all the draws give
-        # better.
-        influence = influence @ np.linalg.solve(np.atleast_2d(np.cov(draws.T)), posterior)
-        return (influence * counts[:, None]).T @ influence
 
     @cached_property
     def _covariances(self) -> dict[str, np.ndarray]:
@@ -200,46 +154,26 @@ class DirectionalResult(Contours, Resampled):
             deviation = np.moveaxis(self._replicates - self._replicates.mean(axis=0), 0, -1)
             found = deviation @ deviation.swapaxes(-1, -2) / (len(self._replicates) - 1)
         else:
-            geometry, found = (
-                self._geometry._replace(dtype="float64"),
-                np.empty(self._estimates.shape + self._estimates.shape[-1:]),
-            )
-            shared, maps = (
-                geometry.shared(self._data),
-                [geometry.affine(m)[1] for m in range(len(geometry.points))],
-            )
-            for index, _, point, frame in zip(
-                np.ndindex(found.shape[:3]), *geometry.items(self._levels), strict=True
-            ):
-                matrix = maps[index[1]][index[2]]
-                found[index] = (
-                    matrix
-                    @ self._working_covariance(
-                        kind, index, *directional.rows(*shared, point, frame, geometry.local)
-                    )
-                    @ matrix.T
-                )
+            working = Working(self._working, self._draws, self._scales)
+            found = covariances(self._data, self._levels, self._geometry, working, kind)
         if not np.isfinite(found).all():
             warn(
-                f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted "
-                "plane. Use .bootstrap()."
+                f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted plane. "
+                "Use .bootstrap()."
             )
         return self._covariances.setdefault(kind, found)
 
     def _errors(self, kind: str | None) -> np.ndarray:
         return np.sqrt(np.maximum(np.diagonal(self._covariances_of(kind), axis1=-2, axis2=-1), 0))
 
-    def _limits(self, level: float, kind: str | None) -> np.ndarray:
-        from scipy.special import stdtrit
-
-        tail = (1 - options.probability(level, "level")) / 2
+    def _limits(self, confidence: float, kind: str | None) -> np.ndarray:
         if kind == "posterior" and self._draws is not None:
-            return np.moveaxis(np.quantile(self._drawn_estimates, [tail, 1 - tail], axis=(3, 4)), 0, -1)
+            return intervals.credible(self._drawn_estimates, confidence)
         dof = min(
             self._data.count - self._working.shape[-1],
             self._bootstrap_dof if kind in (None, "bootstrap") else np.inf,
         )
-        return self._estimates[..., None] + self._errors(kind)[..., None] * stdtrit(dof, [tail, 1 - tail])
+        return intervals.student(self._estimates, self._errors(kind), dof, confidence)
 
     @property
     def se(self) -> Any:
@@ -268,32 +202,24 @@ class DirectionalResult(Contours, Resampled):
         k, m, d, j = np.indices(self._estimates.shape).reshape(4, -1)
         lower, upper = self._limits(level, kind).reshape(-1, 2).T
         labels = {"tau": self._levels[k], "at": m, "direction": d, "term": terms[j]}
-        table = pd.DataFrame(
-            labels
-            | {
-                "estimate": self._estimates.ravel(),
-                "se": self._errors(kind).ravel(),
-                "lower": lower,
-                "upper": upper,
-            }
+        table = pd.DataFrame(labels).assign(
+            estimate=self._estimates.ravel(), se=self._errors(kind).ravel(), lower=lower, upper=upper
         )
-        return (
-            table[j < self._slopes.start].reset_index(drop=True)
-            if self._geometry.local
-            else table.drop(columns="at")
-        )
+        if self._geometry.local:
+            return table[j < self._slopes.start].reset_index(drop=True)
+        return table.drop(columns="at")
 
     def _heading(self) -> list[str]:
         geometry = self._geometry
+        title = "Directional" if self._draws is None else "Bayesian directional"
         model = f", local {geometry.local} at {len(geometry.points)} points" if geometry.local else ""
         return [
-            f"{'Directional' if self._draws is None else 'Bayesian directional'} quantiles of "
-            f"{', '.join(self._data.responses)}",
-            f"{self._rows_line()}; {len(geometry.directions)} directions{model}; {self.kinds[0]} standard "
-            "errors, 95% intervals",
+            f"{title} quantiles of {', '.join(self._data.responses)}",
+            f"{self._rows_line()}; {len(geometry.directions)} directions{model}; "
+            f"{self.kinds[0]} standard errors, 95% intervals",
         ]
 
     def _printed_table(self) -> "pd.DataFrame":
         """Show a few directions, evenly spaced. `summary` has them all."""
         table = self.summary()
-        return table[table["direction"] % max(1, len(self.directions) // 4) == 0]
+        return table[table["direction"] % max(1, len(self.directions) // _PRINTED_DIRECTIONS) == 0]

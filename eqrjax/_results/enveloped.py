@@ -7,7 +7,6 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._results.base import RegressionResult, read_only
-from eqrjax._run.units import Units
 from eqrjax.core._numerics.subspace import split_columns
 
 if TYPE_CHECKING:
@@ -28,6 +27,10 @@ class Selected(RegressionResult):
 
         return None if self._selection is None else pd.DataFrame(self._selection)
 
+    @property
+    def _how_chosen(self) -> str:
+        return "" if self._selection is None else " (chosen)"
+
     def plot_selection(self) -> "Figure":
         """Plot each candidate's distance from the best one, and mark the choice."""
         from eqrjax._results import plots
@@ -47,9 +50,12 @@ class Selected(RegressionResult):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Enveloped(Selected):
-    _units: Units
     _dims: np.ndarray
     _keep: tuple[int, ...]
+
+    @property
+    def _enveloped(self) -> int:
+        return len(self.names) - len(self._keep)
 
     def _working_basis(self, k: int) -> np.ndarray:
         """Return the envelope of one level, among the enveloped predictors in working units."""
@@ -66,11 +72,11 @@ class Enveloped(Selected):
 
         The rows of kept predictors are zero. Levels may differ in ``dim``, so several come as a tuple.
         """
-        inside = split_columns(len(self.names), self._keep)[1]
+        _, inside = split_columns(len(self.names), self._keep)
         bases = []
         for k, dim in enumerate(self._dims):
             basis = np.zeros((len(self.names), dim))
-            basis[inside] = np.linalg.qr(self._working_basis(k) / self._units.x_scale[inside, None])[0]
+            basis[inside] = np.linalg.qr(self._working_basis(k) / self._units.x_scale[inside, None]).Q
             bases.append(read_only(basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(dim)])))
         return bases[0] if self._single else tuple(bases)
 
@@ -83,10 +89,9 @@ class Enveloped(Selected):
             return self._shaped(plain._errors(None)[:, 1:] / self._errors(None)[:, 1:])
 
     def _heading(self) -> list[str]:
-        enveloped = len(self.names) - len(self._keep)
         dims = ", ".join(map(str, self._dims[:1] if len(set(self._dims)) == 1 else self._dims))
         kept = f"; kept outside: {', '.join(self.names[j] for j in self._keep)}" if self._keep else ""
         return [
             *super()._heading(),
-            f"Envelope dimension {dims} of {enveloped}{' (chosen)' * bool(self._selection)}{kept}",
+            f"Envelope dimension {dims} of {self._enveloped}{self._how_chosen}{kept}",
         ]

@@ -6,30 +6,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from eqrjax._errors import ConvergenceWarning, InputError, listed, warn
-from eqrjax._input import checks, options
+from eqrjax._inference import bootstrap, sandwich
+from eqrjax._inference.covariance import Covariance
+from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
+from eqrjax._input import checks
 from eqrjax._input.dataset import Dataset
-from eqrjax._results import covariance, sandwich
 from eqrjax._results.base import RegressionResult, Result
-from eqrjax._results.covariance import Covariance
 from eqrjax._results.saved import saved_as
-from eqrjax._run import exact, resampling
-from eqrjax._run.units import Units, choose_units
-from eqrjax.core._numerics.levels import score_covariance
-
-
-def _cluster_codes(cluster: Any, data: Dataset) -> np.ndarray:
-    import pandas as pd
-
-    labels = data.per_row(cluster, "cluster")
-    if labels.ndim != 1:
-        raise InputError(f"cluster must hold one label for each row, but has shape {labels.shape}.")
-    codes, distinct = pd.factorize(labels)
-    if (codes < 0).any():
-        raise InputError(f"cluster is missing in row {np.argmax(codes < 0)}. Give every row a label.")
-    if len(distinct) < 2:
-        raise InputError("cluster has a single label, so there is nothing to resample.")
-    return codes
+from eqrjax._run import exact
+from eqrjax._run.plain import PlainFit, plain_fit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +23,10 @@ class Resampled(Result):
 
     _replicates: np.ndarray | None = None
     _bootstrap_dof: float = np.inf  # one fewer than the clusters, if there were any
+
+    @property
+    def _resampled_kinds(self) -> tuple[str, ...]:
+        return () if self._replicates is None else ("bootstrap",)
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimates for each row of (B, n) weights, and which converged, with B as first axis."""
@@ -58,35 +47,16 @@ class Resampled(Result):
         cluster : (n,) array, optional
             A label for each row. Rows with one label are then resampled together.
         """
-        data = self._data
-        options.choice(method, "method", ("paired", "multiplier"))
-        replicates = options.whole(replicates, "replicates", 2)
-        checks.frequency_weights(data.count, len(data.names))
-        options.fits_in_memory(
-            2 * replicates * self._estimates.size, "The replicates", "Ask for fewer replicates or levels."
+        found = bootstrap.resample(
+            self._refit,
+            self._data,
+            self._estimates.size,
+            replicates=replicates,
+            method=method,
+            cluster=cluster,
+            seed=seed,
         )
-        codes = None if cluster is None else _cluster_codes(cluster, data)
-        groups = resampling.bootstrap_weights(
-            method, data.row_weights, codes, replicates, options.generator(seed)
-        )
-        estimates, converged = (
-            np.concatenate(parts) for parts in zip(*map(self._refit, groups), strict=True)
-        )
-        good = converged.reshape(replicates, -1).all(axis=1) & np.isfinite(estimates).reshape(
-            replicates, -1
-        ).all(axis=1)
-        if not good.all():
-            message = (
-                f"{(~good).sum()} of {replicates} bootstrap replicates did not converge, and are left out. "
-                "A resample that "
-                'misses a rare category cannot be fitted; method="multiplier" avoids that.'
-            )
-            if good.sum() < 2:
-                raise InputError(message)
-            warn(message, ConvergenceWarning)
-        return replace(
-            self, _replicates=estimates[good], _bootstrap_dof=np.inf if codes is None else float(codes.max())
-        )
+        return replace(self, _replicates=found.estimates, _bootstrap_dof=found.dof)
 
     @property
     def replicates(self) -> np.ndarray | None:
@@ -97,16 +67,27 @@ class Resampled(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FrequentistResult(Resampled, RegressionResult):
-    """A fit with asymptotic standard errors, and the bootstrap on request."""
+class Compared(RegressionResult):
+    """A result that can set plain quantile regression beside itself."""
 
-    _units: Units
+    @cached_property
+    def _plain_result(self) -> "QRResult":
+        found = plain_fit(self._data, self._levels, self._units.dtype)
+        return qr_result(self._data, self._levels, self._single, found)
+
+    def _plain(self) -> RegressionResult | None:
+        return self._plain_result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FrequentistResult(Resampled, Compared):
+    """A fit with asymptotic standard errors, and the bootstrap on request."""
 
     _asymptotic_kinds: ClassVar[tuple[str, ...]] = "nid", "kernel"
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        return ("bootstrap",) * (self._replicates is not None) + self._asymptotic_kinds
+        return self._resampled_kinds + self._asymptotic_kinds
 
     def _asymptotic_covariance(self, kind: str) -> Covariance:
         raise NotImplementedError
@@ -114,28 +95,8 @@ class FrequentistResult(Resampled, RegressionResult):
     def _estimate_covariance(self, kind: str) -> Covariance:
         checks.frequency_weights(self._data.count, len(self.names))
         if kind == "bootstrap" and self._replicates is not None:
-            return covariance.of_replicates(self._replicates)._replace(dof=self._bootstrap_dof)
+            return Covariance.of_replicates(self._replicates)._replace(dof=self._bootstrap_dof)
         return self._asymptotic_covariance(kind)
-
-    def _densities(self, kind: str) -> sandwich.Densities:
-        if kind == "kernel":
-            return sandwich.kernel_densities(self._data, self._levels, self._estimates)
-        densities, converged = sandwich.nid_densities(self._data, self._levels, self._units)
-        if not converged.all():
-            warn(
-                f"The fits behind the nid standard errors at tau = {listed(self._levels[~converged])} did "
-                "not converge. "
-                'Use kind="kernel" or .bootstrap().',
-                ConvergenceWarning,
-            )
-        return densities
-
-    @cached_property
-    def _plain_fit(self) -> "QRResult":
-        return plain_fit(self._data, self._levels, self._single, self._units.dtype)
-
-    def _plain(self) -> RegressionResult | None:
-        return self._plain_fit
 
 
 @saved_as("qr")
@@ -152,8 +113,7 @@ class QRResult(FrequentistResult):
         return tuple(sorted(super().kinds, key=lambda kind: kind not in ("bootstrap", self._se)))
 
     def _asymptotic_covariance(self, kind: str) -> Covariance:
-        breads = sandwich.breads(self._data, len(self._levels), self._densities(kind))
-        return Covariance(breads, score_covariance(self._levels))
+        return sandwich.exact_covariance(self._fitted, kind)
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return exact.reweighted_fits(self._data.X, self._data.y, weights, self._levels, self._units)
@@ -162,24 +122,15 @@ class QRResult(FrequentistResult):
         return None
 
 
-def warn_unless_converged(levels: np.ndarray, converged: np.ndarray, remedy: str) -> None:
-    if not converged.all():
-        warn(f"The fit did not converge at tau = {listed(levels[~converged])}. {remedy}", ConvergenceWarning)
-
-
-def plain_fit(data: Dataset, levels: np.ndarray, single: bool, dtype: str, se: str = "nid") -> QRResult:
-    """Fit plain quantile regression. Every other result compares itself with this."""
-    units = choose_units(data.X, data.y, data.weights, dtype, standardize=False)
-    estimates, converged = exact.exact_fits(data.X, data.y, data.weights, levels, units)
-    warn_unless_converged(
-        levels, converged, 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
-    )
+def qr_result(data: Dataset, levels: np.ndarray, single: bool, found: PlainFit, se: str = "nid") -> QRResult:
+    """Label a plain fit, and say if it did not converge."""
+    warn_unless_converged(levels, found.converged, EXACT_REMEDY)
     return QRResult(
         _data=data,
         _levels=levels,
         _single=single,
-        _converged=converged,
-        _estimates=estimates,
-        _units=units,
+        _converged=found.converged,
+        _estimates=found.estimates,
+        _units=found.units,
         _se=se,
     )

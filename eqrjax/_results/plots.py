@@ -51,7 +51,8 @@ def _curve(
 ) -> None:
     """Draw (K, 3) values, which are the estimate and its two limits."""
     order = np.argsort(levels)
-    levels, (estimate, lower, upper) = levels[order], values[order].T
+    levels = levels[order]
+    estimate, lower, upper = values[order].T
     if len(levels) == 1:
         where = levels + (0 if is_main else 0.03)
         panel.vlines(where, lower, upper, colour)

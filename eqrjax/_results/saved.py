@@ -111,9 +111,8 @@ def load(path: str | os.PathLike) -> Any:
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format version {manifest['format_version']}, from a newer eqrjax; this "
-                    "release "
-                    f"reads up to version {FORMAT_VERSION}. Upgrade eqrjax to open it."
+                    f"{path} has format version {manifest['format_version']}, from a newer eqrjax; "
+                    f"this release reads up to version {FORMAT_VERSION}. Upgrade eqrjax to open it."
                 )
             result = _decode(manifest["result"], archive)
             if not hasattr(result, "summary"):
@@ -133,7 +132,7 @@ def load(path: str | os.PathLike) -> Any:
             MemoryError,
         ) as error:
             raise InputError(
-                f"{path} is not a saved eqrjax fit, or is truncated or damaged ({error}). Copy or save it "
-                "again."
+                f"{path} is not a saved eqrjax fit, or is truncated or damaged ({error}). "
+                "Copy or save it again."
             ) from error
     return result

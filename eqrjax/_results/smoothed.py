@@ -5,12 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from eqrjax._results import sandwich
-from eqrjax._results.covariance import Covariance
+from eqrjax._inference import sandwich
+from eqrjax._inference.covariance import Covariance
 from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
 from eqrjax._run import smoothed
-from eqrjax._run.units import whitened
 
 
 @saved_as("smoothed_qr")
@@ -32,10 +31,4 @@ class SmoothedResult(FrequentistResult):
         return smoothed.reweighted_fits(self._data, weights, self._levels, self._bandwidth, self._units)
 
     def _asymptotic_covariance(self, kind: str) -> Covariance:
-        data = self._data
-        scores, densities = sandwich.smoothed_terms(data, self._levels, self._estimates, self._bandwidth)
-        breads, matrix = (
-            sandwich.breads(data, len(self._levels), lambda k: densities[:, k]),
-            whitened(data.X, data.row_weights)[0],
-        )
-        return Covariance(breads @ sandwich.score_factor(matrix, scores, data.row_weights, breads.shape[1]))
+        return sandwich.smoothed_covariance(self._fitted, self._bandwidth)

@@ -2,7 +2,7 @@ import arviz
 import numpy as np
 import pytest
 
-from eqrjax._results.diagnostics import diagnose
+from eqrjax._inference.diagnostics import diagnose
 
 
 def test_matches_arviz_on_autocorrelated_draws_with_ties():

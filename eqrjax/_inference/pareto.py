@@ -9,7 +9,8 @@ import numpy as np
 
 _SHORTEST_TAIL = 5
 # The shape is shrunk towards this value, with the weight of this many draws.
-_PRIOR_SHAPE, _PRIOR_DRAWS = 0.5, 10
+_PRIOR_SHAPE = 0.5
+_PRIOR_DRAWS = 10
 
 
 def _fit_tails(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +24,8 @@ def _fit_tails(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.log1p(ratio[:, None] * excess).mean(axis=1)
 
     length = excess.shape[1]
-    points, quartile = 30 + math.isqrt(length), excess[:, (length + 2) // 4 - 1]
+    points = 30 + math.isqrt(length)
+    quartile = excess[:, (length + 2) // 4 - 1]
     offsets = np.sqrt(points / np.arange(0.5, points)) - 1
     ratios = np.outer(offsets, 1 / (3 * quartile)) - 1 / excess[:, -1]
     shapes = np.stack([shape_at(ratio) for ratio in ratios])

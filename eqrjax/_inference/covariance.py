@@ -1,11 +1,8 @@
-"""The covariance of a result's estimates within and across levels, and Wald tests on it."""
+"""The covariance of a result's estimates within and across levels."""
 
 from typing import NamedTuple
 
 import numpy as np
-
-# A contrast whose variance is below this share of the largest, on the correlation scale, is taken as fixed.
-_DEGENERATE = 1e-9
 
 
 class Covariance(NamedTuple):
@@ -35,9 +32,24 @@ class Covariance(NamedTuple):
         sd = np.sqrt(np.diagonal(within, axis1=1, axis2=2))
         unit = np.where(sd == 0, 1, sd)
         values, vectors = np.linalg.eigh(np.nan_to_num(within / unit[:, :, None] / unit[:, None, :]))
-        return cls(
-            sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None, :], np.eye(len(within)), False
-        )
+        factor = sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+        return cls(factor, between=np.eye(len(within)), across_levels=False)
+
+    @classmethod
+    def of_replicates(cls, replicates: np.ndarray) -> "Covariance":
+        """Wrap the sample covariance of (B, K, 1 + p) replicates."""
+        deviation = np.moveaxis(replicates - replicates.mean(axis=0), 0, -1)
+        return cls(deviation / np.sqrt(len(replicates) - 1))
+
+    @classmethod
+    def of_draws(cls, draws: np.ndarray) -> "Covariance":
+        """Wrap the covariance of (K, chains, draws, 1 + p) draws. Each level has chains of its own."""
+        pooled = draws.reshape(len(draws), -1, draws.shape[-1])
+        found = cls.of_replicates(pooled.swapaxes(0, 1))
+        return found._replace(between=np.eye(len(draws)), across_levels=False)
+
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.within(), axis1=1, axis2=2))
 
     def within(self) -> np.ndarray:
         product = self.factor @ self.factor.swapaxes(1, 2)
@@ -47,28 +59,3 @@ class Covariance(NamedTuple):
         """Return the (K, 1 + p, K, 1 + p) covariance."""
         product = np.tensordot(self.factor, self.factor, (2, 2))
         return product if self.between is None else product * self.between[:, None, :, None]
-
-
-def of_replicates(replicates: np.ndarray) -> Covariance:
-    """Return the sample covariance of (B, K, 1 + p) replicates."""
-    return Covariance(np.moveaxis(replicates - replicates.mean(axis=0), 0, -1) / np.sqrt(len(replicates) - 1))
-
-
-def wald(difference: np.ndarray, covariance: np.ndarray) -> tuple[float, int, float]:
-    """Return the χ² statistic, its degrees of freedom and its p-value.
-
-    A model that ties slopes together leaves some contrasts with no variance. They are left out, and the
-    degrees of freedom are the rank of the rest.
-    """
-    from scipy.special import chdtrc
-
-    if not np.isfinite(covariance).all():
-        return np.nan, 0, np.nan
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    varies = sd > 0
-    if not varies.any():
-        return (np.inf, 0, 0.0) if difference.any() else (0.0, 0, 1.0)
-    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(sd[varies], sd[varies]))
-    kept = values > _DEGENERATE * values[-1]
-    statistic = float(np.sum(np.square((difference[varies] / sd[varies]) @ vectors[:, kept]) / values[kept]))
-    return statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic))

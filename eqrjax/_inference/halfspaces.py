@@ -8,17 +8,23 @@ _THINNEST = 1e-9
 _FARTHEST = 1e6
 _REPULSION_STEPS = 100
 _MOST_REPELLED = 1000
+# Rounding to this many digits makes a direction along an axis exact.
+_EXACT_DIGITS = 15
+# Corners that agree to this many digits are one.
+_CORNER_DIGITS = 9
+# Two directions that coincide repel each other as if their squared distance were this.
+_CLOSEST = 1e-12
 
 
 def spread_directions(count: int, k: int) -> np.ndarray:
     """Return unit vectors spread evenly on the sphere in k dimensions. They depend on nothing else."""
     index = np.arange(count)
     if k == 2:
-        return np.column_stack([np.cos(2 * np.pi * index / count), np.sin(2 * np.pi * index / count)]).round(
-            15
-        )
+        angle = 2 * np.pi * index / count
+        return np.column_stack([np.cos(angle), np.sin(angle)]).round(_EXACT_DIGITS)
     if k == 3:
-        height, angle = 1 - (2 * index + 1) / count, np.pi * (3 - np.sqrt(5)) * index
+        height = 1 - (2 * index + 1) / count
+        angle = np.pi * (3 - np.sqrt(5)) * index
         points = np.column_stack(
             [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
         )
@@ -27,7 +33,7 @@ def spread_directions(count: int, k: int) -> np.ndarray:
     # Letting the points repel one another evens out what the construction leaves.
     for _ in range(_REPULSION_STEPS if 1 < count <= _MOST_REPELLED else 0):
         points /= np.linalg.norm(points, axis=1, keepdims=True)
-        squared = np.maximum(2 - 2 * points @ points.T, 1e-12) + np.diag(np.full(count, np.inf))
+        squared = np.maximum(2 - 2 * points @ points.T, _CLOSEST) + np.diag(np.full(count, np.inf))
         nearest = squared.min(axis=1, keepdims=True)
         push = (nearest / squared) ** k
         points += 0.2 * (points - push @ points / push.sum(axis=1, keepdims=True))
@@ -67,7 +73,7 @@ def vertices(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     ).intersections
     # Many fitted planes pass through the same rows, and so meet in clusters of corners that differ by
     # rounding.
-    corners = corners[np.unique(corners.round(9), axis=0, return_index=True)[1]]
+    corners = corners[np.unique(corners.round(_CORNER_DIGITS), axis=0, return_index=True)[1]]
     return corners[ConvexHull(corners).vertices]
 
 
@@ -76,15 +82,18 @@ def tukey_center(points: np.ndarray, weights: np.ndarray, directions: int) -> np
     normals = spread_directions(directions, points.shape[1])
     projected = points @ normals.T
     order = np.argsort(projected, axis=0)
-    projected, below = (
-        np.take_along_axis(projected, order, axis=0),
-        np.cumsum(weights[order], axis=0) / weights.sum(),
-    )
-    shallow, deep, center = 0.0, 1.0, weights @ points / weights.sum()
+    projected = np.take_along_axis(projected, order, axis=0)
+    below = np.cumsum(weights[order], axis=0) / weights.sum()
+    shallow, deep = 0.0, 1.0
+    center = weights @ points / weights.sum()
     for _ in range(int(np.log2(len(points))) + 3):
         depth = (shallow + deep) / 2
         candidate, radius = deepest_point(
             normals, projected[(below < depth).sum(axis=0), np.arange(directions)]
         )
-        shallow, deep, center = (depth, deep, candidate) if radius >= -_THINNEST else (shallow, depth, center)
+        if radius >= -_THINNEST:
+            shallow = depth
+            center = candidate
+        else:
+            deep = depth
     return center

@@ -1,0 +1,62 @@
+"""Whether a fit has converged.
+
+R-hat and the effective sample size are rank-normalised (Vehtari, Gelman, Simpson, Carpenter and Bürkner,
+2021).
+"""
+
+import numpy as np
+
+from eqrjax._errors import ConvergenceWarning, listed, warn
+
+EXACT_REMEDY = 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
+
+
+def warn_unless_converged(levels: np.ndarray, converged: np.ndarray, remedy: str) -> None:
+    if not converged.all():
+        warn(f"The fit did not converge at tau = {listed(levels[~converged])}. {remedy}", ConvergenceWarning)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Replace each set of (chains, draws) values by the normal quantiles of their ranks, averaged over ties.
+
+    ArviZ does the same one parameter at a time, which takes longer than HMC takes to make the draws.
+    """
+    from scipy.special import ndtri
+
+    flat = values.reshape(len(values), -1)
+    count = flat.shape[1]
+    order = np.argsort(flat, axis=1)
+    ordered = np.take_along_axis(flat, order, axis=1)
+    starts = np.flatnonzero(np.diff(ordered, axis=1, prepend=np.nan))
+    lengths = np.diff(starts, append=flat.size)
+    table = ndtri((np.arange(2 * count) / 2 + 1 - 3 / 8) / (count + 1 / 4))
+    scores = np.repeat(table[2 * (starts % count) + lengths - 1], lengths)
+    np.put_along_axis(ordered, order, scores.reshape(flat.shape), axis=1)
+    return ordered.reshape(values.shape)
+
+
+def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return split R-hat and bulk ESS of (K, chains, draws, terms) values, as (K, terms)."""
+    from arviz_stats.base import array_stats
+
+    count, chains, length, terms = draws.shape
+    half = length // 2
+    rhat = np.ones((count, terms))
+    ess = np.full((count, terms), float(chains * length))
+    for k, drawn in enumerate(draws):
+        halves = np.moveaxis(np.concatenate([drawn[:, :half], drawn[:, -half:]]), -1, 0)
+        if not (np.isfinite(halves).all() and np.ptp(halves[0]) > 0):
+            rhat[k] = np.inf
+            ess[k] = 0
+            continue
+        # A slope outside an envelope of dimension 0 is zero by definition, and needs no mixing.
+        varies = halves.any(axis=(1, 2))
+        values = halves[varies]
+        bulk = _normal_scores(values)
+        folded = _normal_scores(np.abs(values - np.median(values, axis=(1, 2), keepdims=True)))
+        with np.errstate(all="ignore"):
+            rhat[k, varies] = np.maximum(
+                array_stats.rhat(bulk, method="identity"), array_stats.rhat(folded, method="identity")
+            )
+            ess[k, varies] = array_stats.ess(bulk, method="identity")
+    return np.nan_to_num(rhat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess)

@@ -1,0 +1,18 @@
+"""What inference needs to know about a fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqrjax._input.dataset import Dataset
+from eqrjax._run.units import Units
+
+
+class Fitted(NamedTuple):
+    data: Dataset
+    levels: np.ndarray
+    estimates: np.ndarray  # (K, 1 + p), in the caller's units
+    units: Units
+
+    def residual(self, k: int) -> np.ndarray:
+        return self.data.y - self.estimates[k, 0] - self.data.X @ self.estimates[k, 1:]

@@ -1,0 +1,48 @@
+"""Leave-one-out prediction by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqrjax._inference import pareto
+
+# Above this Pareto k, importance sampling cannot be trusted for a row.
+HIGH_PARETO_K = 0.7
+# At most this many rows, those with the most variable weights, are Pareto-smoothed. The weights of the rest
+# are then so even that smoothing changes nothing.
+_MOST_SMOOTHED = 1000
+# A row whose log-likelihood has a smaller sd than this has no tail to smooth.
+_CONSTANT = 1e-8
+
+
+class Loo(NamedTuple):
+    """For each row: the log predictive density with it left out, and with it in, and the Pareto k."""
+
+    elpd: np.ndarray
+    within_sample: np.ndarray
+    pareto_k: np.ndarray
+
+
+def _log_total(logs: np.ndarray) -> np.ndarray:
+    """Return each row's log-sum-exp, for finite values, in far fewer passes than SciPy's takes."""
+    largest = logs.max(axis=1)
+    return largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1))
+
+
+def leave_out(log_likelihood: np.ndarray, weights: np.ndarray, n: int) -> Loo:
+    """Leave out each of some of the n rows, given their (draws, rows) log-likelihood and their weights."""
+    values = np.ascontiguousarray(log_likelihood.T)
+    spread = values.std(axis=1) * (weights > 0)
+    allowed = int(np.ceil(_MOST_SMOOTHED / n * len(values)))
+    rough = np.argsort(-spread)[: min(allowed, int((spread > _CONSTANT).sum()))]
+    log_weights = -values
+    pareto_k = np.zeros(len(values))
+    log_weights[rough], pareto_k[rough] = pareto.smoothed(log_weights[rough])
+    elpd = _log_total(values + log_weights) - _log_total(log_weights)
+    return Loo(elpd, _log_total(values) - np.log(values.shape[1]), pareto_k)
+
+
+def total_and_error(pointwise: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weighted sum over the last axis, and its standard error."""
+    total = pointwise @ weights
+    return total, np.sqrt(np.square(pointwise - (total / weights.sum())[..., None]) @ weights)

@@ -1,0 +1,46 @@
+"""Climbing to each level's posterior mode from several starts."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from eqrjax._input.dataset import Dataset
+from eqrjax._run import batch
+from eqrjax._run.chains import working_data
+from eqrjax._run.units import Units
+from eqrjax.core._bayes.mode import Mode, posterior_mode
+from eqrjax.core._bayes.posterior import Position
+from eqrjax.core._bayes.prior import Prior
+
+# One climb holds about this many arrays of the design's size.
+_DESIGN_COPIES = 8
+
+
+def _climb(data: tuple, item: tuple, *, keep: tuple[int, ...]) -> Mode:
+    X, y, weights, censor, prior = data
+    tau, start = item
+    return posterior_mode(start, X, y, tau, keep=keep, weights=weights, censor=censor, prior=prior)
+
+
+def highest_modes(
+    data: Dataset,
+    units: Units,
+    prior: Prior,
+    keep: tuple[int, ...],
+    levels: np.ndarray,
+    starts: Sequence[Position],
+) -> Mode:
+    """Return the best of each level's climbs, in the caller's units and with no basis."""
+    working = working_data(data, units, prior, keep)
+    item_bytes = _DESIGN_COPIES * data.design.nbytes
+    best = []
+    with batch.precision(units.dtype):
+        for tau, positions in zip(levels, starts, strict=True):
+            items = units.cast(np.full(len(positions.scale), tau)), positions
+            found = batch.map_batch(_climb, working, items, item_bytes=item_bytes, lean=True, keep=keep)
+            index = np.nan_to_num(found.log_density, nan=-np.inf).argmax()
+            best.append(jax.tree.map(lambda values, index=index: values[index], found._replace(basis=None)))
+    modes = jax.tree.map(lambda *values: np.array(values), *best)
+    estimates = units.estimates(modes.intercept, modes.coef)
+    return modes._replace(intercept=estimates[:, 0], coef=estimates[:, 1:], scale=modes.scale * units.y_scale)

@@ -1,0 +1,21 @@
+"""Plain quantile regression of a data set: `eqrjax.qr` itself, and what other fits are compared with."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqrjax._input.dataset import Dataset
+from eqrjax._run.exact import exact_fits
+from eqrjax._run.units import Units, choose_units
+
+
+class PlainFit(NamedTuple):
+    estimates: np.ndarray
+    converged: np.ndarray
+    units: Units
+
+
+def plain_fit(data: Dataset, levels: np.ndarray, dtype: str) -> PlainFit:
+    units = choose_units(data.X, data.y, data.weights, dtype, standardize=False)
+    estimates, converged = exact_fits(data.X, data.y, data.weights, levels, units)
+    return PlainFit(estimates, converged, units)
