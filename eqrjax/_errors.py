@@ -22,16 +22,22 @@ class ConvergenceWarning(EqrjaxWarning):
 def warn(message: str, category: type[Warning] = EqrjaxWarning) -> None:
     """Warn at the line of the caller's own code."""
     frame: FrameType | None = sys._getframe()
-    level, package = 1, str(Path(__file__).parent)
+    package = str(Path(__file__).parent)
+    stacklevel = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)
+
+
+def _word(item: object) -> str:
+    if isinstance(item, float):
+        return f"{item:g}"
+    return repr(str(item)) if isinstance(item, str) else str(item)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
     """Join names or numbers for a message, cutting a long list short."""
-    words = [
-        f"{item:g}" if isinstance(item, float) else repr(str(item)) if isinstance(item, str) else str(item)
-        for item in items
-    ]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+    words = [_word(item) for item in items]
+    shown = ", ".join(words[:most])
+    return f"{shown} and {len(words) - most} more" if len(words) > most else shown

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,20 @@ _SIGNS = str.maketrans(
         "\u200b": None,
         "\ufeff": None,
     }
+    # The full-width forms lie at a fixed distance from ASCII.
     | {chr(0xFEE0 + ord(sign)): sign for sign in "0123456789.,+-"}
 )
 _UNIT = re.compile(r"[$€£¥%]")
+# From here on, a float cannot hold every integer.
+_EXACT_INTEGERS = 2**53
+
+
+class MarkHints(NamedTuple):
+    """What is known of the decimal mark, apart from a column's own cells."""
+
+    given: str | None  # by the caller
+    in_file: set[str]  # the marks that the file's columns give evidence of
+    usual: str | None  # for this kind of file
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern:
@@ -78,7 +89,10 @@ def evidence(column: Sequence[Any]) -> dict[str, Any]:
     plain = is_plain(column)
     for cell in dict.fromkeys(column):
         marks = readings(cell)
-        numbers, others = numbers + bool(marks), others + (not marks and not is_missing(cell))
+        if marks:
+            numbers += 1
+        elif not is_missing(cell):
+            others += 1
         if len(marks) == 1:
             found.setdefault(marks, cell)
             if plain:
@@ -86,83 +100,72 @@ def evidence(column: Sequence[Any]) -> dict[str, Any]:
     return found if numbers >= others else {}
 
 
-def _mark(
-    name: str, column: Sequence[Any], lines: Sequence[int], in_file: set[str], usual: str | None
-) -> str:
-    """Return a column's decimal mark: by its own cells, by the rest of the file, or by custom."""
+def _mark(name: str, column: Sequence[Any], lines: Sequence[int], hints: MarkHints) -> str:
+    """Return a column's decimal mark: as given, by its own cells, by the rest of the file, or by custom."""
+    if hints.given:
+        return hints.given
     own = evidence(column)
+    if len(own) == 1:
+        return next(iter(own))
     if own:
         # Cells with the other mark then count as stray words.
-        return (
-            next(iter(own))
-            if len(own) == 1
-            else max(own, key=lambda mark: sum(mark in readings(cell) for cell in column))
-        )
+        return max(own, key=lambda mark: sum(mark in readings(cell) for cell in column))
     marked = [
         (cell, line)
         for cell, line in zip(column, lines, strict=True)
         if isinstance(cell, str) and readings(cell) and {".", ","} & set(cell)
     ]
     dotted = [cell for cell, _ in marked if "." in cell]
-    # Nobody writes 1.200 beside 950 for a decimal.
-    is_padded = any(cell.endswith("0") for cell in dotted) and len(marked) < sum(
-        bool(readings(cell)) for cell in column
-    )
-    if in_file == {","} and (usual is None or not dotted):
+    if hints.in_file == {","} and (hints.usual is None or not dotted):
         return ","
-    if not marked or (
-        not is_padded and (in_file == {"."} or (usual and not in_file and len(dotted) == len(marked)))
-    ):
+    if not marked:
         return "."
+    # Nobody writes 1.200 beside 950 for a decimal.
+    numbers = sum(bool(readings(cell)) for cell in column)
+    is_padded = len(marked) < numbers and any(cell.endswith("0") for cell in dotted)
+    is_customary = hints.usual and not hints.in_file and len(dotted) == len(marked)
+    if not is_padded and (hints.in_file == {"."} or is_customary):
+        return "."
+    cell, line = marked[0]
     raise InputError(
-        f"Column {name!r} has {marked[0][0]!r} on line {marked[0][1]}, which is ambiguous: its mark may be "
-        "a decimal point or "
-        'separate thousands. Say which is the decimal mark with --decimal (decimal="." or "," in Python).'
+        f"Column {name!r} has {cell!r} on line {line}, which is ambiguous: "
+        "its mark may be a decimal point or separate thousands. "
+        'Say which is the decimal mark with --decimal (decimal="." or "," in Python).'
     )
 
 
-def convert(
-    name: str,
-    column: Sequence[Any],
-    lines: Sequence[int],
-    decimal: str | None,
-    in_file: set[str],
-    usual: str | None,
-) -> np.ndarray:
+def _number(cell: Any, mark: str) -> float:
+    if not isinstance(cell, str):
+        return float(cell)
+    digits = re.sub(rf"[^\w+\-{mark}]", "", _bare(cell))
+    return float(digits.replace(",", "."))
+
+
+def convert(name: str, column: Sequence[Any], lines: Sequence[int], hints: MarkHints) -> np.ndarray:
     """Return a column as numbers, as text, or as numbers among stray words, which a fit refuses."""
-    if is_plain(column) and (decimal or _mark(name, column, lines, in_file, usual)) == ".":
+    if is_plain(column) and _mark(name, column, lines, hints) == ".":
         return _narrowed(np.array(column, float))
     counts = Counter(cell for cell in column if not is_missing(cell))
     numeric = {cell: count for cell, count in counts.items() if readings(cell)}
     if 2 * sum(numeric.values()) < counts.total() and 2 * len(numeric) <= len(counts):
         return np.array([None if is_missing(cell) else str(cell) for cell in column], object)
-    mark = decimal or _mark(name, column, lines, in_file, usual)
+    mark = _mark(name, column, lines, hints)
     units = {cell: "".join(_UNIT.findall(str(cell))) for cell in numeric}
     unit = next(filter(None, units.values()), "")
     if unit == "%":
         warn(f"Column {name!r} is read in percentage points: 5% is 5.")
-
-    def value(cell: Any) -> Any:
-        # A price may lack its sign, but 5% and 0.05 in one column are not on one scale.
-        if mark not in readings(cell) or units[cell] not in (unit, unit if unit == "%" else ""):
-            return str(cell)
-        return (
-            float(re.sub(rf"[^\w+\-{mark}]", "", _bare(cell)).replace(",", "."))
-            if isinstance(cell, str)
-            else float(cell)
-        )
-
-    values = {cell: value(cell) for cell in counts}
+    # A price may lack its sign, but 5% and 0.05 in one column are not on one scale.
+    same_scale = {unit} if unit == "%" else {unit, ""}
+    values = {
+        cell: _number(cell, mark) if mark in readings(cell) and units[cell] in same_scale else str(cell)
+        for cell in counts
+    }
     converted = np.array([values.get(cell, np.nan) for cell in column], object)
-    return (
-        converted if any(isinstance(v, str) for v in values.values()) else _narrowed(converted.astype(float))
-    )
+    has_words = any(isinstance(value, str) for value in values.values())
+    return converted if has_words else _narrowed(converted.astype(float))
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
     """Return whole numbers as integers, so that they label categories without a decimal point."""
-    return (
-        values.astype(np.int64)
-        if (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-        else values
-    )
+    is_whole = (np.abs(values) < _EXACT_INTEGERS).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if is_whole else values

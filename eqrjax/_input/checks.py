@@ -6,6 +6,7 @@ import numpy as np
 
 from eqrjax._errors import InputError, listed
 from eqrjax._input.frames import Table, refuse_non_finite, row_name
+from eqrjax._input.options import BYTES_PER_NUMBER
 
 # Limits on size, all well above real use. docs/limits.md lists them.
 MOST_PREDICTORS = 2000
@@ -14,15 +15,20 @@ MOST_CELLS = 10**9
 _DEPENDENT = 1e-10
 # Above this eigenvalue of the correlation matrix no column can be, and the slower search is skipped.
 _CLEARLY_INDEPENDENT = 1e-8
+# The few operations that make a column may leave it wrong by this many roundings.
+_ROUNDINGS = 4
+# A column is named as part of a combination if its coefficient is above this share of the largest.
+_NOTICEABLE_SHARE = 1e-4
+_MOST_COMBINATIONS_SHOWN = 5
 
 
 def size(n: int, p: int) -> None:
     if p > MOST_PREDICTORS or n * (p + 1) > MOST_CELLS:
+        gigabytes = BYTES_PER_NUMBER * n * (p + 1) / 1e9
         raise InputError(
-            f"The design has {n:,} rows and {p:,} predictors ({8 * n * (p + 1) / 1e9:.1f} GB). The limits "
-            "are "
-            f"{MOST_PREDICTORS:,} predictors and {MOST_CELLS:,} cells. Fit fewer columns, or a sample of "
-            "the rows."
+            f"The design has {n:,} rows and {p:,} predictors ({gigabytes:.1f} GB). "
+            f"The limits are {MOST_PREDICTORS:,} predictors and {MOST_CELLS:,} cells. "
+            "Fit fewer columns, or a sample of the rows."
         )
 
 
@@ -33,8 +39,8 @@ def weights(values: np.ndarray | None, labels: Any) -> None:
     if (values < 0).any():
         row = int(np.argmax(values < 0))
         raise InputError(
-            f"weights must not be negative, but {row_name(row, labels)} has {values[row]:g}. Use 0 to "
-            "leave a row out."
+            f"weights must not be negative, but {row_name(row, labels)} has {values[row]:g}. "
+            "Use 0 to leave a row out."
         )
     if len(values) and not values.any():
         raise InputError("All the weights are zero, so no row is left. Give some rows a positive weight.")
@@ -57,18 +63,20 @@ def _dependence(X: Table, values: np.ndarray) -> list[str]:
     correlation = centered.T @ centered
     lengths = np.sqrt(np.diag(correlation))
     # What rounding the inputs leaves of an exact relation, as a share of each column's sd.
-    noise = 4 * X.eps * np.abs(values).max(axis=0) / peak * np.sqrt(len(values)) / lengths
+    noise = _ROUNDINGS * X.eps * np.abs(values).max(axis=0) / peak * np.sqrt(len(values)) / lengths
     smallest = np.linalg.eigvalsh(correlation / np.outer(lengths, lengths))[0]
     if smallest > max(_CLEARLY_INDEPENDENT, len(noise) * noise.max() ** 2):
         return []
     factor: Any = np.linalg.qr(centered / lengths, mode="r")
-    independent, found = list(range(len(X.names))), []
+    independent = list(range(len(X.names)))
+    found = []
     position = 1
     while position < len(independent):
         column = independent[position]
         if abs(factor[position, position]) < max(_DEPENDENT, noise[independent[: position + 1]].max()):
             share = np.abs(np.linalg.solve(factor[:position, :position], factor[:position, position]))
-            others = [X.names[independent[j]] for j in np.flatnonzero(share > 1e-4 * share.max())]
+            involved = np.flatnonzero(share > _NOTICEABLE_SHARE * share.max())
+            others = [X.names[independent[j]] for j in involved]
             found.append(f"{X.names[column]!r} is a combination of {listed(others, 20)}")
             independent.remove(column)
             factor = np.linalg.qr(np.delete(factor, position, axis=1), mode="r")
@@ -80,7 +88,8 @@ def _dependence(X: Table, values: np.ndarray) -> list[str]:
 def columns(X: Table, row_weights: np.ndarray | None, among: str = "", what: str = "predictors") -> None:
     """Raise unless the columns and the intercept can all be told apart."""
     values = X.values if row_weights is None else X.values[row_weights > 0]
-    among = among or ("" if len(values) == len(X.values) else " among the rows with positive weights")
+    if not among and len(values) < len(X.values):
+        among = " among the rows with positive weights"
     n, p = values.shape
     if n <= p + 1:
         raise InputError(
@@ -90,15 +99,18 @@ def columns(X: Table, row_weights: np.ndarray | None, among: str = "", what: str
     if p == 0:
         return
     highest, lowest = values.max(axis=0), values.min(axis=0)
-    constant = highest - lowest <= 4 * np.finfo(float).eps * np.maximum(highest, -lowest)
+    constant = highest - lowest <= _ROUNDINGS * np.finfo(float).eps * np.maximum(highest, -lowest)
     if constant.any():
         names = listed(name for name, flat in zip(X.names, constant, strict=True) if flat)
         raise InputError(f"Column {names} is constant{among}. Drop it: the intercept is always fitted.")
     found = _dependence(X, values)
     if found:
+        shown = "; ".join(found[:_MOST_COMBINATIONS_SHOWN])
+        if len(found) > _MOST_COMBINATIONS_SHOWN:
+            shown += "; and more"
         raise InputError(
-            f"The {what} are linearly dependent{among}: up to a constant, {'; '.join(found[:5])}"
-            f"{'; and more' * (len(found) > 5)}. Drop one column of each such set."
+            f"The {what} are linearly dependent{among}: up to a constant, {shown}. "
+            "Drop one column of each such set."
         )
 
 
@@ -106,26 +118,25 @@ def censoring(
     X: Table, y: np.ndarray, rows: dict[str, np.ndarray], labels: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the lower and upper limit of each row, after checking them against the response."""
-    lower, upper = (
-        rows.get("censor[0]", np.full_like(y, -np.inf)),
-        rows.get("censor[1]", np.full_like(y, np.inf)),
-    )
+    lower = rows.get("censor[0]", np.full_like(y, -np.inf))
+    upper = rows.get("censor[1]", np.full_like(y, np.inf))
     if (lower >= upper).any():
         row = int(np.argmax(lower >= upper))
+        where = row_name(row, labels)
         raise InputError(
-            f"censor is (lower, upper), but in {row_name(row, labels)} the lower limit {lower[row]:g} is not "
-            f"below the upper limit {upper[row]:g}."
+            "censor is (lower, upper), "
+            f"but in {where} the lower limit {lower[row]:g} is not below the upper limit {upper[row]:g}."
         )
     beyond = (y < lower) | (y > upper)
     if beyond.any():
         row = int(np.argmax(beyond))
-        side, limit = (
-            ("below the lower", lower[row]) if y[row] < lower[row] else ("above the upper", upper[row])
-        )
+        is_below = y[row] < lower[row]
+        side = "below the lower" if is_below else "above the upper"
+        limit = lower[row] if is_below else upper[row]
         raise InputError(
             f"y is {y[row]:.15g} in {row_name(row, labels)}, {side} limit {limit:.15g} of censor; "
-            f"{beyond.sum()} of {len(y)} rows "
-            "lie beyond the limits. Record a censored row at its limit, or correct censor."
+            f"{beyond.sum()} of {len(y)} rows lie beyond the limits. "
+            "Record a censored row at its limit, or correct censor."
         )
     seen = (y > lower) & (y < upper) & (rows.get("weights", 1) > 0)
     if not seen.any():

@@ -1,7 +1,7 @@
 """The checked data of a fit, from whichever form the caller gave."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import checks, formula, frames, options
 from eqrjax._input.formula import Coding
 from eqrjax._input.frames import Table
+
+_MOST_DROPPED_SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +55,8 @@ class Dataset:
             return np.delete(values, self.dropped, axis=0)
         if values.ndim == 0 or len(values) != len(self.y):
             raise InputError(
-                f"{argument} must have one entry for each of the {len(self.y)} rows, but has shape "
-                f"{values.shape}."
+                f"{argument} must have one entry for each of the {len(self.y)} rows, "
+                f"but has shape {values.shape}."
             )
         return values
 
@@ -99,6 +101,62 @@ class Dataset:
         return table.values
 
 
+class _Sides(NamedTuple):
+    """The predictors and the responses as numbers, and how a formula coded them."""
+
+    X: Table
+    y: Table
+    coding: Coding | None = None
+    response_coding: Coding | None = None
+    categorical: tuple[int, ...] = ()
+
+
+class _FromArrays:
+    """Data given as (X, y), before incomplete rows are dropped."""
+
+    frame = None
+    remedy = "Correct or remove those rows."
+
+    def __init__(self, X: Any, y: Any, response: str) -> None:
+        self.y = frames.as_table(y, response, "y")
+        if not self.y.named and len(self.y.names) <= 1:
+            self.y = self.y._replace(names=("y",))
+        n = len(self.y.values)
+        self.X = Table(np.empty((n, 0)), (), False) if X is None else frames.as_table(X, "X", "x")
+        if len(self.X.values) != n:
+            raise InputError(
+                f"X has {len(self.X.values)} rows but {response} has {n}. They must have the same length."
+            )
+        labels = frames.row_labels(X)
+        _refuse_misaligned(labels, y, response)
+        self.labels = frames.row_labels(y) if labels is None else labels
+        self.columns = [*self.y.names, *self.X.names]
+        self.absent = np.column_stack([np.isnan(self.y.values), np.isnan(self.X.values)])
+
+    def sides(self, complete: np.ndarray, _labels: Any) -> _Sides:
+        X, y = (table._replace(values=table.values[complete]) for table in (self.X, self.y))
+        return _Sides(X, y)
+
+
+class _FromFormula:
+    """Data given as (formula, frame). Transforms learn only from the rows that are kept."""
+
+    remedy = "Correct or remove those rows, or change the formula's transform."
+
+    def __init__(self, text: str, frame: Any, spoken_for: tuple[str, ...]) -> None:
+        self.frame = frames.as_pandas(frame, "With a formula, the second argument")
+        self.left, self.right = formula.parse(text, self.frame, spoken_for)
+        self.labels = self.frame.index
+        self.columns = formula.variables(self.left + self.right)
+        self.absent = self.frame[self.columns].isna().to_numpy()
+
+    def sides(self, complete: np.ndarray, labels: Any) -> _Sides:
+        frame = self.frame[complete].set_axis(labels)
+        y, response_coding = formula.responses(self.left, frame)
+        X, coding, categorical = formula.learn(self.right, frame)
+        return _Sides(X, y, coding, response_coding, categorical)
+
+
 def _per_row(value: Any, argument: str, n: int, frame: Any) -> np.ndarray:
     """Return an argument that is a column name, one value for each row or, for a limit, one number."""
     if isinstance(value, str):
@@ -119,23 +177,36 @@ def _per_row(value: Any, argument: str, n: int, frame: Any) -> np.ndarray:
 def _complete_rows(absent: np.ndarray, names: list[str], labels: Any, missing: str) -> np.ndarray:
     """Return which rows have no missing value, or raise if the caller has not asked to drop the rest."""
     incomplete: Any = absent.any(axis=1)
-    if incomplete.any():
-        count, (row, column) = int(incomplete.sum()), np.argwhere(absent)[0]
-        columns = listed(name for name, gaps in zip(names, absent.T, strict=True) if gaps.any())
-        if missing == "raise":
-            raise InputError(
-                f"{count} of {len(absent)} rows {'has' if count == 1 else 'have'} a missing value (NaN), "
-                f"in {columns}; "
-                f"the first is {frames.row_name(row, labels)} of {names[column]!r}. "
-                'Fill them in, or pass missing="drop" to leave those rows out.'
-            )
-        if incomplete.all():
-            raise InputError(
-                f"Every row has a missing value, in {columns}. Fill them in, or drop those columns."
-            )
-        rows = [frames.row_name(i, labels) for i in np.flatnonzero(incomplete)[:5]] + ["..."] * (count > 5)
-        warn(f"Dropped {count} of {len(absent)} rows with a missing value in {columns}: {', '.join(rows)}.")
+    if not incomplete.any():
+        return ~incomplete
+    count = int(incomplete.sum())
+    columns = listed(name for name, gaps in zip(names, absent.T, strict=True) if gaps.any())
+    if missing == "raise":
+        row, column = np.argwhere(absent)[0]
+        verb = "has" if count == 1 else "have"
+        raise InputError(
+            f"{count} of {len(absent)} rows {verb} a missing value (NaN), in {columns}; "
+            f"the first is {frames.row_name(row, labels)} of {names[column]!r}. "
+            'Fill them in, or pass missing="drop" to leave those rows out.'
+        )
+    if incomplete.all():
+        raise InputError(f"Every row has a missing value, in {columns}. Fill them in, or drop those columns.")
+    rows = [frames.row_name(i, labels) for i in np.flatnonzero(incomplete)[:_MOST_DROPPED_SHOWN]]
+    if count > _MOST_DROPPED_SHOWN:
+        rows.append("...")
+    warn(f"Dropped {count} of {len(absent)} rows with a missing value in {columns}: {', '.join(rows)}.")
     return ~incomplete
+
+
+def _kept_labels(labels: Any, complete: np.ndarray) -> Any:
+    """Return labels by which later messages can still name the caller's rows."""
+    if complete.all():
+        return labels
+    if labels is not None and labels.name:
+        return labels[complete]
+    import pandas as pd
+
+    return pd.Index(np.flatnonzero(complete), name="row")
 
 
 def _refuse_misaligned(labels: Any, other: Any, argument: str) -> None:
@@ -144,9 +215,52 @@ def _refuse_misaligned(labels: Any, other: Any, argument: str) -> None:
         return
     if len(labels) == len(theirs) and labels.isin(theirs).all():
         raise InputError(
-            f"{argument} has the same row labels as the predictors in another order. Rows are matched by "
-            "position, so reorder it with .loc, or pass its .to_numpy()."
+            f"{argument} has the same row labels as the predictors in another order. "
+            "Rows are matched by position, so reorder it with .loc, or pass its .to_numpy()."
         )
+
+
+def _row_arguments(extras: dict[str, Any], source: _FromArrays | _FromFormula) -> dict[str, np.ndarray]:
+    """Return the weights and the censoring limits with one value for each of the caller's rows."""
+    for name, value in extras.items():
+        _refuse_misaligned(source.labels, value, name)
+    return {name: _per_row(value, name, len(source.absent), source.frame) for name, value in extras.items()}
+
+
+def _checked(
+    sides: _Sides,
+    rows: dict[str, np.ndarray],
+    labels: Any,
+    dropped: np.ndarray,
+    *,
+    is_censored: bool,
+    multiple: bool,
+) -> Dataset:
+    """Return the dataset of complete, finite rows, unless no model could be fitted to them."""
+    X, y = sides.X, sides.y
+    if not multiple and len(y.names) != 1:
+        raise InputError(
+            f"y must be one column, but has {len(y.names)}. For several responses use directional_qr."
+        )
+    weights = rows.get("weights")
+    checks.size(*X.values.shape)
+    checks.weights(weights, labels)
+    checks.columns(X, weights)
+    lower, upper = checks.censoring(X, y.values[:, 0], rows, labels) if is_censored else (None, None)
+    return Dataset(
+        X=X.values,
+        y=y.values if multiple else y.values[:, 0],
+        weights=weights,
+        names=X.names,
+        responses=y.names,
+        named=X.named,
+        coding=sides.coding,
+        categorical=sides.categorical,
+        dropped=dropped,
+        lower=lower,
+        upper=upper,
+        response_coding=sides.response_coding,
+    )
 
 
 def gather(
@@ -162,82 +276,24 @@ def gather(
     options.choice(missing, "missing", ("raise", "drop"))
     extras = {"weights": weights} | options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
-    frame, coding, response_coding, response = None, None, None, "Y" if multiple else "y"
-    categorical: tuple[int, ...] = ()
+    response = "Y" if multiple else "y"
+    source: _FromArrays | _FromFormula
     if isinstance(first, str):
-        frame = frames.as_pandas(second, "With a formula, the second argument")
-        left, right = formula.parse(first, frame, tuple(v for v in extras.values() if isinstance(v, str)))
-        columns, labels = formula.variables(left + right), frame.index
-        absent = frame[columns].isna().to_numpy()
+        spoken_for = tuple(value for value in extras.values() if isinstance(value, str))
+        source = _FromFormula(first, second, spoken_for)
     else:
-        y = frames.as_table(second, response, "y")
-        y = y if y.named or len(y.names) > 1 else y._replace(names=("y",))
-        X = (
-            Table(np.empty((len(y.values), 0)), (), False)
-            if first is None
-            else frames.as_table(first, "X", "x")
-        )
-        if len(X.values) != len(y.values):
-            raise InputError(
-                f"X has {len(X.values)} rows but {response} has {len(y.values)}. They must have the same "
-                "length."
-            )
-        labels = frames.row_labels(first)
-        _refuse_misaligned(labels, second, response)
-        labels = frames.row_labels(second) if labels is None else labels
-        columns, absent = [*y.names, *X.names], np.column_stack([np.isnan(y.values), np.isnan(X.values)])
-    if len(absent) == 0:
+        source = _FromArrays(first, second, response)
+    if len(source.absent) == 0:
         raise InputError("The data have no rows.")
-    for name, value in extras.items():
-        _refuse_misaligned(labels, value, name)
-    rows = {name: _per_row(value, name, len(absent), frame) for name, value in extras.items()}
-    absent = np.column_stack([absent, *map(np.isnan, rows.values())]) if rows else absent
-    complete = _complete_rows(absent, [*columns, *rows], labels, missing)
+    rows = _row_arguments(extras, source)
 
-    if not complete.all():
-        import pandas as pd
-
-        # Later messages must still name the caller's rows.
-        labels = (
-            pd.Index(np.flatnonzero(complete), name="row")
-            if labels is None or not labels.name
-            else labels[complete]
-        )
-    if frame is None:
-        X, y = (table._replace(values=table.values[complete]) for table in (X, y))
-    else:
-        frame = frame[complete].set_axis(labels)
-        (y, response_coding), (X, coding, categorical) = (
-            formula.responses(left, frame),
-            formula.learn(right, frame),
-        )
+    absent = np.column_stack([source.absent, *map(np.isnan, rows.values())]) if rows else source.absent
+    complete = _complete_rows(absent, [*source.columns, *rows], source.labels, missing)
+    labels = _kept_labels(source.labels, complete)
+    sides = source.sides(complete, labels)
     rows = {name: values[complete] for name, values in rows.items()}
-    remedy = "Correct or remove those rows" + (
-        "." if frame is None else ", or change the formula's transform."
-    )
-    frames.refuse_non_finite(y, response, labels, remedy)
-    frames.refuse_non_finite(X, "X", labels, remedy)
-    if not multiple and len(y.names) != 1:
-        raise InputError(
-            f"y must be one column, but has {len(y.names)}. For several responses use directional_qr."
-        )
-    checks.size(*X.values.shape)
-    checks.weights(rows.get("weights"), labels)
-    checks.columns(X, rows.get("weights"))
 
-    lower, upper = (None, None) if censor is None else checks.censoring(X, y.values[:, 0], rows, labels)
-    values = y.values if multiple else y.values[:, 0]
-    return Dataset(
-        X.values,
-        values,
-        rows.get("weights"),
-        X.names,
-        y.names,
-        X.named,
-        coding,
-        categorical,
-        np.flatnonzero(~complete),
-        lower,
-        upper,
-        response_coding,
-    )
+    frames.refuse_non_finite(sides.y, response, labels, source.remedy)
+    frames.refuse_non_finite(sides.X, "X", labels, source.remedy)
+    dropped = np.flatnonzero(~complete)
+    return _checked(sides, rows, labels, dropped, is_censored=censor is not None, multiple=multiple)

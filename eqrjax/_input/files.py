@@ -14,9 +14,32 @@ if TYPE_CHECKING:
 # Text takes about this many times its size in memory while it is read.
 _TEXT_EXPANSION = 12
 MOST_FILE_BYTES = 4 * 10**9
+_SEPARATOR_NAMES = {"tab": "\t", r"\t": "\t", "space": " "}
+# The bytes with which each binary format starts.
+_PARQUET = b"PAR1"
+_XLSX = b"PK\x03\x04"
+_STATA = b"<stata_dta>"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def _sheet_cell(value: Any) -> Any:
+    if value is None:
+        return ""
+    return str(value) if isinstance(value, bool | datetime.date | datetime.time) else cells.tidy(value)
+
+
+def _page_rows(page: Any) -> list[layout.Row]:
+    """Return the rows of one sheet that are not empty, all of one length."""
+    # Some programs write a wrong size for the sheet.
+    page.reset_dimensions()
+    values = [[_sheet_cell(value) for value in row] for row in page.values]
+    width = max(map(len, values), default=0)
+    rows = (layout.Row(line, found + [""] * (width - len(found))) for line, found in enumerate(values, 1))
+    return [row for row in rows if row.filled]
 
 
 def _sheet_rows(path: Path, sheet: str | None) -> list[layout.Row]:
+    """Return the rows of the named sheet, or else of the first that is not empty."""
     import openpyxl
 
     with path.open("rb") as stream:
@@ -26,30 +49,11 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[layout.Row]:
                 f"The workbook has no sheet {sheet!r}. Its sheets are {listed(book.sheetnames)}."
             )
         for page in book.worksheets if sheet is None else [book[sheet]]:
-            # Some programs write a wrong size for the sheet.
-            page.reset_dimensions()
-            values = [
-                [
-                    ""
-                    if v is None
-                    else str(v)
-                    if isinstance(v, bool | datetime.date | datetime.time)
-                    else cells.tidy(v)
-                    for v in row
-                ]
-                for row in page.values
-            ]
-            width = max(map(len, values), default=0)
-            rows = [
-                row
-                for line, found in enumerate(values, 1)
-                if (row := layout.Row(line, found + [""] * (width - len(found)))).filled
-            ]
-            if rows:
+            if rows := _page_rows(page):
                 if sheet is None and len(book.sheetnames) > 1:
                     warn(
-                        f"Reading sheet {page.title!r}, one of {listed(book.sheetnames)}. Choose another "
-                        "with --sheet (sheet= in Python)."
+                        f"Reading sheet {page.title!r}, one of {listed(book.sheetnames)}. "
+                        "Choose another with --sheet (sheet= in Python)."
                     )
                 return rows
     return []
@@ -59,8 +63,9 @@ def _from_columns(
     names: list[str], columns: list[Any], lines: list[int], decimal: str | None, usual: str | None
 ) -> dict[int, Any]:
     in_file = {mark for column in columns for mark in cells.evidence(column)}
+    hints = cells.MarkHints(decimal, in_file, usual)
     return {
-        j: cells.convert(name, column, lines, decimal, in_file, usual)
+        j: cells.convert(name, column, lines, hints)
         for j, (name, column) in enumerate(zip(names, columns, strict=True))
     }
 
@@ -74,12 +79,15 @@ def _from_rows(
     columns = [[row.cells[j] for row in body] for j in range(len(names))]
     kept = [j for j, name in enumerate(names) if name or any(cell != "" for cell in columns[j])]
     # An unnamed first column holds row names.
-    kept = kept[1:] if len(kept) > 1 and not names[kept[0]] else kept
+    if len(kept) > 1 and not names[kept[0]]:
+        kept = kept[1:]
     if unnamed := [j + 1 for j in kept if not names[j]]:
         raise InputError(f"Column {listed(unnamed)} has values but no name. Name it in the header.")
-    names, lines = [names[j] for j in kept], [row.line for row in body]
+    names = [names[j] for j in kept]
+    lines = [row.line for row in body]
     converted = _from_columns(names, [columns[j] for j in kept], lines, decimal, usual)
-    return pd.DataFrame(converted, pd.Index(lines, name="line")).set_axis(names, axis=1)
+    frame = pd.DataFrame(converted, pd.Index(lines, name="line")).set_axis(names, axis=1)
+    return frames.as_pandas(frame, "The file")
 
 
 def _stata(path: Path) -> "pd.DataFrame":
@@ -87,35 +95,60 @@ def _stata(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
     with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
-        frame, labels = reader.read(), reader.value_labels()
+        frame = reader.read()
+        labels = reader.value_labels()
         # pandas has no public way to tell which set of labels belongs to which variable.
         for name, label_set in zip(frame.columns, reader._lbllist, strict=True):
-            known, values = labels.get(label_set, {}), frame[name]
+            known = labels.get(label_set, {})
+            values = frame[name]
             if values.isin(list(known)).any():
                 frame[name] = values.map(lambda value, known=known: known.get(value, value)).astype(object)
                 if values.dropna().isin(list(known)).all():
-                    frame[name] = pd.Categorical(
-                        frame[name], list(dict.fromkeys(known[code] for code in sorted(known)))
-                    )
+                    categories = list(dict.fromkeys(known[code] for code in sorted(known)))
+                    frame[name] = pd.Categorical(frame[name], categories)
     return frame
 
 
 def _from_typed(frame: "pd.DataFrame", decimal: str | None) -> "pd.DataFrame":
     import pandas as pd
 
-    frame = (
-        frame.reset_index()
-        if any(frame.index.names) and not set(frame.index.names) & set(frame.columns)
-        else frame
-    )
-    frame = frames.as_pandas(frame.rename(columns=cells.tidy), "The file").set_axis(
-        pd.RangeIndex(1, len(frame) + 1, name="row")
-    )
+    if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):
+        frame = frame.reset_index()
+    frame = frames.as_pandas(frame.rename(columns=cells.tidy), "The file")
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
     text = [name for name in frame.columns if pd.api.types.infer_dtype(frame[name]) == "string"]
     columns = [[cells.tidy(cell) for cell in frame[name].fillna("")] for name in text]
     for j, values in _from_columns(text, columns, list(frame.index), decimal, ".").items():
         frame[text[j]] = values
     return frame.dropna(how="all")
+
+
+def _binary_format(path: Path) -> str | None:
+    """Return the name of a file's format, or None for text."""
+    with path.open("rb") as stream:
+        start = stream.read(len(_STATA))
+    if start.startswith(_OLD_EXCEL):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if start == _STATA or path.suffix.lower() == ".dta":
+        return "Stata"
+    if start.startswith(_PARQUET):
+        return "Parquet"
+    return "xlsx" if start.startswith(_XLSX) else None
+
+
+def _read_binary(path: Path, kind: str, sheet: str | None) -> "list[layout.Row] | pd.DataFrame":
+    import pandas as pd
+
+    try:
+        if kind == "xlsx":
+            return _sheet_rows(path, sheet)
+        return pd.read_parquet(path) if kind == "Parquet" else _stata(path)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        # Each of the three libraries has errors of its own for a damaged file.
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(f"{path} cannot be read as {kind} ({reason}). Save it again.") from error
 
 
 def read_table(
@@ -132,51 +165,26 @@ def read_table(
     The format, encoding, separator, header and decimal mark are found from the content. Where the file is
     ambiguous the error says so, and names the argument that settles it. docs/command-line.md has the rules.
     """
-    import pandas as pd
-
-    path, separator = Path(path), {"tab": "\t", r"\t": "\t", "space": " "}.get(separator or "", separator)
+    path = Path(path)
+    separator = _SEPARATOR_NAMES.get(separator or "", separator)
     options.choice(decimal, "decimal", (None, ".", ","))
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f'separator must be one character, "tab" or "space", not {separator!r}.')
     size = path.stat().st_size
     if size > MOST_FILE_BYTES:
         raise InputError(
-            f"{path} is {size / 1e9:.1f} GB, and the limit is {MOST_FILE_BYTES / 1e9:g} GB. Keep only the "
-            "columns in use, or sample the rows."
+            f"{path} is {size / 1e9:.1f} GB, and the limit is {MOST_FILE_BYTES / 1e9:g} GB. "
+            "Keep only the columns in use, or sample the rows."
         )
-    with path.open("rb") as stream:
-        start = stream.read(11)
-    kind = "Parquet" if start.startswith(b"PAR1") else "xlsx" if start.startswith(b"PK\x03\x04") else None
-    kind = "Stata" if start == b"<stata_dta>" or path.suffix.lower() == ".dta" else kind
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    kind = _binary_format(path)
     if kind is None:
-        options.fits_in_memory(
-            size * _TEXT_EXPANSION / 8, f"Reading {path} as text", "Convert it to Parquet."
-        )
+        numbers_held = size * _TEXT_EXPANSION / options.BYTES_PER_NUMBER
+        options.fits_in_memory(numbers_held, f"Reading {path} as text", "Convert it to Parquet.")
         rows, separator = layout.text_rows(layout.decode(path.read_bytes(), encoding), separator, header_line)
         # Files with semicolons come mostly from places where a dot separates thousands.
-        return frames.as_pandas(
-            _from_rows(rows, header_line, decimal, None if separator == ";" else "."), "The file"
-        )
-    try:
-        found = (
-            _sheet_rows(path, sheet)
-            if kind == "xlsx"
-            else pd.read_parquet(path)
-            if kind == "Parquet"
-            else _stata(path)
-        )
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        # Each of the three libraries has errors of its own for a damaged file.
-        raise InputError(
-            f"{path} cannot be read as {kind} "
-            f"({str(error).splitlines()[0] if str(error) else type(error).__name__}). Save it again."
-        ) from error
-    return (
-        frames.as_pandas(_from_rows(found, header_line, decimal, "."), "The file")
-        if isinstance(found, list)
-        else _from_typed(found, decimal)
-    )
+        usual = None if separator == ";" else "."
+        return _from_rows(rows, header_line, decimal, usual)
+    found = _read_binary(path, kind, sheet)
+    if isinstance(found, list):
+        return _from_rows(found, header_line, decimal, ".")
+    return _from_typed(found, decimal)

@@ -10,6 +10,9 @@ from eqrjax._errors import InputError, listed
 if TYPE_CHECKING:
     import pandas as pd
 
+# What pandas infers for a column of objects that are all numbers.
+_NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty")
+
 
 class Table(NamedTuple):
     """Numeric columns. ``named`` says whether the names are the caller's own."""
@@ -24,9 +27,27 @@ def is_frame(value: Any) -> bool:
     return hasattr(value, "columns") or isinstance(value, dict)
 
 
+def _from_other_library(frame: Any, argument: str) -> "pd.DataFrame":
+    import narwhals as nw
+    import pandas as pd
+
+    try:
+        other = nw.from_native(frame, eager_only=True)
+    except TypeError as error:
+        raise InputError(
+            f"{argument} must be a pandas or polars frame, not {type(frame).__name__}."
+        ) from error
+    columns = {}
+    for name, kind in other.schema.items():
+        if kind == nw.Enum:
+            columns[name] = pd.Categorical(other[name].to_list(), kind.categories)
+        else:
+            columns[name] = other[name].to_numpy()
+    return pd.DataFrame(columns)
+
+
 def as_pandas(frame: Any, argument: str) -> "pd.DataFrame":
     """Return a pandas, polars or other frame, or a dict of columns, as pandas with text column names."""
-    import narwhals as nw
     import pandas as pd
 
     if isinstance(frame, dict):
@@ -35,20 +56,7 @@ def as_pandas(frame: Any, argument: str) -> "pd.DataFrame":
         except ValueError as error:
             raise InputError(f"The columns of {argument} must all have the same length.") from error
     elif not isinstance(frame, pd.DataFrame):
-        try:
-            other = nw.from_native(frame, eager_only=True)
-        except TypeError as error:
-            raise InputError(
-                f"{argument} must be a pandas or polars frame, not {type(frame).__name__}."
-            ) from error
-        frame = pd.DataFrame(
-            {
-                name: pd.Categorical(other[name].to_list(), kind.categories)
-                if kind == nw.Enum
-                else other[name].to_numpy()
-                for name, kind in other.schema.items()
-            }
-        )
+        frame = _from_other_library(frame, argument)
     frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
@@ -58,13 +66,14 @@ def as_pandas(frame: Any, argument: str) -> "pd.DataFrame":
 
 def row_name(position: int, labels: Any = None) -> str:
     """Name a row by its position, and by its label if that says more."""
-    if labels is None or (
-        isinstance(labels[position], numbers.Integral) and labels[position] == position and not labels.name
-    ):
+    if labels is None:
         return f"row {position}"
-    return (
-        f"{labels.name} {labels[position]}" if labels.name else f"row {position} (label {labels[position]})"
-    )
+    label = labels[position]
+    if labels.name:
+        return f"{labels.name} {label}"
+    if isinstance(label, numbers.Integral) and label == position:
+        return f"row {position}"
+    return f"row {position} (label {label})"
 
 
 def refuse_stray_text(column: "pd.Series", name: str) -> None:
@@ -80,16 +89,15 @@ def refuse_stray_text(column: "pd.Series", name: str) -> None:
     remedy = f"or write C({name}) in a formula if it is a category"
     stray = np.flatnonzero(present & ~parsed)
     # Among real numbers, even text that Python could read is out of place: it has another decimal mark.
-    if (
-        len(stray) == 0
-        and not (is_text := np.array([isinstance(cell, str) for cell in column]))[present].all()
-    ):
-        stray = np.flatnonzero(is_text)
+    if len(stray) == 0:
+        is_text = np.array([isinstance(cell, str) for cell in column])
+        if not is_text[present].all():
+            stray = np.flatnonzero(is_text)
     if len(stray) == 0:
         raise InputError(f"Column {name!r} holds numbers stored as text. Convert it to numbers, {remedy}.")
+    row = stray[0]
     raise InputError(
-        f"Column {name!r} is numeric, but {row_name(stray[0], column.index)} holds "
-        f"{column.iloc[stray[0]]!r}. "
+        f"Column {name!r} is numeric, but {row_name(row, column.index)} holds {column.iloc[row]!r}. "
         f"Correct that value, {remedy}."
     )
 
@@ -98,14 +106,7 @@ def is_numeric(column: "pd.Series") -> bool:
     from pandas.api.types import infer_dtype
 
     if column.dtype == object:
-        return infer_dtype(column) in (
-            "floating",
-            "integer",
-            "mixed-integer-float",
-            "boolean",
-            "decimal",
-            "empty",
-        )
+        return infer_dtype(column) in _NUMERIC_OBJECTS
     return column.dtype.kind in "biuf"
 
 
@@ -114,7 +115,8 @@ def as_numbers(column: "pd.Series") -> np.ndarray:
 
 
 def rounding(dtypes: Any) -> float:
-    return float(np.finfo(np.float32 if any(str(d).lower() == "float32" for d in dtypes) else float).eps)
+    has_single = any(str(dtype).lower() == "float32" for dtype in dtypes)
+    return float(np.finfo(np.float32 if has_single else float).eps)
 
 
 def as_array(value: Any, argument: str) -> np.ndarray:
@@ -149,8 +151,8 @@ def as_table(value: Any, argument: str, prefix: str) -> Table:
             if frame[name].dtype.kind == "O" and frame[name].dtype != "category":
                 refuse_stray_text(frame[name], name)
             raise InputError(
-                f"Column {name!r} of {argument} is not numeric. Convert it, or pass a formula, which codes "
-                "a categorical predictor by itself."
+                f"Column {name!r} of {argument} is not numeric. "
+                "Convert it, or pass a formula, which codes a categorical predictor by itself."
             )
         values[:, j] = as_numbers(frame[name])
     return Table(values, tuple(frame.columns), True, rounding(frame.dtypes))
@@ -177,11 +179,11 @@ def refuse_non_finite(
         return
     row, column = np.argwhere(~finite)[0]
     value = "a missing value (NaN)" if np.isnan(table.values[row, column]) else "an infinite value"
-    where = (
-        f"Column {table.names[column]!r} of {argument}" if table.named or len(table.names) > 1 else argument
-    )
+    has_names = table.named or len(table.names) > 1
+    where = f"Column {table.names[column]!r} of {argument}" if has_names else argument
     count = int((~finite).any(axis=1).sum())
+    verb = "is" if count == 1 else "are"
     raise InputError(
-        f"{where} has {value} in {row_name(row, labels)}; {count} of {len(finite)} rows "
-        f"{'is' if count == 1 else 'are'} not finite. {remedy}"
+        f"{where} has {value} in {row_name(row, labels)}; "
+        f"{count} of {len(finite)} rows {verb} not finite. {remedy}"
     )

@@ -15,7 +15,9 @@ from eqrjax._input.frames import as_array
 MOST_LEVELS = 10_000
 # The share of the machine's memory that one result may take. Diagnostics need room beside it.
 _MEMORY_SHARE = 0.25
+# For a system that does not report its memory.
 _ASSUMED_MEMORY = 16 * 2**30
+BYTES_PER_NUMBER = 8
 
 
 def choice(value: Any, argument: str, allowed: Sequence[Any]) -> Any:
@@ -35,11 +37,9 @@ def whole(value: Any, argument: str, least: int, most: int | None = None, why: s
 
 def positive(value: Any, argument: str) -> np.ndarray:
     values = as_array(value, argument)
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(
-            f"{argument} must be positive and finite, but holds "
-            f"{listed(values[~(np.isfinite(values) & (values > 0))])}."
-        )
+    is_valid = np.isfinite(values) & (values > 0)
+    if not is_valid.all():
+        raise InputError(f"{argument} must be positive and finite, but holds {listed(values[~is_valid])}.")
     return values
 
 
@@ -56,8 +56,8 @@ def levels(tau: Any) -> tuple[np.ndarray, bool]:
     values = as_array(tau, "tau")
     if values.ndim > 1 or not 0 < values.size <= MOST_LEVELS:
         raise InputError(
-            f"tau must be a number or a flat sequence of 1 to {MOST_LEVELS:,} levels, but has shape "
-            f"{values.shape}."
+            f"tau must be a number or a flat sequence of 1 to {MOST_LEVELS:,} levels, "
+            f"but has shape {values.shape}."
         )
     outside = values[~((values > 0) & (values < 1))]
     if len(outside):
@@ -68,11 +68,8 @@ def levels(tau: Any) -> tuple[np.ndarray, bool]:
 
 def generator(seed: Any) -> np.random.Generator:
     """Return the source of all of a fit's randomness. An integer and the JAX key made from it agree."""
-    if (
-        isinstance(seed, jax.Array)
-        and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
-        and seed.ndim == 0
-    ):
+    is_key = isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    if is_key and seed.ndim == 0:
         return np.random.default_rng(np.asarray(jax.random.key_data(seed)))
     if getattr(seed, "shape", None) == (2,) and seed.dtype == np.uint32:
         return np.random.default_rng(np.asarray(seed))
@@ -94,7 +91,8 @@ def censor_limits(censor: Any) -> dict[str, Any]:
         raise InputError(
             "censor must be a pair (lower, upper), such as (0, None) for a response censored below at 0."
         )
-    return {"censor[0]": censor[0], "censor[1]": censor[1]}
+    lower, upper = censor
+    return {"censor[0]": lower, "censor[1]": upper}
 
 
 def column_index(column: Any, names: Sequence[str], argument: str) -> int:
@@ -105,15 +103,22 @@ def column_index(column: Any, names: Sequence[str], argument: str) -> int:
     return names.index(column)
 
 
+def _term_indexes(column: Any, names: tuple[str, ...]) -> list[int]:
+    """Return the index of a kept column, or those of all the columns that code a categorical term."""
+    if isinstance(column, str) and column not in names:
+        prefixes = f"{column}[", f"C({column})["
+        if indexes := [j for j, name in enumerate(names) if name.startswith(prefixes)]:
+            return indexes
+    return [column_index(column, names, "keep")]
+
+
 def kept_columns(keep: Any, names: tuple[str, ...], categorical: tuple[int, ...]) -> tuple[int, ...]:
     """Return the columns left outside an envelope: ``keep`` and, unless it is None, categorical ones."""
-    kept = set(() if keep is None else categorical)
-    for column in [] if keep is None else [keep] if isinstance(keep, str | numbers.Integral) else keep:
-        is_term = isinstance(column, str) and column not in names
-        parts = [
-            j for j, name in enumerate(names) if is_term and name.startswith((f"{column}[", f"C({column})["))
-        ]
-        kept.update(parts or [column_index(column, names, "keep")])
+    kept: set[int] = set()
+    if keep is not None:
+        kept.update(categorical)
+        for column in [keep] if isinstance(keep, str | numbers.Integral) else keep:
+            kept.update(_term_indexes(column, names))
     if len(kept) == len(names):
         raise InputError(
             "No predictor is left for the envelope: all are categorical, named in keep, or absent. "
@@ -147,11 +152,12 @@ def _memory() -> int:
 
 
 def fits_in_memory(numbers_held: float, what: str, remedy: str) -> None:
-    needed, allowed = 8 * numbers_held, _MEMORY_SHARE * _memory()
+    needed = BYTES_PER_NUMBER * numbers_held
+    allowed = _MEMORY_SHARE * _memory()
     if needed > allowed:
         raise InputError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is "
-            f"{allowed / 1e9:.1f} GB. {remedy}"
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
+            f"and the limit here is {allowed / 1e9:.1f} GB. {remedy}"
         )
 
 

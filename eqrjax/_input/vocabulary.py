@@ -40,81 +40,89 @@ def quote_names(formula: str, columns: Iterable[str]) -> str:
     return "".join(part if i % 2 else pattern.sub(r"`\1`", part) for i, part in enumerate(parts))
 
 
+def _refusal(expression: str, what: str) -> InputError:
+    functions = ", ".join(sorted(_TRANSFORMS | NUMPY_FUNCTIONS))
+    return InputError(
+        f"The formula term {expression!r} uses {what}. "
+        f"A formula may hold arithmetic, comparisons and {functions}; "
+        "compute anything else as a column first."
+    )
+
+
+def _could_end_a_string(value: object) -> bool:
+    """formulaic pastes a transform's text into Python source, where a quote could end the string."""
+    return isinstance(value, str | bytes) and bool(re.search(r"['\"\\]", repr(value)[1:-1]))
+
+
+def _names_read(node: ast.expr, expression: str, is_argument: bool = False) -> list[str]:
+    """Return the names that one node of ``expression`` reads, or raise if it is not allowed."""
+    match node:
+        case ast.Name(id=name) if name not in ("TRUE", "FALSE"):
+            return [] if is_argument and name in _CONTRASTS else [name]
+        case ast.Constant(value=value) if not _could_end_a_string(value):
+            return []
+        case ast.Attribute() if ast.unparse(node) in {"np.pi", "np.e"} | _FUNCTIONS:
+            return []
+        case ast.List(elts=items) | ast.Tuple(elts=items) if is_argument:
+            return [name for item in items for name in _names_read(item, expression)]
+        case (
+            ast.UnaryOp(op=ast.USub(), operand=ast.Compare())
+            | ast.BinOp(left=ast.Compare(), op=ast.Add() | ast.Sub(), right=ast.Compare())
+        ):
+            raise InputError(
+                f"The formula term {expression!r} adds or negates comparisons, which Python reads as logic. "
+                "Write 1*(a > b) for each."
+            )
+        case ast.Name(id=name) | ast.Call(func=ast.Name(id=name)) if name in _FROM_R:
+            raise InputError(
+                f"The formula term {expression!r} is written as in R. Write {_FROM_R[name]} instead."
+            )
+        case ast.UnaryOp(operand=operand):
+            return _names_read(operand, expression)
+        case ast.BinOp(op=ast.BitXor()):
+            raise InputError(
+                f"The formula term {expression!r} uses ^ inside a function. Write ** for a power."
+            )
+        case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _ARITHMETIC):
+            found = _names_read(left, expression) + _names_read(right, expression)
+            # Python's integers and strings grow without bound, where a column of floats cannot.
+            has_text = any(isinstance(getattr(side, "value", 0), str | bytes) for side in (left, right))
+            if has_text or (not found and isinstance(operator, ast.Pow)):
+                raise _refusal(expression, "a power of constants, or arithmetic on text")
+            return found
+        case ast.Compare(left=left, comparators=rest):
+            return [name for item in (left, *rest) for name in _names_read(item, expression)]
+        case ast.Call(func=function, args=arguments, keywords=keywords):
+            has_private_keyword = any(k.arg is None or k.arg.startswith("_") for k in keywords)
+            if ast.unparse(function) not in _FUNCTIONS or has_private_keyword:
+                raise _refusal(expression, f"{ast.unparse(function)}()")
+            given = [*arguments, *(k.value for k in keywords)]
+            return [name for item in given for name in _names_read(item, expression, is_argument=True)]
+    raise _refusal(expression, repr(ast.unparse(node)))
+
+
+def _nests_quotes(quoted: str) -> bool:
+    return "`" in quoted[1:-1] or (quoted.startswith("`") and ("'" in quoted or '"' in quoted))
+
+
 def columns_used(expression: str) -> list[str]:
     """Return the columns that an expression reads. Raise unless it is arithmetic and known functions."""
-    quoted: dict[str, str] = {}
+    # Quotes and backslashes could make this parser and formulaic's read a backticked name differently.
+    if "\\" in expression or any(map(_nests_quotes, _QUOTED.findall(expression))):
+        raise _refusal(expression, "a backslash, or quotes within quotes")
+    aliases: dict[str, str] = {}
 
     def stand_in(match: re.Match) -> str:
-        if not match[0].startswith("`"):
-            return match[0]
-        return quoted.setdefault(match[0][1:-1], f"_quoted_{len(quoted)}")
+        quoted = match.group()
+        if not quoted.startswith("`"):
+            return quoted
+        return aliases.setdefault(quoted[1:-1], f"_quoted_{len(aliases)}")
 
-    def refusal(what: str) -> InputError:
-        return InputError(
-            f"The formula term {expression!r} uses {what}. A formula may hold arithmetic, comparisons and "
-            f"{', '.join(sorted(_TRANSFORMS | NUMPY_FUNCTIONS))}; compute anything else as a column first."
-        )
-
-    def visit(node: ast.expr, is_argument: bool = False) -> list[str]:
-        match node:
-            case ast.Name(id=name) if name not in ("TRUE", "FALSE"):
-                return [] if is_argument and name in _CONTRASTS else [name]
-            # formulaic pastes a transform's text into Python source, where a quote could end the string.
-            case ast.Constant(value=value) if not (
-                isinstance(value, str | bytes) and re.search(r"['\"\\]", repr(value)[1:-1])
-            ):
-                return []
-            case ast.Attribute() if ast.unparse(node) in {"np.pi", "np.e"} | _FUNCTIONS:
-                return []
-            case ast.List(elts=items) | ast.Tuple(elts=items) if is_argument:
-                return [name for item in items for name in visit(item)]
-            case (
-                ast.UnaryOp(op=ast.USub(), operand=ast.Compare())
-                | ast.BinOp(left=ast.Compare(), op=ast.Add() | ast.Sub(), right=ast.Compare())
-            ):
-                raise InputError(
-                    f"The formula term {expression!r} adds or negates comparisons, which Python reads as "
-                    "logic. Write 1*(a > b) for each."
-                )
-            case ast.Name() | ast.Call() if ast.unparse(getattr(node, "func", node)) in _FROM_R:
-                raise InputError(
-                    f"The formula term {expression!r} is written as in R. Write "
-                    f"{_FROM_R[ast.unparse(getattr(node, 'func', node))]} instead."
-                )
-            case ast.UnaryOp(operand=operand):
-                return visit(operand)
-            case ast.BinOp(op=ast.BitXor()):
-                raise InputError(
-                    f"The formula term {expression!r} uses ^ inside a function. Write ** for a power."
-                )
-            case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _ARITHMETIC):
-                found = visit(left) + visit(right)
-                # Python's integers and strings grow without bound, where a column of floats cannot.
-                has_text = any(isinstance(getattr(side, "value", 0), str | bytes) for side in (left, right))
-                if has_text or (not found and isinstance(operator, ast.Pow)):
-                    raise refusal("a power of constants, or arithmetic on text")
-                return found
-            case ast.Compare(left=left, comparators=rest):
-                return [name for item in (left, *rest) for name in visit(item)]
-            case ast.Call(func=function, args=arguments, keywords=keywords):
-                if ast.unparse(function) not in _FUNCTIONS or any((k.arg or "_")[0] == "_" for k in keywords):
-                    raise refusal(f"{ast.unparse(function)}()")
-                return [
-                    name for item in (*arguments, *(k.value for k in keywords)) for name in visit(item, True)
-                ]
-        raise refusal(repr(ast.unparse(node)))
-
-    # Quotes and backslashes could make this parser and formulaic's read a backticked name differently.
-    if "\\" in expression or any(
-        "`" in part[1:-1] or (part[0] == "`" and {"'", '"'} & set(part))
-        for part in _QUOTED.findall(expression)
-    ):
-        raise refusal("a backslash, or quotes within quotes")
     try:
         tree = ast.parse(_QUOTED.sub(stand_in, expression).strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError) as error:
         raise InputError(
             f"The formula term {expression!r} cannot be read. Check its brackets and commas."
         ) from error
-    originals = {alias: name for name, alias in quoted.items()}
-    return list(dict.fromkeys(originals.get(name, name) for name in visit(tree.body)))
+    originals = {alias: name for name, alias in aliases.items()}
+    return list(dict.fromkeys(originals.get(name, name) for name in _names_read(tree.body, expression)))
