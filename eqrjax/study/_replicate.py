@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqrjax._errors import InputError, listed
+from eqrjax._errors import InputError
 from eqrjax._input import options
 from eqrjax._run import batch
 from eqrjax.core import Draws
+from eqrjax.study._grid import settings_of
+from eqrjax.study._processes import from_all_processes
 from eqrjax.study._store import Columns, Store
-from eqrjax.study._summary import MEASURED, summarise
+from eqrjax.study._summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,68 +51,117 @@ class OnHost(NamedTuple):
     function: Callable[[jax.Array, dict[str, np.ndarray]], Any]
 
 
-def _columns(found: Any, data: Mapping[str, Any], level: float, xp: Any) -> Columns:
+class _Cell(NamedTuple):
+    """One estimator in one setting, with the chunks of it that this process has read or run."""
+
+    label: str  # begins the names of its files
+    setting: dict[str, Any]
+    name: str
+    estimator: Any
+    chunks: list[Columns]
+
+
+def _as_estimate(found: Any, confidence: float, xp: Any) -> Estimate:
+    """Return whatever an estimator returned as an `Estimate`. ``xp`` is NumPy or its JAX twin."""
+    if isinstance(found, Draws):
+        tail = (1 - confidence) / 2
+        lower, upper = xp.quantile(found.coef, xp.asarray([tail, 1 - tail]), axis=0)
+        return Estimate(found.coef.mean(axis=0), None, lower, upper, found.converged)
+    if hasattr(found, "conf_int"):
+        limits = found.conf_int(confidence)
+        return Estimate(found.coef, None, limits[..., 0], limits[..., 1], found.converged)
+    if isinstance(found, Estimate):
+        return found
+    return Estimate(getattr(found, "coef", found), converged=getattr(found, "converged", True))
+
+
+def _columns(found: Any, data: Mapping[str, Any], confidence: float, xp: Any) -> Columns:
     """Return flat columns for whatever an estimator returned."""
     from scipy.special import ndtri
 
-    tail = (1 - level) / 2
-    if isinstance(found, Draws):
-        lower, upper = xp.quantile(found.coef, xp.asarray([tail, 1 - tail]), axis=0)
-        found = Estimate(found.coef.mean(axis=0), None, lower, upper, found.converged)
-    elif hasattr(found, "conf_int"):
-        limits = found.conf_int(level)
-        found = Estimate(found.coef, None, limits[..., 0], limits[..., 1], found.converged)
-    elif not isinstance(found, Estimate):
-        found = Estimate(getattr(found, "coef", found), converged=getattr(found, "converged", True))
-    value, truth = xp.asarray(found.value) * 1.0, data.get("truth") if found.truth is None else found.truth
-    if truth is None or np.shape(truth) not in ((), value.shape):
+    estimate = _as_estimate(found, confidence, xp)
+    # The product makes floats of integers and booleans, and leaves a float's precision alone.
+    value = xp.asarray(estimate.value) * 1.0
+    truth = data.get("truth") if estimate.truth is None else estimate.truth
+    truth_shape = None if truth is None else np.shape(truth)
+    if truth_shape not in ((), value.shape):
         raise InputError(
-            f'The data must hold "truth" with the shape of the estimate, {value.shape}, not '
-            f"{None if truth is None else np.shape(truth)}."
+            f'The data must hold "truth" with the shape of the estimate, {value.shape}, not {truth_shape}.'
         )
-    lower, upper = (
-        (found.lower, found.upper)
-        if found.se is None
-        else (value + ndtri(q) * found.se for q in (tail, 1 - tail))
-    )
-    usable = (
-        xp.isfinite(value).all()
-        & xp.asarray(found.converged).all()
-        & (lower is None or ~xp.isnan(lower + 0 * value).any())
-    )
+    lower, upper = estimate.lower, estimate.upper
+    if estimate.se is not None:
+        tail = (1 - confidence) / 2
+        lower, upper = (value + ndtri(share) * estimate.se for share in (tail, 1 - tail))
+    usable = xp.isfinite(value).all() & xp.asarray(estimate.converged).all()
+    if lower is not None:
+        usable = usable & ~xp.isnan(lower + 0 * value).any()
+
+    def flat(part: Any) -> Any:
+        values = xp.asarray(np.nan if part is None else part, dtype=value.dtype)
+        return xp.broadcast_to(values, value.shape).ravel()
+
     parts = {"estimate": value, "truth": truth, "lower": lower, "upper": upper, "failed": ~usable}
-    return {
-        name: xp.broadcast_to(xp.asarray(np.nan if v is None else v, dtype=value.dtype), value.shape).ravel()
-        for name, v in parts.items()
-    }
+    return {name: flat(part) for name, part in parts.items()}
+
+
+def _key(words: Any) -> jax.Array:
+    """Name the generator, so that a study's numbers do not depend on JAX's default one."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _generated(
     seed: jax.Array, index: jax.Array, *, generate: Callable, setting: tuple
 ) -> tuple[jax.Array, Any]:
     """Return the estimator's key and the data. They depend on the seed and the replication's index alone."""
-    data_key, fit_key = jax.random.split(
-        jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
-    )
+    data_key, fit_key = jax.random.split(jax.random.fold_in(_key(seed), index))
     data = generate(data_key, **dict(setting))
     if not isinstance(data, Mapping):
         raise InputError(
-            f'generate must return a dict such as {{"X": X, "y": y, "truth": coef}}, not '
-            f"{type(data).__name__}."
+            'generate must return a dict such as {"X": X, "y": y, "truth": coef}, '
+            f"not {type(data).__name__}."
         )
     return jax.random.key_data(fit_key), data
 
 
 def _fitted(
-    seed: jax.Array, index: jax.Array, *, estimator: Callable, level: float, **static: Any
+    seed: jax.Array,
+    index: jax.Array,
+    *,
+    estimator: Callable,
+    confidence: float,
+    generate: Callable,
+    setting: tuple,
 ) -> Columns:
-    key, data = _generated(seed, index, **static)
-    return _columns(
-        estimator(jax.random.wrap_key_data(key, impl="threefry2x32"), dict(static["setting"]) | data),
-        data,
-        level,
-        jnp,
-    )
+    words, data = _generated(seed, index, generate=generate, setting=setting)
+    return _columns(estimator(_key(words), dict(setting) | data), data, confidence, jnp)
+
+
+def _fitted_on_host(
+    seed: np.ndarray,
+    indexes: np.ndarray,
+    *,
+    estimator: OnHost,
+    confidence: float,
+    generate: Callable,
+    setting: tuple,
+) -> Columns:
+    """A data set that the estimator refuses is a failed fit. If it refuses all, the study is at fault."""
+    rows: list[Columns | None] = []
+    refusal = None
+    for index in indexes:
+        words, data = jax.device_get(batch.call(_generated, seed, index, generate=generate, setting=setting))
+        try:
+            found = estimator.function(_key(words), dict(setting) | data)
+        except InputError as error:
+            found = None
+            refusal = error
+        rows.append(None if found is None else _columns(found, data, confidence, np))
+    if refusal is not None and not any(rows):
+        raise refusal
+    example = next(filter(None, rows))
+    failure = {name: values * np.nan for name, values in example.items()}
+    failure["failed"] = np.ones_like(failure["failed"])
+    return jax.tree.map(lambda *values: np.stack(values), *(row or failure for row in rows))
 
 
 @lru_cache
@@ -119,86 +170,81 @@ def _data_bytes(generate: Callable, setting: tuple) -> int:
         lambda seed: _generated(seed, jnp.uint32(0), generate=generate, setting=setting),
         np.zeros(2, np.uint32),
     )
-    return 8 * sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    return options.BYTES_PER_NUMBER * sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
 
-def _run_chunk(seed: np.ndarray, indexes: np.ndarray, estimator: Any, level: float, **static: Any) -> Columns:
-    sizing: Any = {"item_bytes": _WORKING_COPIES * _data_bytes(**static), "most": _LARGEST_BLOCK}
-    if isinstance(estimator, OnHost):
-        rows, refusal = list[Any](), None
-        for index in indexes:
-            key, data = jax.device_get(batch.call(_generated, seed, index, **static))
-            try:
-                found = estimator.function(
-                    jax.random.wrap_key_data(key, impl="threefry2x32"), dict(static["setting"]) | data
-                )
-            except InputError as error:
-                found, refusal = None, error
-            rows.append(found if found is None else _columns(found, data, level, np))
-        # A data set that the estimator refuses is a failed fit. If it refuses them all, the study is at
-        # fault.
-        if refusal is not None and not any(rows):
-            raise refusal
-        failure = {name: values * np.nan for name, values in next(filter(None, rows)).items()}
-        failure["failed"] = np.ones_like(failure["failed"])
-        columns = jax.tree.map(lambda *values: np.stack(values), *(row or failure for row in rows))
+def _run_chunk(
+    cell: _Cell, indexes: np.ndarray, *, seed: np.ndarray, generate: Callable, confidence: float
+) -> Columns:
+    setting = tuple(cell.setting.items())
+    item_bytes = _WORKING_COPIES * _data_bytes(generate, setting)
+    static = {"estimator": cell.estimator, "confidence": confidence, "generate": generate, "setting": setting}
+    if isinstance(cell.estimator, OnHost):
+        columns = _fitted_on_host(seed, indexes, **static)
     else:
         columns = batch.map_batch(
-            _fitted, seed, indexes, lean=True, estimator=estimator, level=level, **sizing, **static
+            _fitted, seed, indexes, item_bytes=item_bytes, most=_LARGEST_BLOCK, lean=True, **static
         )
     return {"replication": indexes} | {name: values.astype(float) for name, values in columns.items()}
 
 
-def _from_all_processes(chunks: list[Columns], count: int) -> Columns:
-    """Return full columns, filled from this process's chunks and those of all others."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    def gathered(values: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
-            return values[None] if jax.process_count() == 1 else np.asarray(process_allgather(values))
-
-    terms = gathered(np.array(chunks[0]["estimate"].shape[1] if chunks else 0)).max()
-    held, values = np.zeros(count), np.zeros((len(MEASURED) - 1, count, terms))
-    for chunk in chunks:
-        wanted = chunk["replication"] < count
-        held[chunk["replication"][wanted]] = 1
-        values[:, chunk["replication"][wanted]] = [chunk[name][wanted] for name in MEASURED[1:]]
-    merged = gathered(values)[gathered(held).argmax(axis=0), :, np.arange(count)]
-    return dict(zip(MEASURED[1:], merged.swapaxes(0, 1), strict=True))
-
-
-def _settings(grid: Any) -> list[dict[str, Any]]:
-    if isinstance(grid, Mapping):
-        axes = [
-            values if isinstance(values, list | tuple | range | np.ndarray) else [values]
-            for values in grid.values()
-        ]
-        grid = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
+def _check_estimators(estimators: Any) -> None:
     if (
-        not isinstance(grid, Sequence)
-        or not grid
-        or not all(isinstance(s, Mapping) and s.keys() == grid[0].keys() for s in grid)
+        not isinstance(estimators, Mapping)
+        or not estimators
+        or not all(callable(estimator) or isinstance(estimator, OnHost) for estimator in estimators.values())
     ):
         raise InputError(
-            'grid must map names to lists of values, as in {"n": [50, 200]}, or list settings that have '
-            "the same names."
+            'estimators must map names to functions of (key, data), as in {"qr": lambda key, data: ...}.'
         )
-    if taken := set(grid[0]) & {*MEASURED, "estimator", "term", "bias", "variance", "mse", "coverage"}:
-        raise InputError(f"grid uses the name {listed(taken)}, which the results need. Rename it.")
-    return [{name: _hashable(value, name) for name, value in setting.items()} for setting in grid]
 
 
-def _hashable(value: Any, name: str) -> Any:
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return _hashable(value.tolist(), name)
-    if isinstance(value, list | tuple):
-        return tuple(_hashable(item, name) for item in value)
-    if not isinstance(value, Hashable):
-        raise InputError(
-            f"The values of {name!r} in grid must be numbers, text or sequences of them, not "
-            f"{type(value).__name__}."
-        )
-    return value
+def _fresh(function: Any) -> Any:
+    """Programs are cached by function. A wrapper keeps one from outliving the globals it was traced with."""
+    return function if isinstance(function, OnHost) else partial(function)
+
+
+def _cells(settings: list[dict[str, Any]], estimators: Mapping[str, Any], store: Store) -> list[_Cell]:
+    wrapped = {name: _fresh(estimator) for name, estimator in estimators.items()}
+    cells = []
+    for i, setting in enumerate(settings):
+        for j, (name, estimator) in enumerate(wrapped.items()):
+            label = f"{i}-{j}"
+            cells.append(_Cell(label, setting, name, estimator, store.read(label)))
+    return cells
+
+
+def _run_missing(
+    cells: list[_Cell],
+    count: int,
+    chunk: int,
+    run_chunk: Callable[[_Cell, np.ndarray], Columns],
+    store: Store,
+) -> None:
+    """Run and save the replications that the cells lack. The processes take the chunks in turn."""
+    chunks = np.split(np.arange(count, dtype=np.uint32), range(chunk, count, chunk))
+    turns = itertools.cycle(range(jax.process_count()))
+    with batch.progress("replications", len(cells) * count) as show:
+        for cell in cells:
+            done = np.concatenate([np.zeros(0), *(part["replication"] for part in cell.chunks)])
+            for indexes in chunks:
+                left = indexes[~np.isin(indexes, done)]
+                if next(turns) == jax.process_index() and len(left):
+                    columns = run_chunk(cell, left)
+                    cell.chunks.append(columns)
+                    store.write(cell.label, columns)
+                show(len(indexes))
+
+
+def _frame(cell: _Cell, count: int) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns = from_all_processes(cell.chunks, count)
+    replication, term = np.indices(columns["estimate"].shape).reshape(2, -1)
+    labels: dict[str, Any] = {name: [value] * len(term) for name, value in cell.setting.items()}
+    labels |= {"estimator": cell.name, "term": term, "replication": replication}
+    frame = pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
+    return frame.astype({"failed": bool})
 
 
 def replicate(
@@ -241,80 +287,27 @@ def replicate(
     """
     import pandas as pd
 
-    settings, count, chunk = (
-        _settings(grid or [{}]),
-        options.whole(replications, "replications", 1),
-        options.whole(chunk, "chunk", 1),
-    )
-    if (
-        not isinstance(estimators, Mapping)
-        or not estimators
-        or not all(callable(e) or isinstance(e, OnHost) for e in estimators.values())
-    ):
-        raise InputError(
-            'estimators must map names to functions of (key, data), as in {"qr": lambda key, data: ...}.'
-        )
-    words, level = (
-        options.generator(seed).integers(2**32, size=2, dtype=np.uint32),
-        options.probability(level, "level"),
-    )
+    settings = settings_of(grid or [{}])
+    count = options.whole(replications, "replications", 1)
+    chunk = options.whole(chunk, "chunk", 1)
+    _check_estimators(estimators)
+    words = options.generator(seed).integers(2**32, size=2, dtype=np.uint32)
+    confidence = options.probability(level, "level")
     dtype = options.floating_type(dtype)
-    store = Store(
-        folder,
-        {
-            "generate": generate,
-            "estimators": dict(estimators),
-            "grid": settings,
-            "seed": words,
-            "level": level,
-            "dtype": dtype,
-        },
-    )
-    chunks, turn, frames = (
-        np.split(np.arange(count, dtype=np.uint32), range(chunk, count, chunk)),
-        itertools.count(),
-        [],
-    )
-    cells = [
-        (f"{i}-{j}", setting, name) for i, setting in enumerate(settings) for j, name in enumerate(estimators)
-    ]
-    # Programs are cached by function. Fresh wrappers keep one from outliving the globals that it was traced
-    # with.
-    generate = partial(generate)
-    estimators = {name: e if isinstance(e, OnHost) else partial(e) for name, e in estimators.items()}
-    found = {cell: store.read(cell) for cell, _, _ in cells}
-    with batch.progress("replications", len(cells) * count) as show, batch.precision(dtype):
-        for cell, setting, name in cells:
-            done = np.concatenate([np.zeros(0), *(part["replication"] for part in found[cell])])
-            for indexes in chunks:
-                left = indexes[~np.isin(indexes, done)]
-                if next(turn) % jax.process_count() == jax.process_index() and len(left):
-                    found[cell].append(
-                        _run_chunk(
-                            words,
-                            left,
-                            estimators[name],
-                            level,
-                            generate=generate,
-                            setting=tuple(setting.items()),
-                        )
-                    )
-                    store.write(cell, found[cell][-1])
-                show(len(indexes))
-    for cell, setting, name in cells:
-        columns = _from_all_processes(found[cell], count)
-        replication, term = np.indices(columns["estimate"].shape).reshape(2, -1)
-        labels = {key: [value] * len(term) for key, value in setting.items()} | {
-            "estimator": name,
-            "term": term,
-            "replication": replication,
-        }
-        frames.append(
-            pd.DataFrame(labels | {key: values.ravel() for key, values in columns.items()}).astype(
-                {"failed": bool}
-            )
-        )
-    return pd.concat(frames, ignore_index=True)
+    config = {
+        "generate": generate,
+        "estimators": dict(estimators),
+        "grid": settings,
+        "seed": words,
+        "level": confidence,
+        "dtype": dtype,
+    }
+    store = Store(folder, config)
+    run_chunk = partial(_run_chunk, seed=words, generate=_fresh(generate), confidence=confidence)
+    cells = _cells(settings, estimators, store)
+    with batch.precision(dtype):
+        _run_missing(cells, count, chunk, run_chunk, store)
+    return pd.concat([_frame(cell, count) for cell in cells], ignore_index=True)
 
 
 def run(

@@ -8,8 +8,8 @@ import inspect
 import json
 import os
 from pathlib import Path
-from types import CodeType
-from typing import Any
+from types import CodeType, FunctionType
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,13 +29,35 @@ def _is_users(value: Any) -> bool:
     return path is not None and not path.startswith(_LIBRARIES) and "-packages" not in path
 
 
-def _parts_of(code: CodeType) -> tuple[list[str], list[Any]]:
-    """Return the names that some code uses, with those of the functions inside it, and its instructions."""
-    names, instructions = list(code.co_names), list[Any]([code.co_code.hex()])
+class _Code(NamedTuple):
+    """What some code says, with that of the functions inside it."""
+
+    names: list[str]
+    instructions: list[Any]
+
+
+def _parts_of(code: CodeType) -> _Code:
+    parts = _Code(list(code.co_names), [code.co_code.hex()])
     for constant in code.co_consts:
-        inner = _parts_of(constant) if isinstance(constant, CodeType) else ([], [constant])
-        names, instructions = names + inner[0], instructions + inner[1]
-    return names, instructions
+        if isinstance(constant, CodeType):
+            inner = _parts_of(constant)
+            parts.names.extend(inner.names)
+            parts.instructions.extend(inner.instructions)
+        else:
+            parts.instructions.append(constant)
+    return parts
+
+
+def _ingredients(function: FunctionType) -> tuple[Any, ...]:
+    """Return all that decides what a function of the user's computes. The order is part of the format."""
+    names, source = _parts_of(function.__code__)
+    with contextlib.suppress(OSError):
+        source = [inspect.getsource(function)]
+    used = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    modules = [module for module in used.values() if inspect.ismodule(module) and _is_users(module)]
+    reached = [vars(module)[name] for module in modules for name in names if name in vars(module)]
+    enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+    return source, function.__defaults__, function.__kwdefaults__, enclosed, used, reached
 
 
 def describe(value: Any, seen: tuple[int, ...] = ()) -> str:
@@ -53,11 +75,9 @@ def describe(value: Any, seen: tuple[int, ...] = ()) -> str:
         return inner(jax.random.key_data(value))
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
-        return (
-            inner(array.tolist())
-            if array.dtype == object
-            else f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
-        )
+        if array.dtype == object:
+            return inner(array.tolist())
+        return f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
     if isinstance(value, dict):
         return repr([(key, inner(item)) for key, item in value.items()])
     if isinstance(value, list | tuple | range):
@@ -65,50 +85,45 @@ def describe(value: Any, seen: tuple[int, ...] = ()) -> str:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return inner([getattr(value, field.name) for field in dataclasses.fields(value)])
     if callable(value) and inspect.isfunction(function := inspect.unwrap(value)) and _is_users(function):
-        names, source = _parts_of(function.__code__)
-        with contextlib.suppress(OSError):
-            source = [inspect.getsource(function)]
-        used = {name: function.__globals__[name] for name in names if name in function.__globals__}
-        modules = [module for module in used.values() if inspect.ismodule(module) and _is_users(module)]
-        reached = [vars(module)[name] for module in modules for name in names if name in vars(module)]
-        enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
-        return inner((source, function.__defaults__, function.__kwdefaults__, enclosed, used, reached))
+        return inner(_ingredients(function))
     is_plain = value is None or isinstance(value, str | int | float | os.PathLike)
     return repr(value) if is_plain else getattr(value, "__name__", type(value).__name__)
+
+
+def _require_same_study(path: Path, digests: dict[str, str], folder: str | os.PathLike) -> None:
+    try:
+        stored = json.loads(path.read_text())
+        is_newer = stored["format_version"] > FORMAT_VERSION
+        changed = [name for name in digests if stored["config"][name] != digests[name]]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is not a study's. Give another folder.") from error
+    if is_newer:
+        raise InputError(f"{folder} was written by a newer eqrjax. Upgrade to resume it.")
+    if changed:
+        raise InputError(
+            f"{folder} holds a study with a different {' and '.join(changed)}, so it cannot be resumed. "
+            "Give another folder, or delete that one."
+        )
 
 
 class Store:
     """A folder with the study's description and a file for each finished chunk; or none, keeping nothing."""
 
     def __init__(self, folder: str | os.PathLike | None, config: dict[str, Any]) -> None:
-        self.folder = None if folder is None else Path(folder)
-        if self.folder is None:
+        self.folder: Path | None = None
+        if folder is None:
             return
+        self.folder = Path(folder)
         digests = {
             name: hashlib.sha256(describe(value).encode()).hexdigest() for name, value in config.items()
         }
         path = self.folder / "study.json"
         self.folder.mkdir(parents=True, exist_ok=True)
         if not path.exists():
+            text = json.dumps({"format_version": FORMAT_VERSION, "config": digests}, indent=1)
             with atomic_write(path) as stream:
-                stream.write(
-                    json.dumps({"format_version": FORMAT_VERSION, "config": digests}, indent=1).encode()
-                )
-        try:
-            stored = json.loads(path.read_text())
-            is_newer, changed = (
-                stored["format_version"] > FORMAT_VERSION,
-                [name for name in digests if stored["config"][name] != digests[name]],
-            )
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{path} is damaged, or is not a study's. Give another folder.") from error
-        if is_newer:
-            raise InputError(f"{folder} was written by a newer eqrjax. Upgrade to resume it.")
-        if changed:
-            raise InputError(
-                f"{folder} holds a study with a different {' and '.join(changed)}, so it cannot be "
-                "resumed. Give another folder, or delete that one."
-            )
+                stream.write(text.encode())
+        _require_same_study(path, digests, folder)
 
     def read(self, cell: str) -> list[Columns]:
         import zipfile
@@ -126,7 +141,6 @@ class Store:
 
     def write(self, cell: str, chunk: Columns) -> None:
         if self.folder:
-            with atomic_write(
-                self.folder / f"{cell}.{chunk['replication'][0]}-{chunk['replication'][-1]}.npz"
-            ) as stream:
+            indexes = chunk["replication"]
+            with atomic_write(self.folder / f"{cell}.{indexes[0]}-{indexes[-1]}.npz") as stream:
                 np.savez(stream, allow_pickle=False, **chunk)

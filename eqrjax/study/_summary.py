@@ -7,7 +7,9 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
-MEASURED = ("replication", "estimate", "truth", "lower", "upper", "failed")
+# What is kept for each term of each replication.
+OUTCOMES = ("estimate", "truth", "lower", "upper", "failed")
+MEASURED = ("replication", *OUTCOMES)
 
 
 def summarise(replications: "pd.DataFrame") -> "pd.DataFrame":
