@@ -28,6 +28,19 @@ def _square(value: Any, order: int) -> Array:
     return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.eye(order) * value
 
 
+def _log_determinant(matrix: Array) -> Array:
+    return jnp.linalg.slogdet(matrix).logabsdet
+
+
+def _log_tail(gap: Array, tau: Array) -> Array:
+    """Return the log probability that a standard asymmetric Laplace variate is below ``gap``.
+
+    The log of NumPyro's `cdf` underflows in the tail, so it is written out.
+    """
+    above = jnp.log1p((tau - 1) * jnp.exp(-tau * jnp.abs(gap)))
+    return jnp.where(gap > 0, above, jnp.log(tau) + (1 - tau) * gap)
+
+
 def observe(
     quantile: Array,
     scale: Array,
@@ -37,51 +50,60 @@ def observe(
     censor: Any = None,
 ) -> None:
     """Add the asymmetric Laplace likelihood of ``y`` about its ``quantile``, as the site ``"y"``."""
-    y, tau = jnp.asarray(y), jnp.asarray(tau)
+    y = jnp.asarray(y)
+    tau = jnp.asarray(tau)
     terms = dist.AsymmetricLaplaceQuantile(quantile, scale, tau).log_prob(y)
     if censor is not None:
-        for limit, sign, level in (censor[0], 1, tau), (censor[1], -1, 1 - tau):
+        lower, upper = censor[0], censor[1]
+        # An upper limit is a lower one for −y at the level 1 − τ.
+        for limit, sign, level in (lower, 1, tau), (upper, -1, 1 - tau):
             if limit is not None:
-                # The log of NumPyro's `cdf` underflows in the tail, so the tail's mass is written out.
                 gap = sign * (y - quantile) / scale
-                inner = jnp.log1p((level - 1) * jnp.exp(-level * jnp.abs(gap)))
-                terms = jnp.where(
-                    sign * (y - limit) <= 0,
-                    jnp.where(gap > 0, inner, jnp.log(level) + (1 - level) * gap),
-                    terms,
-                )
+                terms = jnp.where(sign * (y - limit) <= 0, _log_tail(gap, level), terms)
     numpyro.factor("y", (terms * _or(weights, 1.0)).sum())
+
+
+def _scale(y: ArrayLike, prior: Prior) -> Array:
+    if prior.scale is not None:
+        return jnp.asarray(prior.scale)
+    # Any rate far below the sum of the residuals gives the same posterior.
+    rate = _or(prior.scale_rate, VAGUE**2 * jnp.std(jnp.asarray(y)))
+    return jnp.asarray(numpyro.sample("scale", dist.InverseGamma(_or(prior.scale_shape, VAGUE), rate)))
+
+
+def _eta(span: Array, scale: Array, tau: Array, prior: Prior) -> Array:
+    """Sample the slopes' coordinates in ``span``, under their prior restricted to its range."""
+    p, dim = span.shape
+    if dim == 0:
+        return jnp.zeros(0)
+    eta = _flat("eta", (dim,))
+    if prior.coef_cov is not None:
+        precision = jnp.linalg.inv(_square(prior.coef_cov, p))
+    elif prior.eta_precision is not None:
+        precision = _square(prior.eta_precision, p) * tau * (1 - tau) / (2 * scale)
+    else:
+        return eta
+    within = span.T @ precision @ span
+    mean = jnp.linalg.solve(within, span.T @ precision @ (jnp.ones(p) * _or(prior.coef_mean, 0.0)))
+    numpyro.factor("eta_prior", dist.MultivariateNormal(mean, precision_matrix=within).log_prob(eta))
+    return eta
 
 
 def _regress(
     X: Array, y: ArrayLike, tau: ArrayLike, span: Array, weights: Any, censor: Any, prior: Prior
 ) -> None:
     """Sample σ, the intercept and slopes in the range of ``span``, and observe ``y``."""
-    tau, p = jnp.asarray(tau), X.shape[1]
-    scale = _or(prior.scale, 0.0)
-    if prior.scale is None:
-        # Any rate far below the sum of the residuals gives the same posterior.
-        rate = _or(prior.scale_rate, VAGUE**2 * jnp.std(jnp.asarray(y)))
-        scale = jnp.asarray(numpyro.sample("scale", dist.InverseGamma(_or(prior.scale_shape, VAGUE), rate)))
-    eta = _flat("eta", (span.shape[1],)) if span.shape[1] else jnp.zeros(0)
-    if span.shape[1] and (prior.coef_cov is not None or prior.eta_precision is not None):
-        if prior.coef_cov is None:
-            precision = _square(prior.eta_precision, p) * tau * (1 - tau) / (2 * scale)
-        else:
-            precision = jnp.linalg.inv(_square(prior.coef_cov, p))
-        within = span.T @ precision @ span
-        mean = jnp.linalg.solve(within, span.T @ precision @ (jnp.ones(p) * _or(prior.coef_mean, 0.0)))
-        numpyro.factor("eta_prior", dist.MultivariateNormal(mean, precision_matrix=within).log_prob(eta))
+    tau = jnp.asarray(tau)
+    scale = _scale(y, prior)
+    eta = _eta(span, scale, tau, prior)
     coef = jnp.asarray(numpyro.deterministic("coef", span @ eta))
     # The fit at the predictors' mean is nearly independent of the slopes, which NUTS needs.
     intercept = _flat("level", ()) - X.mean(axis=0) @ coef
     numpyro.deterministic("intercept", intercept)
     if prior.intercept_sd is not None:
         anchored = intercept + jnp.sum(_or(prior.anchor, 0.0) * coef)
-        numpyro.factor(
-            "intercept_prior",
-            dist.Normal(_or(prior.intercept_mean, 0.0), prior.intercept_sd).log_prob(anchored),
-        )
+        normal = dist.Normal(_or(prior.intercept_mean, 0.0), prior.intercept_sd)
+        numpyro.factor("intercept_prior", normal.log_prob(anchored))
     observe(intercept + X @ coef, scale, y, tau, weights, censor)
 
 
@@ -116,7 +138,23 @@ def _subspace_prior(basis: Array, prior: Prior) -> None:
         column = jnp.linalg.cholesky(_square(_or(prior.chart_column_cov, 1.0), dim))
         normal = dist.MatrixNormal(jnp.zeros((p - dim, dim)) + _or(prior.chart_mean, 0.0), row, column)
         chart = basis[dim:] @ jnp.linalg.inv(basis[:dim])
-        numpyro.factor("chart_prior", normal.log_prob(chart) - p * jnp.linalg.slogdet(basis[:dim])[1])
+        numpyro.factor("chart_prior", normal.log_prob(chart) - p * _log_determinant(basis[:dim]))
+
+
+def _observe_predictors(X: Array, weights: Array, basis: Array, complement: Array, prior: Prior) -> None:
+    """Add the likelihood of the enveloped predictors, with μ_X, Ω₁ and Ω₂ integrated out."""
+    count = weights.sum()
+    centered = X - weights @ X / count
+    scatter = centered.T * weights @ centered
+    negligible = NEGLIGIBLE_VARIANCE * jnp.linalg.eigvalsh(scatter)[0] / count
+    parts = (
+        ("material", basis, prior.material_scale, prior.material_dof),
+        ("immaterial", complement, prior.immaterial_scale, prior.immaterial_dof),
+    )
+    for name, part, scale, dof in parts:
+        order = part.shape[1]
+        posterior_scale = part.T @ scatter @ part + _or(scale, negligible) * jnp.eye(order)
+        numpyro.factor(name, -(_or(dof, order) + count - 1) / 2 * _log_determinant(posterior_scale))
 
 
 def envelope_model(
@@ -138,36 +176,21 @@ def envelope_model(
     a likely envelope and ``tilt`` starts at zero. NUTS does not move between separate modes. The prior's
     Wishart scales and ``eta_precision`` must be numbers.
     """
-    X, prior = jnp.asarray(X), prior or Prior()
+    X = jnp.asarray(X)
+    prior = prior or Prior()
     inside = np.delete(np.arange(X.shape[1]), list(keep))
-    p, w = len(inside), jnp.ones(len(X)) * _or(weights, 1.0)
+    p = len(inside)
+    row_weights = jnp.ones(len(X)) * _or(weights, 1.0)
     basis = jnp.eye(p, dim)
     if 0 < dim < p:
-        frame, tilt = _or(frame, jnp.eye(p)), _flat("tilt", (p - dim, dim))
+        frame = _or(frame, jnp.eye(p))
+        tilt = _flat("tilt", (p - dim, dim))
         basis = frame @ _orthonormal(jnp.concatenate([jnp.eye(dim), tilt]))
         complement = frame @ _orthonormal(jnp.concatenate([-tilt.T, jnp.eye(p - dim)]))
-        numpyro.factor("uniform_subspace", -p / 2 * jnp.linalg.slogdet(jnp.eye(dim) + tilt.T @ tilt)[1])
+        numpyro.factor("uniform_subspace", -p / 2 * _log_determinant(jnp.eye(dim) + tilt.T @ tilt))
         _subspace_prior(basis, prior)
-        centered = X[:, inside] - w @ X[:, inside] / w.sum()
-        scatter = centered.T * w @ centered
-        negligible = NEGLIGIBLE_VARIANCE * jnp.linalg.eigvalsh(scatter)[0] / w.sum()
-        parts = (
-            ("material", basis, prior.material_scale, prior.material_dof),
-            ("immaterial", complement, prior.immaterial_scale, prior.immaterial_dof),
-        )
-        for name, part, scale, dof in parts:
-            posterior_scale = part.T @ scatter @ part + _or(scale, negligible) * jnp.eye(part.shape[1])
-            numpyro.factor(
-                name, -(_or(dof, part.shape[1]) + w.sum() - 1) / 2 * jnp.linalg.slogdet(posterior_scale)[1]
-            )
+        _observe_predictors(X[:, inside], row_weights, basis, complement, prior)
     numpyro.deterministic("basis", basis)
     axes = jnp.eye(X.shape[1])
-    _regress(
-        X,
-        y,
-        tau,
-        jnp.concatenate([axes[:, np.array(keep, int)], axes[:, inside] @ basis], axis=1),
-        weights,
-        censor,
-        prior,
-    )
+    span = jnp.concatenate([axes[:, np.array(keep, int)], axes[:, inside] @ basis], axis=1)
+    _regress(X, y, tau, span, weights, censor, prior)

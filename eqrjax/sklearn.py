@@ -20,6 +20,9 @@ __all__ = [
     "ReducedRankQuantileRegressor",
 ]
 
+# Levels that agree to this many decimals, such as 0.3 and 3 * 0.1, are fitted once.
+_LEVEL_DECIMALS = 12
+
 
 class _Regressor(RegressorMixin, BaseEstimator):
     tau: Any
@@ -40,9 +43,9 @@ class _Regressor(RegressorMixin, BaseEstimator):
         levels, single = options.levels(self.tau)
         self.result_ = type(self)._function(X, y, weights=sample_weight, **self._arguments(levels))
         rows = np.abs(self.result_.tau - levels[:, None]).argmin(axis=1)
-        self.coef_, self.intercept_ = (
-            values[rows[0] if single else rows] for values in (self.result_.coef, self.result_.intercept)
-        )
+        chosen = rows[0] if single else rows
+        self.coef_ = self.result_.coef[chosen]
+        self.intercept_ = self.result_.intercept[chosen]
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -52,18 +55,16 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return minus the mean pinball loss, averaged over the levels, so that higher is better."""
-        levels = options.levels(self.tau)[0]
+        levels, _ = options.levels(self.tau)
         quantiles = self.predict(X).reshape(-1, len(levels)).T
         # The responses are censored, so they are scored against censored quantiles.
-        quantiles = np.clip(quantiles, *(getattr(self, "censor", None) or (None, None)))
-        return -float(
-            np.mean(
-                [
-                    mean_pinball_loss(y, q, alpha=tau, sample_weight=sample_weight)
-                    for tau, q in zip(levels, quantiles, strict=True)
-                ]
-            )
-        )
+        limits = getattr(self, "censor", None) or (None, None)
+        quantiles = np.clip(quantiles, *limits)
+        losses = [
+            mean_pinball_loss(y, quantile, alpha=tau, sample_weight=sample_weight)
+            for tau, quantile in zip(levels, quantiles, strict=True)
+        ]
+        return -float(np.mean(losses))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -97,8 +98,13 @@ class EnvelopeQuantileRegressor(_Regressor):
         rule: str = "guarded",
         random_state: Any = 0,
     ) -> None:
-        self.tau, self.dim, self.keep, self.standardize = tau, dim, keep, standardize
-        self.bandwidth, self.rule, self.random_state = bandwidth, rule, random_state
+        self.tau = tau
+        self.dim = dim
+        self.keep = keep
+        self.standardize = standardize
+        self.bandwidth = bandwidth
+        self.rule = rule
+        self.random_state = random_state
 
 
 class BayesEnvelopeQuantileRegressor(_Regressor):
@@ -121,9 +127,17 @@ class BayesEnvelopeQuantileRegressor(_Regressor):
         warmup: int | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.tau, self.dim, self.keep, self.standardize = tau, dim, keep, standardize
-        self.censor, self.prior, self.rule = censor, prior, rule
-        self.chains, self.draws, self.warmup, self.random_state = chains, draws, warmup, random_state
+        self.tau = tau
+        self.dim = dim
+        self.keep = keep
+        self.standardize = standardize
+        self.censor = censor
+        self.prior = prior
+        self.rule = rule
+        self.chains = chains
+        self.draws = draws
+        self.warmup = warmup
+        self.random_state = random_state
 
 
 class ReducedRankQuantileRegressor(_Regressor):
@@ -145,10 +159,15 @@ class ReducedRankQuantileRegressor(_Regressor):
         rule: str = "bic_loss",
         random_state: Any = 0,
     ) -> None:
-        self.tau, self.levels, self.rank, self.method = tau, levels, rank, method
-        self.bandwidth, self.rule, self.random_state = bandwidth, rule, random_state
+        self.tau = tau
+        self.levels = levels
+        self.rank = rank
+        self.method = method
+        self.bandwidth = bandwidth
+        self.rule = rule
+        self.random_state = random_state
 
     def _arguments(self, levels: np.ndarray) -> dict[str, Any]:
         arguments = super()._arguments(levels)
-        arguments["tau"] = np.unique(np.append(levels, arguments.pop("levels")).round(12))
+        arguments["tau"] = np.unique(np.append(levels, arguments.pop("levels")).round(_LEVEL_DECIMALS))
         return arguments

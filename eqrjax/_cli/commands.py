@@ -4,7 +4,7 @@ import inspect
 import os
 import sys
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,7 +13,7 @@ import numpy as np
 from cyclopts import Parameter
 
 import eqrjax as eq
-from eqrjax._cli import output
+from eqrjax._cli import flags, output
 from eqrjax._errors import InputError, warn
 from eqrjax._files import atomic_write
 from eqrjax._input import options
@@ -64,40 +64,35 @@ class Reading:
     sheet: str | None = None
 
 
-def _numbers(text: str, flag: str, kind: type = float) -> list[Any]:
-    try:
-        return [kind(part) for part in text.split(",")]
-    except ValueError:
+def _read(file: Path, reading: Reading | None) -> Any:
+    return eq.read_table(file, **asdict(reading or Reading()))
+
+
+def _refuse_inapplicable(
+    model: str, given: dict[str, Any], accepted: Container[str], bootstrap: int | None
+) -> None:
+    refused = [name for name in given if name not in accepted]
+    is_bayesian = "bayes" in model or "bayes" in given.get("method", "")
+    if bootstrap is not None and is_bayesian:
+        refused.append("bootstrap")
+    if refused:
         raise InputError(
-            f"{flag} takes {'whole ' * (kind is int)}numbers separated by commas, not {text!r}."
-        ) from None
+            f"--{refused[0]} does not apply to --model {model}. Drop it, or choose another model."
+        )
 
 
-def _size(text: str | None, flag: str) -> Any:
-    if text is None or text == "auto":
-        return text
-    values = _numbers(text, flag, int)
-    return values[0] if len(values) == 1 else values
-
-
-def _limits(text: str) -> tuple[Any, ...]:
-    def limit(part: str) -> Any:
-        try:
-            return float(part)
-        except ValueError:
-            return None if part.lower() in ("", "none") else part
-
-    parts = [part.strip() for part in text.split(",")]
-    if len(parts) > 2:
-        raise InputError(f"--censor takes LOWER,UPPER, either of which may be empty, not {text!r}.")
-    return tuple(map(limit, [*parts, ""][:2]))
+def _require_writable(out: Path) -> None:
+    existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"--out needs a folder that can be written, and {existing} is not one.")
 
 
 def _write_outputs(result: Any, folder: Path, source: str) -> None:
     from eqrjax._cli import report
 
     # All that takes time comes first, so that an interruption does not leave files from two different fits.
-    parts, table = report.sections(result), output.as_csv(result.summary())
+    parts = report.sections(result)
+    table = output.as_csv(result.summary())
     texts = {"summary.csv": table, "report.html": report.page(result, parts, source, shown_warnings)}
     folder.mkdir(parents=True, exist_ok=True)
     result.save(folder / "fit.eqr")
@@ -198,47 +193,38 @@ def fit(
     function = MODELS[model]
     accepted = inspect.signature(function).parameters
     given: dict[str, Any] = {
-        "dim": _size(dim, "--dim"),
-        "rank": _size(rank, "--rank"),
+        "dim": flags.size(dim, "--dim"),
+        "rank": flags.size(rank, "--rank"),
         "standardize": standardize,
         "weights": weights,
-    }
-    given |= {
         "method": method,
         "sampler": sampler,
         "rule": rule,
         "directions": directions,
         "local": local,
         "bandwidth": bandwidth,
+        "chains": chains,
+        "draws": draws,
+        "warmup": warmup,
+        "dtype": dtype,
+        "keep": flags.names(keep),
+        "censor": flags.limits(censor),
+        "at": flags.points(at),
     }
-    given |= {"chains": chains, "draws": draws, "warmup": warmup, "dtype": dtype}
-    given |= {
-        "keep": keep and [name.strip() for name in keep.split(",")],
-        "censor": censor and _limits(censor),
-    }
-    if at is not None:
-        points = [_numbers(point, "--at") for point in at.split(";")]
-        given["at"] = points[0] if len(points) == 1 else points
     given = {name: value for name, value in given.items() if value is not None}
-    refused = [name for name in given if name not in accepted] + ["bootstrap"] * (
-        bootstrap is not None and "bayes" in f"{model} {method}"
-    )
-    if refused:
-        raise InputError(
-            f"--{refused[0]} does not apply to --model {model}. Drop it, or choose another model."
-        )
-    options.whole(2 if bootstrap is None else bootstrap, "--bootstrap", 2)
+    _refuse_inapplicable(model, given, accepted, bootstrap)
+    if bootstrap is not None:
+        options.whole(bootstrap, "--bootstrap", 2)
     if out is not None:
-        existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise InputError(f"--out needs a folder that can be written, and {existing} is not one.")
+        _require_writable(out)
 
-    given |= {"tau": np.atleast_1d(accepted["tau"].default if tau is None else _numbers(tau, "--tau"))}
-    given |= {"missing": "drop" if drop_missing else "raise"} | ({"seed": seed} if "seed" in accepted else {})
-    result = function(
-        unicodedata.normalize("NFC", formula), eq.read_table(file, **asdict(reading or Reading())), **given
-    )
-    result = result if bootstrap is None else result.bootstrap(bootstrap, seed=seed)
+    given["tau"] = np.atleast_1d(accepted["tau"].default if tau is None else flags.numbers(tau, "--tau"))
+    given["missing"] = "drop" if drop_missing else "raise"
+    if "seed" in accepted:
+        given["seed"] = seed
+    result = function(unicodedata.normalize("NFC", formula), _read(file, reading), **given)
+    if bootstrap is not None:
+        result = result.bootstrap(bootstrap, seed=seed)
     text = f"{result}\n" if format == "table" else output.formatted(result.summary(), format)
     if out is not None:
         _write_outputs(result, out, f"{formula}   in {file.name}")
@@ -275,19 +261,22 @@ def predict(
     import pandas as pd
 
     result = eq.load(fit / "fit.eqr" if fit.is_dir() else fit)
-    frame, levels = eq.read_table(file, **asdict(reading or Reading())), np.atleast_1d(result.tau)
-    if (gaps := np.flatnonzero(np.diff(frame.index) > 1)).size:
+    frame = _read(file, reading)
+    levels = np.atleast_1d(result.tau)
+    gaps = np.flatnonzero(np.diff(frame.index) > 1)
+    if gaps.size:
         warn(
-            f"The rows skip a line after {frame.index.name} {frame.index[gaps[0]]}. Empty rows get no line "
-            "of output."
+            f"The rows skip a line after {frame.index.name} {frame.index[gaps[0]]}. "
+            "Empty rows get no line of output."
         )
     if censored and not isinstance(result, eq.BayesResult):
         raise InputError("--censored applies only to the bayes and bayes-envelope models. Drop it.")
     if isinstance(result, eq.DirectionalResult):
-        values = np.column_stack(
-            [result.contains(frame, tau, frame if result.names else None) for tau in levels]
-        )
+        predictors = frame if result.names else None
+        values = np.column_stack([result.contains(frame, tau, predictors) for tau in levels])
     else:
-        values = result.predict(frame, noncrossing=noncrossing, **({"censored": True} if censored else {}))
-    names = [f"{'inside' if values.dtype == bool else 'q'}{tau:g}" for tau in levels]
+        extra = {"censored": True} if censored else {}
+        values = result.predict(frame, noncrossing=noncrossing, **extra)
+    prefix = "inside" if values.dtype == bool else "q"
+    names = [f"{prefix}{tau:g}" for tau in levels]
     sys.stdout.write(output.formatted(pd.DataFrame(values.reshape(len(frame), -1), columns=names), format))

@@ -13,7 +13,12 @@ from cyclopts import App, CycloptsError, Parameter
 import eqrjax as eq
 from eqrjax._cli import commands
 
-_MISTAKE, _INTERRUPTED = 2, 130
+# Exit statuses.
+_INTERNAL_ERROR = 1
+_MISTAKE = 2
+_INTERRUPTED = 130
+# A fit compiles many small programs, which JAX's default of a second would not keep.
+_LEAST_CACHED_SECONDS = 0.1
 # Where the library's messages name a Python argument, the command line names its flag.
 _FLAGS = {
     'missing="drop"': "--drop-missing",
@@ -43,11 +48,10 @@ def _keep_compiled_programs() -> None:
         except (OSError, RuntimeError):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_CACHED_SECONDS)
 
 
-def run(arguments: Sequence[str]) -> int:
-    """Run one command, and return the exit status."""
+def _app() -> App:
     app = App(
         "eqrjax",
         help=eq.__doc__,
@@ -57,6 +61,12 @@ def run(arguments: Sequence[str]) -> int:
     )
     app.command(commands.fit)
     app.command(commands.predict)
+    return app
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command, and return the exit status."""
+    app = _app()
     commands.shown_warnings.clear()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -81,7 +91,7 @@ def run(arguments: Sequence[str]) -> int:
             if os.environ.get("EQRJAX_TRACEBACK"):
                 raise
             _say("internal error", f"{type(error).__name__}: {error} Set EQRJAX_TRACEBACK=1 for the details.")
-            return 1
+            return _INTERNAL_ERROR
         else:
             return 0
     return _MISTAKE

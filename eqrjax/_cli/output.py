@@ -19,12 +19,10 @@ def _inert(value: Any) -> Any:
 def as_csv(table: "pd.DataFrame") -> str:
     """Names that hold another separator are quoted, so that no spreadsheet splits one and finds a formula."""
     safe = table.map(_inert).rename(columns=_inert)
-    awkward = any(
-        isinstance(v, str) and (";" in v or "\t" in v) for v in (*safe.columns, *safe.to_numpy().flat)
-    )
-    return safe.to_csv(
-        index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if awkward else csv.QUOTE_MINIMAL
-    )
+    cells = (*safe.columns, *safe.to_numpy().flat)
+    awkward = any(isinstance(cell, str) and (";" in cell or "\t" in cell) for cell in cells)
+    quoting = csv.QUOTE_NONNUMERIC if awkward else csv.QUOTE_MINIMAL
+    return safe.to_csv(index=False, lineterminator="\n", quoting=quoting)
 
 
 def as_json(table: "pd.DataFrame") -> str:

@@ -4,7 +4,7 @@ import base64
 import io
 from collections.abc import Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -24,6 +24,11 @@ tr:nth-child(even) { background: #f4f4f4; }
 """
 # A fit with more terms than this is plotted for the first ones only.
 _MOST_PANELS = 36
+
+
+class Section(NamedTuple):
+    title: str
+    html: str
 
 
 def _table(table: pd.DataFrame) -> str:
@@ -48,48 +53,42 @@ def _diagnostics(fit: Any) -> pd.DataFrame:
     return table
 
 
-def sections(fit: Any) -> list[tuple[str, str]]:
-    """Return the titles and HTML of the report's parts, for a fit whose tau is a sequence."""
-    parts, checks = [], _table(_diagnostics(fit))
+def _contours(fit: Any) -> str:
+    try:
+        return _image(fit.plot(), "Contours over the data")
+    except eq.InputError as error:
+        return f"<p>{escape(str(error))}</p>"
+
+
+def sections(fit: Any) -> list[Section]:
+    """Return the report's parts, for a fit whose tau is a sequence."""
+    parts = []
+    diagnostics = _table(_diagnostics(fit))
     if isinstance(fit, eq.RegressionResult):
-        parts.append(
-            (
-                "Coefficients",
-                _image(fit.plot(["(Intercept)", *fit.names][:_MOST_PANELS]), "Each coefficient against tau"),
-            )
-        )
+        terms = ["(Intercept)", *fit.names][:_MOST_PANELS]
+        parts.append(Section("Coefficients", _image(fit.plot(terms), "Each coefficient against tau")))
         if len(fit.tau) > 1:
-            checks += f"<p>The fitted quantiles cross in {fit.crossings()} rows.</p>"
+            diagnostics += f"<p>The fitted quantiles cross in {fit.crossings()} rows.</p>"
     else:
-        try:
-            parts.append(("Contours", _image(fit.plot(), "Contours over the data")))
-        except eq.InputError as error:
-            parts.append(("Contours", f"<p>{escape(str(error))}</p>"))
-    parts += [("Estimates", _table(fit.summary())), ("Diagnostics", checks)]
+        parts.append(Section("Contours", _contours(fit)))
+    parts.append(Section("Estimates", _table(fit.summary())))
+    parts.append(Section("Diagnostics", diagnostics))
     if isinstance(fit, eq.BayesResult):
-        parts.append(
-            (
-                "Posterior check",
-                _image(fit.check(nuts=False).plot(), "Shares of rows below the fit, and replicated data"),
-            )
-        )
+        image = _image(fit.check(nuts=False).plot(), "Shares of rows below the fit, and replicated data")
+        parts.append(Section("Posterior check", image))
     if isinstance(fit, eq.ReducedRankResult):
-        parts.append(("Loadings", _image(fit.plot_loadings(), "Loadings against tau")))
+        parts.append(Section("Loadings", _image(fit.plot_loadings(), "Loadings against tau")))
     if isinstance(fit, Selected) and fit.selection is not None:
-        parts.append(
-            (
-                "Selection",
-                _image(fit.plot_selection(), "Each candidate against the best") + _table(fit.selection),
-            )
-        )
+        image = _image(fit.plot_selection(), "Each candidate against the best")
+        parts.append(Section("Selection", image + _table(fit.selection)))
     return parts
 
 
-def page(fit: Any, parts: Sequence[tuple[str, str]], source: str, warnings: Sequence[str]) -> str:
+def page(fit: Any, parts: Sequence[Section], source: str, warnings: Sequence[str]) -> str:
     title, *details = map(escape, fit._heading())
     body = [f"<h1>{title}</h1>", f"<p><code>{escape(source)}</code><br>{'<br>'.join(details)}</p>"]
     body += [f'<p class="warning">{escape(message)}</p>' for message in warnings]
-    body += [f"<h2>{name}</h2>\n{content}" for name, content in parts]
+    body += [f"<h2>{part.title}</h2>\n{part.html}" for part in parts]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += f"<title>{title}</title><style>{_STYLE}</style>"
     return "\n".join(
