@@ -42,28 +42,33 @@ def _matching(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
     return frame[(frame[list(values)] == pd.Series(values)).all(axis=1)] if values else frame
 
 
+def _line(table: dict[str, Any], row: list[Any], frame: pd.DataFrame) -> list[str]:
+    keys = table["keys"]
+    labels, figures = row[: len(keys)], row[len(keys) :]
+    ours = _matching(frame, dict(zip(keys, labels, strict=True)))
+    line = list(map(str, labels))
+    for name, published in zip(table["columns"], figures, strict=True):
+        if across := table.get("across"):
+            line.append(_cell(ours[ours[across["key"]].astype(str) == name], across["measure"], published))
+        else:
+            line.append(_cell(ours, name, published))
+    return line
+
+
 def markdown(table: dict[str, Any], results: Path) -> str:
     """Return one table, with each cell as "the paper's / ours ± its Monte Carlo error"."""
     path = results / table["config"] / "full" / f"{table['source']}.csv"
     if not path.exists():
         raise FileNotFoundError(f"{path} is missing. Run configs/{table['config']}.toml with --profile full.")
     frame = _matching(pd.read_csv(path), table.get("where", {}))
-    keys, columns, across = table["keys"], table["columns"], table.get("across")
-    lines = [[_KEY_TITLES.get(key, key.capitalize()) for key in keys] + list(columns.values())]
-    for row in table["rows"]:
-        ours, line = _matching(frame, dict(zip(keys, row, strict=False))), list(map(str, row[: len(keys)]))
-        for name, published in zip(columns, row[len(keys) :], strict=True):
-            if across:
-                line.append(
-                    _cell(ours[ours[across["key"]].astype(str) == name], across["measure"], published)
-                )
-            else:
-                line.append(_cell(ours, name, published))
-        lines.append(line)
+    titles = [_KEY_TITLES.get(key, key.capitalize()) for key in table["keys"]] + list(
+        table["columns"].values()
+    )
+    lines = [titles, *(_line(table, row, frame) for row in table["rows"])]
     head, *body = (f"| {' | '.join(line)} |".replace(" -", " −") for line in lines)
     counts = "".join(f", {frame[name].min()} {name}" for name in _COUNTS if name in frame)
     title = f"**{table['title']}** (`{table['config']}`{counts})"
-    return "\n".join([title, "", head, "|---" * len(lines[0]) + "|", *body])
+    return "\n".join([title, "", head, "|---" * len(titles) + "|", *body])
 
 
 def tables_of(paper: str, results: Path) -> str:

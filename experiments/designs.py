@@ -14,21 +14,24 @@ from eqrjax._input import options
 
 NINE_LEVELS = tuple(k / 10 for k in range(1, 10))
 _SKEW_SHAPE = 3.0
+# A uniform draw of exactly 0 would have an infinite normal quantile.
+_LEAST_LEVEL = 1e-12
 
 
 def _skew_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Draw skew-normal variates of shape 3, standardised."""
     first, second = jax.random.normal(key, (2, *shape))
-    delta, law = _SKEW_SHAPE / np.hypot(1, _SKEW_SHAPE), stats.skewnorm(_SKEW_SHAPE)
+    delta = _SKEW_SHAPE / np.hypot(1, _SKEW_SHAPE)
+    law = stats.skewnorm(_SKEW_SHAPE)
     return (delta * jnp.abs(first) + np.sqrt(1 - delta**2) * second - law.mean()) / law.std()
 
 
 def _envelope_root(chart: np.ndarray, material: Any, immaterial: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return Γ₁(A), and the symmetric root of Γ₁Ω₁Γ₁ᵀ + Γ₂Ω₂Γ₂ᵀ for diagonal Ω."""
     rest, dim = chart.shape
-    frame = np.hstack(
-        [linalg.polar(np.vstack(part))[0] for part in ((np.eye(dim), chart), (-chart.T, np.eye(rest)))]
-    )
+    basis, _ = linalg.polar(np.vstack([np.eye(dim), chart]))
+    complement, _ = linalg.polar(np.vstack([-chart.T, np.eye(rest)]))
+    frame = np.hstack([basis, complement])
     return frame[:, :dim], frame * np.sqrt(np.append(material, immaterial)) @ frame.T
 
 
@@ -49,24 +52,28 @@ def lee(
     options.choice(errors, "errors", ("normal", "skewed", "laplace"))
     options.choice(predictors, "predictors", ("normal", "skewed"))
     fixed = np.random.RandomState(parameters)
-    basis, root = _envelope_root(
-        fixed.uniform(9, 10, (8, 2)), fixed.uniform([70, 40], [80, 50]), fixed.uniform(1, 3, 8)
-    )
-    coef, mean, level = basis @ fixed.uniform(4, 8, 2), fixed.uniform(-10, 10, 10), fixed.uniform(20, 50)
+    chart = fixed.uniform(9, 10, (8, 2))
+    material = fixed.uniform([70, 40], [80, 50])
+    immaterial = fixed.uniform(1, 3, 8)
+    basis, root = _envelope_root(chart, material, immaterial)
+    coef = basis @ fixed.uniform(4, 8, 2)
+    mean = fixed.uniform(-10, 10, 10)
+    intercept = fixed.uniform(20, 50)
     x_key, y_key = jax.random.split(key)
     X = mean + (_skew_normal if predictors == "skewed" else jax.random.normal)(x_key, (n, 10)) @ root
     spread = np.repeat([0.0, 0.1], 5)
     if errors == "laplace":
         above, below = jax.random.exponential(y_key, (2, n))
-        noise, truth = above / tau - below / (1 - tau), coef
+        noise = above / tau - below / (1 - tau)
+        truth = coef
     else:
         law = stats.skewnorm(_SKEW_SHAPE if errors == "skewed" else 0)
         noise = (5 + X @ spread) * (_skew_normal if errors == "skewed" else jax.random.normal)(y_key, (n,))
         truth = coef + spread * (law.ppf(tau) - law.mean()) / law.std()
-    data = {"X": X, "y": level + X @ coef + noise, "truth": jnp.asarray(truth)}
+    data = {"X": X, "y": intercept + X @ coef + noise, "truth": jnp.asarray(truth)}
     if censored:
         sd = np.hypot(np.linalg.norm(root @ coef), 5 + mean @ spread)
-        lower = level + mean @ coef + sd * stats.norm.ppf(censored)
+        lower = intercept + mean @ coef + sd * stats.norm.ppf(censored)
         data |= {"y": jnp.maximum(data["y"], lower), "lower": jnp.asarray(lower)}
     return data
 
@@ -80,18 +87,17 @@ def lee_tobit(key: PRNGKeyArray, n: int, tau: float, intercept: float = 20.0) ->
         np.random.RandomState(0).standard_t(4, (5, 3)), [5, 15, 30], [1, 1.1, 1.2, 1.3, 1.4]
     )
     x_key, y_key = jax.random.split(key)
-    X, coef, spread = (
-        1 + jax.random.normal(x_key, (n, 8)) @ root,
-        basis @ np.full(3, 3.0),
-        np.repeat([0.0, 0.1], 4),
-    )
+    X = 1 + jax.random.normal(x_key, (n, 8)) @ root
+    coef = basis @ np.full(3, 3.0)
+    spread = np.repeat([0.0, 0.1], 4)
     y = intercept + X @ coef + (5 + X @ spread) * jax.random.normal(y_key, (n,))
     return {"X": X, "y": jnp.maximum(y, 0), "lower": jnp.zeros(()), "truth": coef + spread * ndtri(tau)}
 
 
 def ding(key: PRNGKeyArray, n: int, tau: float) -> dict[str, Any]:
     """The design of section 5 of Ding, Su, Zhu and Wang: p = 10 and dimension 2."""
-    basis, spread = np.kron(np.eye(2), np.full((5, 1), -(5**-0.5))), np.repeat([0.0, 0.1], 5)
+    basis = np.kron(np.eye(2), np.full((5, 1), -(5**-0.5)))
+    spread = np.repeat([0.0, 0.1], 5)
     x_key, y_key = jax.random.split(key)
     X = jax.random.normal(x_key, (n, 10)) @ (np.eye(10) + basis * (np.sqrt([50, 100]) - 1) @ basis.T)
     y = 5 + 5 * X.sum(axis=1) + (5 + X @ spread) * jax.random.normal(y_key, (n,))
@@ -114,7 +120,7 @@ def lian(key: PRNGKeyArray, n: int, example: int) -> dict[str, Any]:
 
     x_key, y_key = jax.random.split(key)
     X = ndtr(jax.random.normal(x_key, (n, 7)) @ np.linalg.cholesky(linalg.toeplitz(0.3 ** np.arange(7))).T)
-    rows = quantile_coef(jax.random.uniform(y_key, (n,), minval=1e-12))
+    rows = quantile_coef(jax.random.uniform(y_key, (n,), minval=_LEAST_LEVEL))
     return {
         "X": X,
         "y": rows[:, 0] + (rows[:, 1:] * X).sum(axis=1),
@@ -124,6 +130,7 @@ def lian(key: PRNGKeyArray, n: int, example: int) -> dict[str, Any]:
 
 LIAN_RANKS = {1: 1, 2: 2, 3: 2}
 
+_PROCESS_3 = np.array([[1, 1.5], [1.5, 9]])
 # The covariance of (Y₁, Y₂, X) in process 4, where Y = Z + (0, X).
 PROCESS_4 = np.array([[1, 1.5, 0], [1.5, 17, 6], [0, 6, 4]])
 _SQUARE = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
@@ -141,7 +148,7 @@ def guggisberg(key: PRNGKeyArray, n: int, process: int) -> dict[str, Any]:
         weights = jax.random.exponential(key, (n, 3))
         Y = weights / weights.sum(axis=1, keepdims=True) @ _TRIANGLE
     else:
-        covariance = PROCESS_4 if process == 4 else np.array([[1, 1.5], [1.5, 9]])
+        covariance = PROCESS_4 if process == 4 else _PROCESS_3
         Y = jax.random.normal(key, (n, len(covariance))) @ np.linalg.cholesky(covariance).T
     return {"Y": Y[:, :2], "X": Y[:, 2:]}
 
@@ -162,13 +169,12 @@ def guggisberg_truth(process: int, tau: float = 0.2) -> np.ndarray:
     rows = []
     for along, across in zip(GUGGISBERG_DIRECTIONS, GUGGISBERG_COMPLEMENTS, strict=True):
         if process > 2:
-            covariance = PROCESS_4 if process == 4 else np.array([[1, 1.5], [1.5, 9]])
+            covariance = PROCESS_4 if process == 4 else _PROCESS_3
             turn = linalg.block_diag([along, across], np.eye(process - 3))
             turned = turn @ covariance @ turn.T
             slopes = np.linalg.solve(turned[1:, 1:], turned[1:, 0])
-            rows.append(
-                np.append(stats.norm.ppf(tau) * np.sqrt(turned[0, 0] - slopes @ turned[1:, 0]), slopes)
-            )
+            intercept = stats.norm.ppf(tau) * np.sqrt(turned[0, 0] - slopes @ turned[1:, 0])
+            rows.append(np.append(intercept, slopes))
         else:
             corners = (_SQUARE if process == 1 else _TRIANGLE) @ np.column_stack([along, across])
             rows.append(optimize.fsolve(_subgradients, [-0.2, 0.1], (corners, tau)))
@@ -181,10 +187,14 @@ def _subgradients(line: np.ndarray, corners: np.ndarray, tau: float) -> list[flo
         cross = polygon[:, 0] * following[:, 1] - polygon[:, 1] * following[:, 0]
         return cross.sum() / 2, cross @ (polygon + following)[:, 1] / 6
 
-    height, below = corners[:, 0] - line[0] - line[1] * corners[:, 1], []
+    intercept, slope = line
+    height = corners[:, 0] - intercept - slope * corners[:, 1]
+    below = []
     for i, corner in enumerate(corners):
         if height[i - 1] * height[i] < 0:
             below.append(corner + (corners[i - 1] - corner) * height[i] / (height[i] - height[i - 1]))
-        below += [corner] * bool(height[i] <= 0)
-    (area, moment), whole = moments(np.array(below)), moments(corners)[0]
+        if height[i] <= 0:
+            below.append(corner)
+    area, moment = moments(np.array(below))
+    whole, _ = moments(corners)
     return [area / whole - tau, moment / whole]

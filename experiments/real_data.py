@@ -29,8 +29,8 @@ def find(name: str, folder: Path | None) -> Path:
     path = None if folder is None else next(folder.rglob(f"{name}.csv"), None)
     if path is None:
         raise FileNotFoundError(
-            f"{name}.csv is not bundled. Give its folder with --data; docs/papers.md says where the data "
-            "are published."
+            f"{name}.csv is not bundled. Give its folder with --data; "
+            "docs/papers.md says where the data are published."
         )
     return path
 
@@ -39,6 +39,6 @@ def load(name: str, folder: Path | None, *, as_in_papers: bool = True) -> tuple[
     """Return the predictors and the response."""
     frame = getattr(eq.datasets, name)() if name in eq.datasets.__all__ else pd.read_csv(find(name, folder))
     X = pd.get_dummies(frame.drop(columns=RESPONSES[name]), drop_first=True).astype(float)
-    return X.iloc[:, :_BASEBALL_MEASURES] if name == "baseball" and as_in_papers else X, frame[
-        RESPONSES[name]
-    ].astype(float)
+    if name == "baseball" and as_in_papers:
+        X = X.iloc[:, :_BASEBALL_MEASURES]
+    return X, frame[RESPONSES[name]].astype(float)

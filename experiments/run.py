@@ -27,15 +27,16 @@ def read_config(path: Path, profile: str) -> tuple[Callable[..., Any], dict[str,
     studies = importlib.import_module(f"experiments.papers.{paper}") if paper in _PAPERS else None
     if name not in getattr(studies, "__all__", ()):
         raise eq.InputError(f'{path} needs study = "PAPER.NAME", for a function of experiments/papers.')
-    function, profiles = getattr(studies, name), {name: config.pop(name, None) for name in PROFILES}
+    function = getattr(studies, name)
+    profiles = {name: config.pop(name, None) for name in PROFILES}
     parameters = list(inspect.signature(function).parameters.values())[1:]
+    known = [parameter.name for parameter in parameters]
     for name, values in profiles.items():
         if not isinstance(values, dict):
             raise eq.InputError(f"{path} has no [{name}] profile.")
-        if unknown := sorted((config | values).keys() - {p.name for p in parameters}):
+        if unknown := sorted((config | values).keys() - set(known)):
             raise eq.InputError(
-                f"{path} has the unknown key {unknown[0]!r}. This study takes "
-                f"{', '.join(p.name for p in parameters)}."
+                f"{path} has the unknown key {unknown[0]!r}. This study takes {', '.join(known)}."
             )
         if absent := [p.name for p in parameters if p.default is p.empty and p.name not in config | values]:
             raise eq.InputError(f"The [{name}] profile of {path} needs {absent[0]}.")

@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -18,26 +19,29 @@ from experiments.benchmark import cases, measure
 
 # Exact fits must agree to this share of the check loss. Samplers and smoothed fits differ by design, and
 # must agree within this many of plain quantile regression's standard errors.
-_SAME_LOSS, _SAME_ESTIMATE = 1e-6, 2.0
+_SAME_LOSS = 1e-6
+_SAME_ESTIMATE = 2.0
+# Every slope in Ding's design, at the median.
+_TRUE_SLOPE = 5
 
 
 def _agreement(
     name: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray, own: np.ndarray, other: np.ndarray
 ) -> str:
     if name.startswith("envelope"):
-        ours, theirs = (np.square(values[: len(other), 1:] - 5).mean() for values in (own, other))
+        ours, theirs = (np.square(values[: len(other), 1:] - _TRUE_SLOPE).mean() for values in (own, other))
         return f"MSE {ours:.4f} against {theirs:.4f}"
     if name.startswith(("qr", "5000")):
         residuals = [y - values[:, :1] - (X @ values[:, 1:, None])[..., 0] for values in (own, other)]
         ours, theirs = ((r * (levels[:, None] - (r < 0))).sum(axis=1) for r in residuals)
         excess = ours / theirs - 1
-        return (
-            f"{'yes' if excess.max() < _SAME_LOSS else 'NO'}: loss {excess.min():+.0e} to {excess.max():+.0e}"
-        )
+        verdict = "yes" if excess.max() < _SAME_LOSS else "NO"
+        return f"{verdict}: loss {excess.min():+.0e} to {excess.max():+.0e}"
     distance = np.abs((own - other)[:, 1:] / eq.qr(X, y, levels).se).max()
-    verdict = (
-        "another model" if name.startswith("collapsed") else "yes" if distance < _SAME_ESTIMATE else "NO"
-    )
+    if name.startswith("collapsed"):
+        verdict = "another model"
+    else:
+        verdict = "yes" if distance < _SAME_ESTIMATE else "NO"
     return f"{verdict}: within {distance:.2f} se"
 
 
@@ -54,6 +58,40 @@ def _shown(rows: list[dict[str, Any]]) -> str:
     return pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format)
 
 
+def _costs(timing: measure.Timing, unit: str) -> dict[str, Any]:
+    columns: dict[str, Any] = {
+        "wall s": timing.wall,
+        "cpu s": timing.cpu,
+        "first call s": timing.first_call,
+        "peak MB": round(timing.peak_mb),
+    }
+    if unit != "call":
+        columns |= {"unit": unit, "µs a unit": 1e6 * timing.wall / timing.units}
+    return columns
+
+
+def _rows(suite: str, name: str) -> Iterator[dict[str, Any]]:
+    """Time one case, and yield a row for eqrjax and then for each peer."""
+    case = cases.SUITES[suite][name]
+    find = partial(cases.work_of, suite)
+    own = measure.in_python(find, name, "eqrjax")
+    assert own is not None
+    yield {"case": name, "contender": "eqrjax"} | _costs(own, case.unit)
+    for contender, function in case.peers:
+        X, y = case.data()
+        levels = case.levels[case.peer_levels]
+        if function is None:
+            timing = measure.in_r(contender, X, y, levels)
+        else:
+            timing = measure.in_python(find, name, contender)
+        row: dict[str, Any] = {"case": name, "contender": contender, "agrees": "skipped: not installed"}
+        if timing is not None:
+            row["agrees"] = _agreement(name, X, y, levels, own.estimates[case.peer_levels], timing.estimates)
+            row["speed-up"] = timing.wall / timing.units / (own.wall / own.units)
+            row |= _costs(timing, case.unit)
+        yield row
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", nargs="?", default="peers", choices=cases.SUITES)
@@ -62,45 +100,15 @@ def main() -> None:
     # Each contender starts its own JAX, which must find the accelerator's memory free.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}, Python "
-        f"{platform.python_version()}, jax {jax.__version__}"
+        f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}, "
+        f"Python {platform.python_version()}, jax {jax.__version__}"
     )
     print(f"import jax {_import_seconds('jax'):.2f} s, import eqrjax {_import_seconds('eqrjax'):.2f} s")
-    rows, find = [], partial(cases.work_of, arguments.suite)
-    for name, case in cases.SUITES[arguments.suite].items():
+    rows = []
+    for name in cases.SUITES[arguments.suite]:
         if not any(text in name for text in arguments.only):
             continue
-        own = measure.in_python(find, name, "eqrjax")
-        assert own is not None
-        for contender, function in ("eqrjax", None), *case.peers:
-            row: dict[str, Any] = {"case": name, "contender": contender}
-            if contender == "eqrjax":
-                timing: measure.Timing | None = own
-            else:
-                (X, y), levels = case.data(), case.levels[case.peer_levels]
-                timing = (
-                    measure.in_r(contender, X, y, levels)
-                    if function is None
-                    else measure.in_python(find, name, contender)
-                )
-                row["agrees"] = "skipped: not installed"
-                if timing is not None:
-                    row["agrees"] = _agreement(
-                        name, X, y, levels, own.estimates[case.peer_levels], timing.estimates
-                    )
-                    row["speed-up"] = timing.wall / timing.units / (own.wall / own.units)
-            if timing is not None:
-                row |= {
-                    "wall s": timing.wall,
-                    "cpu s": timing.cpu,
-                    "first call s": timing.first_call,
-                    "peak MB": round(timing.peak_mb),
-                }
-                row |= (
-                    {"unit": case.unit, "µs a unit": 1e6 * timing.wall / timing.units}
-                    if case.unit != "call"
-                    else {}
-                )
+        for row in _rows(arguments.suite, name):
             rows.append(row)
             print(_shown([row]).splitlines()[-1], file=sys.stderr, flush=True)
     print(_shown(rows))

@@ -11,7 +11,8 @@ from experiments import designs
 from experiments.benchmark import workloads
 from experiments.benchmark.workloads import LEVELS, by_function, envelope_data, regression_data, through_core
 
-MEDIAN, THREE = np.array([0.5]), np.array([0.25, 0.5, 0.75])
+MEDIAN = np.array([0.5])
+THREE = np.array([0.25, 0.5, 0.75])
 
 
 class Case(NamedTuple):
@@ -35,7 +36,8 @@ def _in_r(*names: str) -> tuple[tuple[str, None], ...]:
     return tuple((name, None) for name in names)
 
 
-_PYTHON_PEERS = ("statsmodels", workloads.statsmodels), ("pyfixest", workloads.pyfixest)
+_STATSMODELS = "statsmodels", workloads.statsmodels
+_PYTHON_PEERS = _STATSMODELS, ("pyfixest", workloads.pyfixest)
 _EVERY_SIXTH = slice(None, None, 6)
 _LENGTH: dict[str, Any] = {"draws": 1500, "warmup": 500}
 
@@ -54,7 +56,7 @@ PEERS = {
     "qr n=1e5": Case(
         partial(regression_data, 10**5),
         by_function("qr"),
-        _in_r("quantreg fn", "quantreg pfn") + _PYTHON_PEERS[:1],
+        (*_in_r("quantreg fn", "quantreg pfn"), _STATSMODELS),
     ),
     "5000 small fits": Case(
         partial(regression_data, 200, 3, 5000),

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_REPEATS, _ENOUGH_SECONDS = 7, 2.0
+_MOST_REPEATS = 7
+_ENOUGH_SECONDS = 2.0
 # A first call this long is not repeated when it holds no compilation worth separating.
 _TOO_LONG_TO_REPEAT = 120.0
 _PACKAGE_MISSING = 3
@@ -33,6 +34,11 @@ class Timing(NamedTuple):
     estimates: np.ndarray
 
 
+class _Seconds(NamedTuple):
+    wall: float
+    cpu: float
+
+
 def _peak_mb() -> float:
     status = Path("/proc/self/status")
     if status.exists():
@@ -41,51 +47,47 @@ def _peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _timed(find: Callable[..., Any], keys: tuple[str, str]) -> Timing | None:
-    is_peer = keys[1] != "eqrjax"
+def _timed(find: Callable[..., Any], case: str, contender: str) -> Timing | None:
+    is_peer = contender != "eqrjax"
     # Our own warnings are shown, since the time of a fit that did not converge says little.
     warnings.simplefilter("ignore" if is_peer else "default")
     try:
-        work = find(*keys)
+        work = find(case, contender)
     except ImportError:
         return None
-    times: list[tuple[float, float]] = []
-    while len(times) <= _MOST_REPEATS and sum(wall for wall, _ in times[1:]) < _ENOUGH_SECONDS:
-        wall, cpu = time.perf_counter(), time.process_time()
+    too_long = _ENOUGH_SECONDS * 2 if is_peer else _TOO_LONG_TO_REPEAT
+    times: list[_Seconds] = []
+    while len(times) <= _MOST_REPEATS and sum(warm.wall for warm in times[1:]) < _ENOUGH_SECONDS:
+        start = _Seconds(time.perf_counter(), time.process_time())
         estimates, units = work()
-        times.append((time.perf_counter() - wall, time.process_time() - cpu))
+        times.append(_Seconds(time.perf_counter() - start.wall, time.process_time() - start.cpu))
         warnings.simplefilter("ignore")
-        if times[0][0] > (_ENOUGH_SECONDS * 2 if is_peer else _TOO_LONG_TO_REPEAT):
+        if times[0].wall > too_long:
             break
     wall, cpu = np.median(times[1:] or times, axis=0)
-    return Timing(wall, cpu, times[0][0], _peak_mb(), units, np.asarray(estimates))
+    return Timing(wall, cpu, times[0].wall, _peak_mb(), units, np.asarray(estimates))
 
 
 def in_python(find: Callable[..., Any], case: str, contender: str) -> Timing | None:
     """Time ``find(case, contender)``, or return None if it needs a package that is not installed."""
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_timed, find, (case, contender)).result()
+        return pool.submit(_timed, find, case, contender).result()
 
 
 def in_r(contender: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Timing | None:
     if shutil.which("Rscript") is None:
         return None
     with tempfile.TemporaryDirectory() as name:
-        folder, shape = Path(name), X.shape if X.ndim == 3 else (1, *X.shape)
+        folder = Path(name)
+        sets, n, p = X.shape if X.ndim == 3 else (1, *X.shape)
         for part, values in {"X": X, "y": y, "levels": levels}.items():
             values.astype(float).tofile(folder / part)
-        command = [
-            "Rscript",
-            str(Path(__file__).with_name("peers.R")),
-            name,
-            contender,
-            *map(str, (*shape, len(levels))),
-        ]
+        script = Path(__file__).with_name("peers.R")
+        command = ["Rscript", str(script), name, contender, *map(str, (sets, n, p, len(levels)))]
         finished = subprocess.run(command, stdout=subprocess.DEVNULL, check=False)
         if finished.returncode == _PACKAGE_MISSING:
             return None
         finished.check_returncode()
-        return Timing._make(
-            [*np.fromfile(folder / "timings"), np.fromfile(folder / "estimates").reshape(-1, shape[2] + 1)]
-        )
+        estimates = np.fromfile(folder / "estimates").reshape(-1, p + 1)
+        return Timing._make([*np.fromfile(folder / "timings"), estimates])

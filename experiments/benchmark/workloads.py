@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,11 +21,13 @@ Work = Callable[[], tuple[np.ndarray, float]]
 LEVELS = np.arange(1, 20) / 20
 # A loop in Python or R over this many of the data sets stands for a loop over all.
 NELDER_MEAD_FITS = 10
+_DEFAULT_CHAINS = 4
 
 
 def regression_data(n: int, p: int = 10, sets: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Correlated normal predictors, and heteroskedastic Student-t errors."""
-    rng, shape = np.random.default_rng(0), (n,) if sets is None else (sets, n)
+    rng = np.random.default_rng(0)
+    shape = (n,) if sets is None else (sets, n)
     X = rng.normal(size=(*shape, p)) + 0.5 * rng.normal(size=(*shape, 1))
     return X, 1 + X.sum(axis=-1) + np.exp(0.2 * X[..., 0]) * rng.standard_t(5, shape)
 
@@ -44,7 +46,7 @@ def by_function(name: str, by_iteration: bool = False, **options: Any) -> Callab
         def work() -> tuple[np.ndarray, float]:
             fit = getattr(eq, name)(X, y, levels, **options)
             if by_iteration:
-                return _estimates(fit), len(levels) * 4 * (options["draws"] + options["warmup"])
+                return _estimates(fit), len(levels) * _DEFAULT_CHAINS * (options["draws"] + options["warmup"])
             return _estimates(fit), fit.ess.min(axis=1).sum() if hasattr(fit, "ess") else 1
 
         return work
@@ -53,10 +55,11 @@ def by_function(name: str, by_iteration: bool = False, **options: Any) -> Callab
 
 
 def directional(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
-    return lambda: (
-        eq.directional_qr(np.column_stack([y, X[:, 0]]), X[:, 1:], tau=levels, directions=4).coef,
-        1,
-    )
+    def work() -> tuple[np.ndarray, float]:
+        Y = np.column_stack([y, X[:, 0]])
+        return eq.directional_qr(Y, X[:, 1:], tau=levels, directions=4).coef, 1
+
+    return work
 
 
 def through_core(function: Callable[..., Any], block: int | None = None) -> Callable[..., Work]:
@@ -96,13 +99,21 @@ def pyfixest(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
     from pyfixest import quantreg
 
     frame = pd.DataFrame(X).add_prefix("x")
-    formula, frame = f"y ~ {' + '.join(frame.columns)}", frame.assign(y=y)
-    return lambda: (
-        np.array(
-            [quantreg(formula, frame, quantile=float(tau), method="pfn", seed=0).coef() for tau in levels]
-        ),
-        1,
-    )
+    formula = f"y ~ {' + '.join(frame.columns)}"
+    frame = frame.assign(y=y)
+
+    def coef(tau: float) -> Any:
+        return quantreg(formula, frame, quantile=float(tau), method="pfn", seed=0).coef()
+
+    return lambda: (np.array([coef(tau) for tau in levels]), 1)
+
+
+class _Envelope(NamedTuple):
+    """What a point of the Nelder-Mead search says about the data. ``coef`` starts with the intercept."""
+
+    coef: np.ndarray
+    covariance: np.ndarray
+    center: np.ndarray
 
 
 def nelder_mead(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
@@ -112,7 +123,9 @@ def nelder_mead(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
     """
     from scipy import linalg, optimize
 
-    tau, p, dim = levels[0], X.shape[2], 2
+    tau = levels[0]
+    p = X.shape[2]
+    dim = 2
     upper, inner, outer = (np.triu_indices(order) for order in (p, dim, p - dim))
     cuts = np.cumsum([1, dim, dim * (p - dim), len(inner[0]), len(outer[0])])
 
@@ -121,21 +134,22 @@ def nelder_mead(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
         matrix[index] = matrix.T[index] = values
         return matrix
 
+    def model(point: np.ndarray) -> _Envelope:
+        intercept, eta, tilt, material, immaterial, center = np.split(point, cuts)
+        tilt = tilt.reshape(-1, dim)
+        basis = np.vstack([np.eye(dim), tilt])
+        rest = np.vstack([-tilt.T, np.eye(p - dim)])
+        covariance = (
+            basis @ symmetric(material, inner) @ basis.T + rest @ symmetric(immaterial, outer) @ rest.T
+        )
+        return _Envelope(np.append(intercept, basis @ eta), covariance, center)
+
     def one(X: np.ndarray, y: np.ndarray) -> np.ndarray:
         values, frame = (part[..., ::-1] for part in np.linalg.eigh(np.cov(X.T)))
-        X, design = X @ frame, np.column_stack([np.ones(len(y)), X @ frame])
-        mean, second_moment = X.mean(axis=0), X.T @ X / len(y)
-
-        def model(point: np.ndarray) -> tuple[np.ndarray, ...]:
-            level, eta, tilt, material, immaterial, center = np.split(point, cuts)
-            basis, rest = (
-                np.vstack([np.eye(dim), tilt.reshape(-1, dim)]),
-                np.vstack([-tilt.reshape(-1, dim).T, np.eye(p - dim)]),
-            )
-            covariance = (
-                basis @ symmetric(material, inner) @ basis.T + rest @ symmetric(immaterial, outer) @ rest.T
-            )
-            return np.append(level, basis @ eta), covariance, center
+        X = X @ frame
+        design = np.column_stack([np.ones(len(y)), X])
+        mean = X.mean(axis=0)
+        second_moment = X.T @ X / len(y)
 
         def objective(point: np.ndarray, weight: np.ndarray) -> float:
             coef, covariance, center = model(point)
@@ -152,10 +166,9 @@ def nelder_mead(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
             np.diag(values[dim:])[outer],
             mean,
         ]
-        point = optimize.minimize(
-            objective, np.concatenate(start), (np.eye(2 * p + 1 + len(upper[0])),), "Nelder-Mead"
-        ).x
-        coef, covariance, center = model(point)
+        identity = np.eye(2 * p + 1 + len(upper[0]))
+        first_step = optimize.minimize(objective, np.concatenate(start), (identity,), "Nelder-Mead")
+        coef, covariance, center = model(first_step.x)
         centered = X - center
         rows = np.hstack(
             [
@@ -164,12 +177,12 @@ def nelder_mead(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
                 -centered,
             ]
         )
-        coef = model(
-            optimize.minimize(objective, point, (linalg.inv(rows.T @ rows / len(y)),), "Nelder-Mead").x
-        )[0]
+        weight = linalg.inv(rows.T @ rows / len(y))
+        second_step = optimize.minimize(objective, first_step.x, (weight,), "Nelder-Mead")
+        coef = model(second_step.x).coef
         return np.append(coef[0], frame @ coef[1:])
 
-    return lambda: (
-        np.array([one(*data) for data in zip(X[:NELDER_MEAD_FITS], y, strict=False)]),
-        NELDER_MEAD_FITS,
-    )
+    def work() -> tuple[np.ndarray, float]:
+        return np.array([one(*data) for data in zip(X[:NELDER_MEAD_FITS], y, strict=False)]), NELDER_MEAD_FITS
+
+    return work

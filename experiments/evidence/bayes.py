@@ -22,7 +22,8 @@ def _truth(parameters: int = 0) -> np.ndarray:
 
 
 def coverage(replications: int, _: Path | None) -> pd.DataFrame:
-    truth, rows = _truth(), []
+    truth = _truth()
+    rows = []
     for index in range(replications):
         for share, levels, true in (0.0, LEVELS, truth), (0.3, LEVELS[1:2], truth[1:2]):
             data = draw(lee, index, n=_ROWS, tau=0.5, censored=share)
@@ -60,29 +61,27 @@ def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResu
     finally:
         loo_selection.score_candidates = original
     weights = 1.0 * options.get("weights", np.ones(len(y)))
-    runs = [[level[dim] for dim in sorted(level)] for level in seen.values()]
-    estimates = {
-        rule: np.array(
-            [
-                loo_selection.shares_by_rule(rule, np.array([r.loo.elpd for r in run]), weights)
-                @ [r.mean for r in run]
-                for run in runs
-            ]
-        )
-        for rule in loo_selection.RULES
-    }
+    runs = [[by_dim[dim] for dim in sorted(by_dim)] for by_dim in seen.values()]
+
+    def averaged(rule: str, run: list[loo_selection.Scored]) -> np.ndarray:
+        elpd = np.array([scored.loo.elpd for scored in run])
+        return loo_selection.shares_by_rule(rule, elpd, weights) @ [scored.mean for scored in run]
+
+    estimates = {rule: np.array([averaged(rule, run) for run in runs]) for rule in loo_selection.RULES}
     return fit, estimates | {"guarded": estimates_of(fit)}
 
 
 def automatic_dimension(replications: int, _: Path | None, redrawn: bool = False) -> pd.DataFrame:
     """With ``redrawn``, each data set has its own draw of the design's parameters."""
-    errors, rows = dict[str, list](), []
+    errors: dict[str, list] = {}
+    rows = []
     for index in range(replications):
-        data, truth = draw(lee, index, n=_ROWS, tau=0.5, parameters=index * redrawn), _truth(index * redrawn)
+        parameters = index if redrawn else 0
+        data = draw(lee, index, n=_ROWS, tau=0.5, parameters=parameters)
+        truth = _truth(parameters)
         fit, estimates = _by_every_rule(data["X"], data["y"], standardize=False, seed=index)
-        for rule, values in (
-            estimates | {"full": estimates_of(eq.bayes_qr(data["X"], data["y"], LEVELS, seed=index))}
-        ).items():
+        estimates["full"] = estimates_of(eq.bayes_qr(data["X"], data["y"], LEVELS, seed=index))
+        for rule, values in estimates.items():
             errors.setdefault(rule, []).append(values[:, 1:] - truth)
         rows.append(
             by_level(
@@ -103,6 +102,7 @@ def automatic_dimension(replications: int, _: Path | None, redrawn: bool = False
 
 def prediction(_: int, folder: Path | None) -> pd.DataFrame:
     def estimators(_: str, X: Any, y: Any, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        yield from _by_every_rule(X, y, weights=weights)[1].items()
+        _fit, estimates = _by_every_rule(X, y, weights=weights)
+        yield from estimates.items()
 
     return held_out_ratios(folder, estimators)

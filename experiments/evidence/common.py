@@ -44,13 +44,13 @@ def held_out_ratios(
     ratios = {}
     for name in "lpga2009", "baseball", "barro", "boston", "fat":
         X, y = real_data.load(name, folder)
-        fold, totals = np.random.default_rng(0).permutation(len(y)) % FOLDS, dict[str, Any]()
+        fold = np.random.default_rng(0).permutation(len(y)) % FOLDS
+        totals: dict[str, Any] = {}
         for held in fold == np.arange(FOLDS)[:, None]:
             plain = "qr", estimates_of(eq.qr(X, y, LEVELS, weights=~held))
             for label, estimates in plain, *estimators(name, X, y, ~held):
-                totals[label] = totals.get(label, 0) + check_losses(
-                    estimates, X.to_numpy()[held], y.to_numpy()[held], LEVELS
-                )
+                losses = check_losses(estimates, X.to_numpy()[held], y.to_numpy()[held], LEVELS)
+                totals[label] = totals.get(label, 0) + losses
         ratios[name] = {
             label: (total / totals["qr"]).mean() for label, total in totals.items() if label != "qr"
         }

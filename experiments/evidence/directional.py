@@ -18,10 +18,9 @@ from experiments.designs import (
 def coverage(replications: int, _: Path | None) -> pd.DataFrame:
     rows = []
     for process in 1, 2, 3, 4:
-        truth = guggisberg_truth(process)
-        truth = np.column_stack(
-            [truth[:, 0], GUGGISBERG_DIRECTIONS - truth[:, 1:2] * GUGGISBERG_COMPLEMENTS, truth[:, 2:]]
-        ).ravel()
+        population = guggisberg_truth(process)
+        normals = GUGGISBERG_DIRECTIONS - population[:, 1:2] * GUGGISBERG_COMPLEMENTS
+        truth = np.column_stack([population[:, 0], normals, population[:, 2:]]).ravel()
         for index in range(replications):
             data = draw(guggisberg, index, n=1000, process=process)
             for method in "exact", "bayes":
@@ -29,15 +28,10 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
                     data["Y"], data["X"], directions=GUGGISBERG_DIRECTIONS, method=method, seed=index
                 )
                 for kind in fit.kinds:
-                    # The two entries of a normal are one parameter, and the first carries it in both
-                    # directions.
+                    # The two entries of a normal are one parameter.
+                    # The first carries it in both directions.
                     table = fit.summary(kind=kind).assign(truth=truth).query("term != 'normal[y1]'")
-                    rows.append(
-                        table.assign(
-                            process=process,
-                            kind=kind,
-                            covered=table["truth"].between(table["lower"], table["upper"]),
-                        )
-                    )
+                    covered = table["truth"].between(table["lower"], table["upper"])
+                    rows.append(table.assign(process=process, kind=kind, covered=covered))
     shares = pd.concat(rows).groupby(["kind", "process", "direction", "term"])["covered"].mean()
     return shares.groupby(["kind", "process"]).agg(["mean", "min", "max"])

@@ -21,9 +21,12 @@ def _truth() -> np.ndarray:
 
 
 def fixed_dimension(replications: int, _: Path | None) -> pd.DataFrame:
-    truth, tables = _truth(), {}
+    truth = _truth()
+    tables = {}
     for n in 50, 200, 1000:
-        own, plain, rows = [], [], []
+        own = []
+        plain = []
+        rows = []
         for index in range(replications):
             data = draw(ding, index, n=n, tau=0.5)
             fit = eq.envelope_qr(data["X"], data["y"], _LEVELS, dim=2, standardize=False)
@@ -34,38 +37,39 @@ def fixed_dimension(replications: int, _: Path | None) -> pd.DataFrame:
             rows.append(by_level(_LEVELS, **coverage, j_rejects=rejects, converged=fit.converged))
         sd = np.std(own, axis=0)
         reduction = 1 - sd[:, 1:] / np.std(plain, axis=0)
-        tables[n] = (
-            pd.concat(rows)
-            .groupby("tau")
-            .mean()
-            .assign(
-                least_sd_reduction=reduction.min(axis=1),
-                most_sd_reduction=reduction.max(axis=1),
-                intercept_bias_in_sd=np.mean(own, axis=0)[:, 0] / sd[:, 0],
-            )
+        means = pd.concat(rows).groupby("tau").mean()
+        tables[n] = means.assign(
+            least_sd_reduction=reduction.min(axis=1),
+            most_sd_reduction=reduction.max(axis=1),
+            intercept_bias_in_sd=np.mean(own, axis=0)[:, 0] / sd[:, 0],
         )
     return pd.concat(tables, names=["n"])
+
+
+def _chosen_dim(table: pd.DataFrame, rule: str) -> int:
+    allowance = table["se"].iloc[table["loss"].argmin()] if rule == "1se" else 0
+    return table["dim"][table["loss_diff"] <= allowance].min()
 
 
 def _by_every_rule(X: Any, y: Any, levels: np.ndarray, **options: Any) -> dict[str, eq.EnvelopeResult]:
     """Fit with the default rule, and read the other rules' choices from its table."""
     fit = eq.envelope_qr(X, y, levels, **options)
     assert fit.selection is not None
-    fits, tables = {"guarded": fit}, [rows for _, rows in fit.selection.groupby("tau", sort=False)]
-    for rule in RULES[1:]:
-        dims = [
-            t["dim"][t["loss_diff"] <= (rule == "1se") * t["se"].iloc[t["loss"].argmin()]].min()
-            for t in tables
-        ]
-        # An extra level at the widest dimension that was tried reuses the program that is already compiled.
-        fits[rule] = eq.envelope_qr(
-            X, y, [*levels, 0.5], dim=[*dims, max(t["dim"].iloc[-2] for t in tables)], **options
-        )
+    fits = {"guarded": fit}
+    tables = [rows for _, rows in fit.selection.groupby("tau", sort=False)]
+    # An extra level at the widest dimension that was tried reuses the program that is already compiled.
+    widest = max(table["dim"].iloc[-2] for table in tables)
+    for rule in RULES:
+        if rule not in fits:
+            dims = [_chosen_dim(table, rule) for table in tables]
+            fits[rule] = eq.envelope_qr(X, y, [*levels, 0.5], dim=[*dims, widest], **options)
     return fits
 
 
 def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
-    truth, errors, rows = _truth()[:, 1:], dict[str, list](), []
+    truth = _truth()[:, 1:]
+    errors: dict[str, list] = {}
+    rows = []
     for index in range(replications):
         data = draw(ding, index, n=50, tau=0.5)
         fits = _by_every_rule(data["X"], data["y"], _LEVELS, standardize=False, seed=index)
@@ -90,9 +94,8 @@ def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
 
 def prediction(_: int, folder: Path | None) -> pd.DataFrame:
     def estimators(name: str, X: Any, y: Any, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        for rule, fit in _by_every_rule(
-            X, y, LEVELS, weights=weights, keep=["chas"] * (name == "boston")
-        ).items():
+        keep = ["chas"] if name == "boston" else []
+        for rule, fit in _by_every_rule(X, y, LEVELS, weights=weights, keep=keep).items():
             yield rule, estimates_of(fit)[: len(LEVELS)]
 
     return held_out_ratios(folder, estimators)

@@ -12,10 +12,13 @@ from experiments.evidence.common import check_losses, estimates_of
 
 _LEVELS = np.array([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
 _SEEDS = 5
+# A fit must not depend on the units of y.
+_UNIT_FACTORS = (1, 1e-8, 1e8)
 
 
 def _least_loss(X: np.ndarray, y: np.ndarray, tau: float) -> float:
-    basis = np.linalg.qr(np.column_stack([np.ones(len(y)), X - X.mean(axis=0)]))[0] * np.sqrt(len(y))
+    design = np.column_stack([np.ones(len(y)), X - X.mean(axis=0)])
+    basis = np.linalg.qr(design).Q * np.sqrt(len(y))
     dual = linprog(
         -y / y.std(), A_eq=basis.T, b_eq=(1 - tau) * basis.sum(axis=0), bounds=(0, 1), method="highs"
     )
@@ -31,8 +34,8 @@ def linear_program(_: int, folder: Path | None) -> pd.DataFrame:
         if len(y) > X.shape[1] + 1:
             best = np.array([_least_loss(X, y, tau) for tau in _LEVELS])
             losses = {
-                f: check_losses(estimates_of(eq.qr(X, f * y, _LEVELS)) / f, X, y, _LEVELS)
-                for f in (1, 1e-8, 1e8)
+                factor: check_losses(estimates_of(eq.qr(X, factor * y, _LEVELS)) / factor, X, y, _LEVELS)
+                for factor in _UNIT_FACTORS
             }
             rows[name] = {
                 f"y times {factor:g}": 1e9 * (loss / best - 1).max() for factor, loss in losses.items()
@@ -43,9 +46,8 @@ def linear_program(_: int, folder: Path | None) -> pd.DataFrame:
 def reference_posteriors(_: int, folder: Path | None) -> pd.DataFrame:
     """Compare default fits with the long runs in envelope_posterior.csv (data, tau, dim, term, mean, sd)."""
     rows = []
-    for (name, tau, dim), expected in pd.read_csv(real_data.find("envelope_posterior", folder)).groupby(
-        ["data", "tau", "dim"]
-    ):
+    reference = pd.read_csv(real_data.find("envelope_posterior", folder))
+    for (name, tau, dim), expected in reference.groupby(["data", "tau", "dim"]):
         X, y = ((part - part.mean()) / part.std() for part in real_data.load(name, folder))
         for seed in range(_SEEDS):
             fit = eq.bayes_envelope_qr(X[expected["term"]], y, tau, dim=dim, seed=seed)
@@ -53,8 +55,6 @@ def reference_posteriors(_: int, folder: Path | None) -> pd.DataFrame:
                 "mean_error_in_sd": (fit.coef - expected["mean"]) / expected["sd"],
                 "sd_error": fit.std_errors("posterior") / expected["sd"] - 1,
             }
-            rows.append(
-                {"data": name, "tau": tau, "rhat": fit.rhat.max()}
-                | {k: v.abs().max() for k, v in errors.items()}
-            )
+            largest = {measure: values.abs().max() for measure, values in errors.items()}
+            rows.append({"data": name, "tau": tau, "rhat": fit.rhat.max()} | largest)
     return pd.DataFrame(rows).groupby(["data", "tau"]).max()

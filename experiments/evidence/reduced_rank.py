@@ -17,30 +17,23 @@ _TRAINING_ROWS = 100
 
 def _scores(fits: dict[str, Any], data: dict[str, np.ndarray], **labels: Any) -> list[dict[str, Any]]:
     separate = np.square(estimates_of(eq.qr(data["X"], data["y"], NINE_LEVELS)) - data["truth"]).sum()
-    return [
-        labels
-        | {
+    rows = []
+    for name, fit in fits.items():
+        row = labels | {
             "fit": name,
             "mse": np.square(estimates_of(fit) - data["truth"]).sum(),
             "separate_mse": separate,
             "converged": fit.converged.all(),
         }
-        | (
-            {"true_rank": fit.rank == LIAN_RANKS[labels["example"]]}
-            if getattr(fit, "selection", None) is not None
-            else {}
-        )
-        for name, fit in fits.items()
-    ]
+        if getattr(fit, "selection", None) is not None:
+            row["true_rank"] = fit.rank == LIAN_RANKS[labels["example"]]
+        rows.append(row)
+    return rows
 
 
 def _table(rows: list[dict[str, Any]], *groups: str) -> pd.DataFrame:
-    return (
-        pd.DataFrame(rows)
-        .groupby([*groups, "fit"], sort=False)
-        .mean()
-        .assign(ratio=lambda t: t["mse"] / t["separate_mse"])
-    )
+    means = pd.DataFrame(rows).groupby([*groups, "fit"], sort=False).mean()
+    return means.assign(ratio=means["mse"] / means["separate_mse"])
 
 
 def true_rank(replications: int, _: Path | None) -> pd.DataFrame:
@@ -48,13 +41,12 @@ def true_rank(replications: int, _: Path | None) -> pd.DataFrame:
     for example, rank in LIAN_RANKS.items():
         for index in range(replications):
             data = draw(lian, index, n=200, example=example)
-            fits = {
+            fits: dict[str, Any] = {
                 method: eq.reduced_rank_qr(data["X"], data["y"], rank=rank, method=method)
                 for method in ("gmm", "check_loss", "density_gmm")
             }
-            rows += _scores(
-                fits | {"composite": eq.composite_qr(data["X"], data["y"])}, data, example=example
-            )
+            fits["composite"] = eq.composite_qr(data["X"], data["y"])
+            rows += _scores(fits, data, example=example)
     return _table(rows, "example")
 
 
@@ -63,12 +55,8 @@ def automatic_rank(replications: int, _: Path | None) -> pd.DataFrame:
     for n, example in (200, 1), (200, 2), (200, 3), (2000, 1), (2000, 2):
         for index in range(replications):
             data = draw(lian, index, n=n, example=example)
-            rows += _scores(
-                {rule: eq.reduced_rank_qr(data["X"], data["y"], rule=rule, seed=index) for rule in RULES},
-                data,
-                n=n,
-                example=example,
-            )
+            fits = {rule: eq.reduced_rank_qr(data["X"], data["y"], rule=rule, seed=index) for rule in RULES}
+            rows += _scores(fits, data, n=n, example=example)
     return _table(rows, "n", "example")
 
 
@@ -78,10 +66,8 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
         for index in range(replications):
             data = draw(lian, index, n=1000, example=example)
             fit = eq.reduced_rank_qr(data["X"], data["y"], rank=LIAN_RANKS[example])
-            rows.append(
-                {"example": example}
-                | {kind: covered(fit, data["truth"][:, 1:], kind).mean() for kind in fit.kinds}
-            )
+            shares = {kind: covered(fit, data["truth"][:, 1:], kind).mean() for kind in fit.kinds}
+            rows.append({"example": example} | shares)
     return pd.DataFrame(rows).groupby("example").mean()
 
 
@@ -99,8 +85,6 @@ def prediction(replications: int, _: Path | None) -> pd.DataFrame:
             name: check_losses(estimates_of(fit), X[test], y[test], fit.tau).sum() / len(test)
             for name, fit in fits.items()
         }
-        rows.append(
-            losses
-            | {"default_less_separate": losses["default"] - losses["separate"], "rank": fits["default"].rank}
-        )
+        difference = losses["default"] - losses["separate"]
+        rows.append(losses | {"default_less_separate": difference, "rank": fits["default"].rank})
     return pd.DataFrame(rows).agg(["mean", "sem"])

@@ -30,11 +30,8 @@ class Context(NamedTuple):
 
 def wide(rows: pd.DataFrame, estimator: str, column: str = "estimate") -> np.ndarray:
     """Return one estimator's values as (replications, terms)."""
-    return (
-        rows[rows["estimator"] == estimator]
-        .pivot(index="replication", columns="term", values=column)
-        .to_numpy()
-    )
+    own = rows[rows["estimator"] == estimator]
+    return own.pivot(index="replication", columns="term", values=column).to_numpy()
 
 
 def errors_of(rows: pd.DataFrame, estimator: str) -> np.ndarray:

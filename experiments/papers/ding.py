@@ -30,12 +30,14 @@ from experiments.papers.context import (
 __all__ = ["real", "simulation"]
 
 _LEVELS = (0.5, 0.9)
+_PREDICTORS = 10
+_TRUE_DIM = 2
+_TESTED_DIMS = (1, 2)
 
 
 def _generate(key: jax.Array, n: int) -> dict[str, Any]:
-    return designs.ding(key, n, 0.5) | {
-        "truth": jnp.stack([designs.ding(key, 1, tau)["truth"] for tau in _LEVELS])
-    }
+    data = designs.ding(key, n, 0.5)
+    return data | {"truth": jnp.stack([designs.ding(key, 1, tau)["truth"] for tau in _LEVELS])}
 
 
 def _at_levels(_: jax.Array, data: dict[str, Any], dim: int) -> eq.core.EnvelopeFit:
@@ -64,59 +66,70 @@ def _test_statistic(_: jax.Array, data: dict[str, Any], dim: int) -> study.Estim
     return study.Estimate(jax.vmap(at)(jnp.asarray(_LEVELS)), truth=0.0)
 
 
+def _bootstrap_errors(n: int, resamples: int) -> dict[str, np.ndarray]:
+    """Return the slopes' bootstrap standard errors on one data set."""
+    data = designs.draw(designs.ding, 0, n=n, tau=0.5)
+    errors = {}
+    for name, dim in ("qr", _PREDICTORS), ("true_dim", _TRUE_DIM):
+        fit = eq.envelope_qr(data["X"], data["y"], _LEVELS, dim=dim, standardize=False)
+        errors[name] = fit.bootstrap(resamples).se
+    return errors
+
+
+def _measures(errors: dict[str, np.ndarray], statistics: dict[int, np.ndarray]) -> dict[str, float]:
+    """Summarise the replications of one size and level. ``statistics`` are those of each tested dimension."""
+    row = dimension_shares(errors["selected"][:, _PREDICTORS], _TRUE_DIM)
+    for dim, values in statistics.items():
+        row |= measured(f"test_rejects_dim_{dim}", np.mean, values > chi2.ppf(0.95, _PREDICTORS - dim))
+    for name in "true_dim", "selected":
+        slopes = errors[name][:, :_PREDICTORS]
+        row |= compared(f"{name}_sd_share", slopes, errors["qr"], sd)
+        row |= compared(f"{name}_mse_share", slopes, errors["qr"], mse)
+    for name, values in errors.items():
+        row |= {f"{name}_sd": sd(values)[0], f"{name}_mse": mse(values)[0]}
+    return row
+
+
 def simulation(context: Context, sizes: Sequence[int], replications: int, resamples: int) -> Products:
     """Figures 1 to 6, for the first slope, and Table 1. Dimensions 1 to 4 and 10 are tried."""
     estimators = {
-        "qr": partial(_at_levels, dim=10),
-        "true_dim": partial(_at_levels, dim=2),
+        "qr": partial(_at_levels, dim=_PREDICTORS),
+        "true_dim": partial(_at_levels, dim=_TRUE_DIM),
         "selected": study.OnHost(_selected),
     }
-    found, rows = (
-        study.replicate(
-            _generate, estimators, {"n": sizes}, replications=replications, folder=context.chunks
-        ),
-        [],
+    found = study.replicate(
+        _generate, estimators, {"n": sizes}, replications=replications, folder=context.chunks
     )
     tests = study.replicate(
         _generate,
-        {f"dim_{dim}": partial(_test_statistic, dim=dim) for dim in (1, 2)},
+        {f"dim_{dim}": partial(_test_statistic, dim=dim) for dim in _TESTED_DIMS},
         {"n": sizes},
         replications=replications,
         folder=context.folder / "test_chunks",
     )
     yield "not_converged", not_converged(found, "n")
+    rows = []
     for n in sizes:
         errors = {
             name: errors_of(found[found["n"] == n], name).reshape(replications, len(_LEVELS), -1)
             for name in estimators
         }
-        data = designs.draw(designs.ding, 0, n=n, tau=0.5)
-        resampled = {
-            name: eq.envelope_qr(data["X"], data["y"], _LEVELS, dim=dim, standardize=False)
-            .bootstrap(resamples)
-            .se
-            for name, dim in (("qr", 10), ("true_dim", 2))
-        }
+        resampled = _bootstrap_errors(n, resamples)
         for k, tau in enumerate(_LEVELS):
+            statistics = {dim: wide(tests[tests["n"] == n], f"dim_{dim}")[:, k] for dim in _TESTED_DIMS}
             row = {"n": n, "tau": tau, "replications": replications}
-            row |= dimension_shares(errors["selected"][:, k, 10], 2)
-            for dim in 1, 2:
-                rejected = wide(tests[tests["n"] == n], f"dim_{dim}")[:, k] > chi2.ppf(0.95, 10 - dim)
-                row |= measured(f"test_rejects_dim_{dim}", np.mean, rejected)
-            for name in "true_dim", "selected":
-                row |= compared(f"{name}_sd_share", errors[name][:, k, :10], errors["qr"][:, k], sd)
-                row |= compared(f"{name}_mse_share", errors[name][:, k, :10], errors["qr"][:, k], mse)
-            for name, values in errors.items():
-                row |= {f"{name}_sd": sd(values[:, k])[0], f"{name}_mse": mse(values[:, k])[0]}
+            row |= _measures({name: values[:, k] for name, values in errors.items()}, statistics)
             rows.append(row | {f"{name}_bootstrap": se[k, 0] for name, se in resampled.items()})
     table = pd.DataFrame(rows)
     yield "table", table
-    yield (
-        "figures_1_2",
-        curves(table, ["qr_sd", "qr_bootstrap", "true_dim_sd", "true_dim_bootstrap"], "standard deviation"),
-    )
+    beside_bootstrap = ["qr_sd", "qr_bootstrap", "true_dim_sd", "true_dim_bootstrap"]
+    yield "figures_1_2", curves(table, beside_bootstrap, "standard deviation")
     yield "figures_3_4", curves(table, ["qr_sd", "true_dim_sd", "selected_sd"], "standard deviation")
     yield "figures_5_6", curves(table, ["qr_mse", "true_dim_mse", "selected_mse"], "mean squared error")
+
+
+def _mean_sd_ratio(replicates: np.ndarray, se: np.ndarray) -> float:
+    return np.mean(sd(replicates) / se)
 
 
 def real(
@@ -130,21 +143,19 @@ def real(
     """Baseball and Boston: plain quantile regression's bootstrap sds over the envelope's."""
     X, y = real_data.load(name, context.data)
     chosen = eq.envelope_qr(X, y, levels, keep=keep, rule="1se")
-    plain, rows = eq.qr(X, y, levels).bootstrap(resamples).replicates, []
+    plain = eq.qr(X, y, levels).bootstrap(resamples).replicates
+    rows = []
     for source, fit in ("chosen", chosen), ("paper", eq.envelope_qr(X, y, levels, keep=keep, dim=paper_dims)):
         reduced = fit.bootstrap(resamples).replicates
         assert plain is not None and reduced is not None
         # A replicate that did not converge is left out, with a warning.
         count = min(len(plain), len(reduced))
-        rows += [
-            {"dim_from": source, "tau": tau, "dim": dim, "resamples": count}
-            | compared("sd_ratio", plain[:count, k, 1:], reduced[:count, k, 1:], sd)
+        for k, (tau, dim) in enumerate(zip(levels, np.atleast_1d(fit.dim), strict=True)):
+            row: dict[str, Any] = {"dim_from": source, "tau": tau, "dim": dim, "resamples": count}
+            row |= compared("sd_ratio", plain[:count, k, 1:], reduced[:count, k, 1:], sd)
             # The sandwich sees only the minimum that was found, where a resample can move to another.
-            | measured(
-                "local_ratio_mean", lambda values, se=fit.se[k]: np.mean(sd(values) / se), plain[:, k, 1:]
-            )
-            for k, (tau, dim) in enumerate(zip(levels, np.atleast_1d(fit.dim), strict=True))
-        ]
+            row |= measured("local_ratio_mean", partial(_mean_sd_ratio, se=fit.se[k]), plain[:, k, 1:])
+            rows.append(row)
     yield "sd_ratios", pd.DataFrame(rows)
     yield "estimates", chosen.summary()
     yield "selection", chosen.plot_selection()

@@ -48,9 +48,8 @@ def _fit(key: jax.Array, data: dict[str, Any], draws: int) -> study.Estimate:
     fit = eq.directional_qr(data["Y"], data["X"], directions=GUGGISBERG_DIRECTIONS, **options)
     values = np.column_stack([fit.intercept, -(fit.normal * GUGGISBERG_COMPLEMENTS).sum(axis=1), fit.coef])
     variances = np.diagonal(fit.cov("sandwich"), axis1=1, axis2=2)
-    return study.Estimate(
-        values, np.sqrt(np.column_stack([variances[:, 0], variances[:, 1:3].sum(axis=1), variances[:, 3:]]))
-    )
+    variances = np.column_stack([variances[:, 0], variances[:, 1:3].sum(axis=1), variances[:, 3:]])
+    return study.Estimate(values, np.sqrt(variances))
 
 
 def simulation(
@@ -65,7 +64,8 @@ def simulation(
         replications=replications,
         folder=context.chunks,
     )
-    direction, parameter = np.divmod(table["term"], 2 + (table["process"] == 4))
+    parameters_per_direction = np.where(table["process"] == 4, 3, 2)
+    direction, parameter = np.divmod(table["term"], parameters_per_direction)
     labels = table[["process", "n", "replications"]].assign(
         direction=np.array(["diagonal", "vertical"])[direction],
         parameter=np.array(["alpha", "beta_y", "beta_x"])[parameter],
@@ -74,20 +74,17 @@ def simulation(
         designs.guggisberg_truth(process).ravel()[term]
         for process, term in zip(table["process"], table["term"], strict=True)
     ]
-    yield (
-        "table_1",
-        labels.assign(value=np.round(truth, 6)).drop(columns=["n", "replications"]).drop_duplicates(),
-    )
-    yield (
-        "tables_2_to_4",
-        labels.assign(rmse=np.sqrt(table["mse"]), rmse_mcse=table["mse_mcse"] / (2 * np.sqrt(table["mse"]))),
-    )
+    population = labels.assign(value=np.round(truth, 6)).drop(columns=["n", "replications"])
+    yield "table_1", population.drop_duplicates()
+    rmse = np.sqrt(table["mse"])
+    yield "tables_2_to_4", labels.assign(rmse=rmse, rmse_mcse=table["mse_mcse"] / (2 * rmse))
     yield "table_5", pd.concat([labels, table[["coverage", "coverage_mcse", "failed"]]], axis=1)
 
 
 def star(_: Context, directions: int, method: str, tube_draws: int) -> Products:
     """Figure 1, of class size, and Figures 2 and 3, of the teacher's experience."""
-    pupils, start = eq.datasets.star(), time.perf_counter()
+    pupils = eq.datasets.star()
+    start = time.perf_counter()
     small, regular = (
         eq.directional_qr(
             "math + read ~ 1",

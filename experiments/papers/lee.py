@@ -41,9 +41,8 @@ def _generate(
 ) -> dict[str, Any]:
     """Stack one data set for each level. They differ only where the errors depend on the level."""
     function = _DESIGNS[design]
-    return jax.tree.map(
-        lambda *values: jnp.stack(values), *(function(key, n, tau, **variant) for tau in levels)
-    )
+    data_sets = [function(key, n, tau, **variant) for tau in levels]
+    return jax.tree.map(lambda *values: jnp.stack(values), *data_sets)
 
 
 def _posterior_mean(
@@ -57,11 +56,9 @@ def _posterior_mean(
             "warmup": warmup,
             "censor": None if lower is None else (lower, None),
         }
-        return (
-            eq.core.bayes_qr(key, X, y, tau, **options)
-            if dim is None
-            else eq.core.bayes_envelope_qr(key, X, y, tau, dim=dim, **options)
-        )
+        if dim is None:
+            return eq.core.bayes_qr(key, X, y, tau, **options)
+        return eq.core.bayes_envelope_qr(key, X, y, tau, dim=dim, **options)
 
     levels = jnp.asarray(data["levels"])
     found = jax.vmap(one)(jax.random.split(key, len(levels)), data["X"], data["y"], levels, data.get("lower"))
@@ -111,15 +108,15 @@ def _compare(
         errors = {name: errors_of(part, name).reshape(replications, len(levels), -1) for name in estimators}
         p = errors["full"].shape[2]
         for k, tau in enumerate(levels):
-            full, reduced = errors["full"][:, k], errors["envelope"][:, k, :p]
+            full = errors["full"][:, k]
+            reduced = errors["envelope"][:, k, :p]
             row = setting | {
                 "tau": tau,
                 "replications": replications,
                 "not_converged": wide(part, "envelope", "failed")[:, 0].mean(),
             }
-            row |= compared("variance_ratio", full, reduced, variance) | compared(
-                "mse_ratio", full, reduced, mse
-            )
+            row |= compared("variance_ratio", full, reduced, variance)
+            row |= compared("mse_ratio", full, reduced, mse)
             for name, values in errors.items():
                 row |= measured(f"{name}_variance", variance, values[:, k, _SHOWN])
                 row |= measured(f"{name}_squared_bias", lambda e: e.mean() ** 2, values[:, k, _SHOWN])
@@ -133,16 +130,15 @@ def _products(table: pd.DataFrame, variants: list[dict[str, Any]]) -> Products:
     yield "table", table
     for number, variant in enumerate(variants, 1):
         rows = table[(table[list(variant)] == pd.Series(variant)).all(axis=1)]
-        yield (
-            f"figure_{number}",
-            curves(rows, [c for c in table if c.endswith(("_variance", "_squared_bias"))], "second slope"),
-        )
+        columns = [name for name in table if name.endswith(("_variance", "_squared_bias"))]
+        yield f"figure_{number}", curves(rows, columns, "second slope")
 
 
 def _settings(
     design: str, sizes: Sequence[int], levels: Sequence[float], variants: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
-    known = list(inspect.signature(_DESIGNS[choice(design, "design", list(_DESIGNS))]).parameters)[3:]
+    function = _DESIGNS[choice(design, "design", list(_DESIGNS))]
+    known = [name for name in inspect.signature(function).parameters if name not in ("key", "n", "tau")]
     for variant in variants:
         for name in variant:
             choice(name, "Each key of variants", known)
@@ -166,9 +162,8 @@ def selected_dimension(
         "full": partial(_posterior_mean, dim=None, draws=draws, warmup=warmup),
         "envelope": study.OnHost(partial(_selected, draws=draws, warmup=warmup)),
     }
-    yield from _products(
-        _compare(context, estimators, _settings(design, sizes, levels, variants), replications), variants
-    )
+    settings = _settings(design, sizes, levels, variants)
+    yield from _products(_compare(context, estimators, settings, replications), variants)
 
 
 def true_dimension(
@@ -188,10 +183,10 @@ def true_dimension(
         name: partial(_posterior_mean, dim=d, draws=draws, warmup=warmup)
         for name, d in (("full", None), ("envelope", dim))
     }
-    estimators |= {"gmm": partial(_gmm, dim=dim)} if with_gmm else {}
-    yield from _products(
-        _compare(context, estimators, _settings(design, sizes, levels, variants), replications), variants
-    )
+    if with_gmm:
+        estimators["gmm"] = partial(_gmm, dim=dim)
+    settings = _settings(design, sizes, levels, variants)
+    yield from _products(_compare(context, estimators, settings, replications), variants)
 
 
 def _interval_ratios(full: Any, reduced: Any) -> pd.DataFrame:
@@ -219,10 +214,8 @@ def _analysis(
     full = eq.bayes_qr(X, y, levels, **options)
     chosen = eq.bayes_envelope_qr(X, y, levels, rule="2se", dims=dims, **options)
     fits = {"chosen": chosen, "paper": eq.bayes_envelope_qr(X, y, levels, dim=paper_dims, **options)}
-    yield (
-        "interval_ratios",
-        pd.concat(_interval_ratios(full, fit).assign(dim_from=source) for source, fit in fits.items()),
-    )
+    ratios = [_interval_ratios(full, fit).assign(dim_from=source) for source, fit in fits.items()]
+    yield "interval_ratios", pd.concat(ratios)
     yield "estimates", chosen.summary()
     yield "coefficients", chosen.plot()
     yield "selection", chosen.plot_selection()

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,29 @@ from experiments.papers.context import Context, Products, measured, not_converge
 
 __all__ = ["barro", "simulation"]
 
-_TEST_ROWS, _TRAINING_ROWS = 500, 100
+_TEST_ROWS = 500
+_TRAINING_ROWS = 100
+
+
+class _Method(NamedTuple):
+    method: str
+    rule: str
+
+
 # The paper's names for the methods, and the criterion that it pairs with each.
-_METHODS = {"naive": ("check_loss", "bic_loss"), "GMM": ("gmm", "bic_gmm"), "OPT": ("density_gmm", "bic_gmm")}
+_METHODS = {
+    "naive": _Method("check_loss", "bic_loss"),
+    "GMM": _Method("gmm", "bic_gmm"),
+    "OPT": _Method("density_gmm", "bic_gmm"),
+}
 
 
 def _generate(key: jax.Array, n: int, example: int) -> dict[str, Any]:
     train_key, test_key = jax.random.split(key)
-    data, test = designs.lian(train_key, n, example), designs.lian(test_key, _TEST_ROWS, example)
-    X, levels = data["X"], jnp.asarray(NINE_LEVELS)
+    data = designs.lian(train_key, n, example)
+    test = designs.lian(test_key, _TEST_ROWS, example)
+    X = data["X"]
+    levels = jnp.asarray(NINE_LEVELS)
     spread = {
         1: jnp.ones((n, 9)),
         2: 0.3 + 0.6 * jnp.outer(X[:, :3].sum(axis=1), jnp.ones(9)),
@@ -56,31 +70,57 @@ def _measures(data: dict[str, Any], estimates: Any) -> Any:
 
 
 def _fit(_: jax.Array, data: dict[str, Any], method: str, reduced: bool) -> study.Estimate:
-    X, y, rank = data["X"], data["y"], LIAN_RANKS[data["example"]] if reduced else 7
+    X, y = data["X"], data["y"]
+    rank = LIAN_RANKS[data["example"]] if reduced else X.shape[1]
+    fit: eq.RegressionResult
     if method == "composite":
         fit = eq.composite_qr(X, y)
+    elif method == "oracle":
+        fit = eq.reduced_rank_qr(X, y, rank=rank, method="density_gmm", densities=data["densities"])
     else:
-        given: dict[str, Any] = (
-            {"method": "density_gmm", "densities": data["densities"]}
-            if method == "oracle"
-            else {"method": method}
-        )
-        fit = eq.reduced_rank_qr(X, y, rank=rank, **given)  # type: ignore[assignment]
+        fit = eq.reduced_rank_qr(X, y, rank=rank, method=method)
     return study.Estimate(np.array(_measures(data, estimates_of(fit))), converged=fit.converged, truth=0.0)
 
 
 def _with_errors(_: jax.Array, data: dict[str, Any]) -> study.Estimate:
     fit = eq.reduced_rank_qr(data["X"], data["y"], rank=LIAN_RANKS[data["example"]])
-    return study.Estimate(
-        np.stack([fit.coef, fit.std_errors("nid"), fit.se])[:, ::2][..., [0, 3]],
-        converged=fit.converged,
-        truth=0.0,
-    )
+    values = np.stack([fit.coef, fit.std_errors("nid"), fit.se])
+    # Table 2 shows every other level, and the first and fourth slopes.
+    shown = values[:, ::2, [0, 3]]
+    return study.Estimate(shown, converged=fit.converged, truth=0.0)
 
 
 def _finds_rank(key: jax.Array, data: dict[str, Any], method: str, rule: str) -> study.Estimate:
     fit = eq.reduced_rank_qr(data["X"], data["y"], method=method, rule=rule, ranks=[1, 2, 3], seed=key)
     return study.Estimate(np.array(fit.rank == LIAN_RANKS[data["example"]]), truth=0.0)
+
+
+def _ratio_of_means(top: np.ndarray, bottom: np.ndarray) -> float:
+    return top.mean() / bottom.mean()
+
+
+def _error_rows(found: pd.DataFrame, names: Sequence[str]) -> list[dict[str, Any]]:
+    separate = wide(found, names[0])[:, 0]
+    rows = []
+    for name in names:
+        values = wide(found, name)
+        row: dict[str, Any] = {"estimator": name}
+        for term, column in zip(("MSE", "ISE", "PE"), values.T, strict=True):
+            row |= measured(term, np.mean, column)
+        rows.append(row | measured("MSE_share", _ratio_of_means, values[:, 0], separate))
+    return rows
+
+
+def _spread_rows(found: pd.DataFrame) -> list[dict[str, Any]]:
+    values = wide(found, "errors")
+    coef, nid, kernel = values.reshape(len(values), 3, -1).swapaxes(0, 1)
+    return [
+        {"tau": tau, "slope": slope}
+        | measured("sd", sd, coef[:, j])
+        | measured("nid", np.mean, nid[:, j])
+        | measured("kernel", np.mean, kernel[:, j])
+        for j, (tau, slope) in enumerate(itertools.product(NINE_LEVELS[::2], (1, 4)))
+    ]
 
 
 def simulation(
@@ -90,8 +130,8 @@ def simulation(
     known = {name: method for name, (method, _) in _METHODS.items()} | {"ORACLE": "oracle"}
     named = {name: known[options.choice(name, "methods", list(known))] for name in methods}
     fits = {
-        f"{name}{'.RR' * reduced}": partial(_fit, method=method, reduced=reduced)
-        for reduced in (False, True)
+        f"{name}{suffix}": partial(_fit, method=method, reduced=reduced)
+        for reduced, suffix in ((False, ""), (True, ".RR"))
         for name, method in named.items()
     }
     fits["CQR"] = partial(_fit, method="composite", reduced=False)
@@ -113,26 +153,14 @@ def simulation(
     )
 
     yield "not_converged", not_converged(found, "example")
-    errors, spreads, ranks = [], [], []
+    errors = []
+    spreads = []
+    ranks = []
     for example in examples:
-        own, label = found[found["example"] == example], {"example": example, "replications": replications}
-        separate = wide(own, next(iter(fits)))[:, 0]
-        for name in fits:
-            row, values = dict[str, Any](label, estimator=name), wide(own, name)
-            for term, column in zip(("MSE", "ISE", "PE"), values.T, strict=True):
-                row |= measured(term, np.mean, column)
-            errors.append(
-                row | measured("MSE_share", lambda a, b: a.mean() / b.mean(), values[:, 0], separate)
-            )
-        coef, nid, kernel = wide(own, "errors").reshape(replications, 3, -1).swapaxes(0, 1)
-        spreads += [
-            label
-            | {"tau": tau, "slope": slope}
-            | measured("sd", sd, coef[:, j])
-            | measured("nid", np.mean, nid[:, j])
-            | measured("kernel", np.mean, kernel[:, j])
-            for j, (tau, slope) in enumerate(itertools.product(NINE_LEVELS[::2], (1, 4)))
-        ]
+        own = found[found["example"] == example]
+        label = {"example": example, "replications": replications}
+        errors += [label | row for row in _error_rows(own, list(fits))]
+        spreads += [label | row for row in _spread_rows(own)]
         ranks += [
             label | {"estimator": name} | measured("true_rank", np.mean, wide(own, name)) for name in rules
         ]
@@ -151,23 +179,19 @@ def barro(context: Context, replications: int, methods: Sequence[str]) -> Produc
         return {"train": order[:_TRAINING_ROWS], "test": order[_TRAINING_ROWS:], "truth": 0.0}
 
     def predict(key: jax.Array, data: dict[str, Any], function: Any, **given: Any) -> study.Estimate:
-        fit = function(
-            X.iloc[data["train"]],
-            y.iloc[data["train"]],
-            NINE_LEVELS,
-            **given,
-            **({"seed": key} if "rule" in given else {}),
-        )
-        losses = check_losses(
-            estimates_of(fit), X.to_numpy()[data["test"]], y.to_numpy()[data["test"]], fit.tau
-        )
+        train, test = data["train"], data["test"]
+        if "rule" in given:
+            given["seed"] = key
+        fit = function(X.iloc[train], y.iloc[train], NINE_LEVELS, **given)
+        losses = check_losses(estimates_of(fit), X.to_numpy()[test], y.to_numpy()[test], fit.tau)
         # The paper's figures are of the size of a total over the test rows, averaged over the levels.
         return study.Estimate(np.array([losses.mean(), getattr(fit, "rank", 0)]), converged=fit.converged)
 
     fit_with = partial(predict, function=eq.reduced_rank_qr)
-    estimators = {name: partial(fit_with, method=_METHODS[name][0], rank=9) for name in methods}
+    estimators = {name: partial(fit_with, method=_METHODS[name].method, rank=9) for name in methods}
     estimators |= {
-        f"{name}.RR": partial(fit_with, method=_METHODS[name][0], rule=_METHODS[name][1]) for name in methods
+        f"{name}.RR": partial(fit_with, method=_METHODS[name].method, rule=_METHODS[name].rule)
+        for name in methods
     }
     estimators |= {
         "default": partial(fit_with, rule="bic_loss"),
@@ -180,16 +204,18 @@ def barro(context: Context, replications: int, methods: Sequence[str]) -> Produc
         folder=context.chunks,
     )
     yield "not_converged", not_converged(found)
-    rows, separate = [], wide(found, methods[0])[:, 0]
+    separate = wide(found, methods[0])[:, 0]
+    rows = []
     for name in estimators:
         loss, rank = wide(found, name).T
-        rows.append(
-            {"estimator": name, "replications": replications}
-            | measured("PE", np.mean, loss)
-            | measured("PE_share", lambda a, b: a.mean() / b.mean(), loss, separate)
-            | (measured("rank", np.mean, rank) if rank.any() else {})
-        )
+        row: dict[str, Any] = {"estimator": name, "replications": replications}
+        row |= measured("PE", np.mean, loss)
+        row |= measured("PE_share", _ratio_of_means, loss, separate)
+        if rank.any():
+            row |= measured("rank", np.mean, rank)
+        rows.append(row)
     yield "table_4", pd.DataFrame(rows)
     yield "figure_1", eq.qr(X, y, NINE_LEVELS).plot()
-    yield "figure_2", (fit := eq.reduced_rank_qr(X, y, rank=2)).plot()
+    fit = eq.reduced_rank_qr(X, y, rank=2)
+    yield "figure_2", fit.plot()
     yield "loadings", fit.plot_loadings()
