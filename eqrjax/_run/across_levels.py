@@ -8,11 +8,19 @@ import numpy as np
 from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch
 from eqrjax._run.resampling import map_reweighted
-from eqrjax._run.units import Units
+from eqrjax._run.units import Units, WorkingData
 from eqrjax.core._gmm import reduced_rank
-from eqrjax.core._linear import composite
+from eqrjax.core._linear import composite, separate_fits
 from eqrjax.core._numerics.design import whiten
 from eqrjax.core._numerics.subspace import in_use
+
+# How many numbers a fit holds for each row and level, by the way that it is solved.
+_CHECK_LOSS_NUMBERS = 20
+_GMM_NUMBERS = 8
+_COMPOSITE_NUMBERS = 16
+# A fit also holds about this many copies of X, and of each Jacobian or square matrix of its coefficients.
+_DESIGN_COPIES = 4
+_MATRIX_COPIES = 6
 
 
 class Settings(NamedTuple):
@@ -31,22 +39,46 @@ class Fits(NamedTuple):
     converged: np.ndarray
 
 
+class _RankData(NamedTuple):
+    """What the fits of all ranks share, in working units."""
+
+    X: Any
+    y: Any
+    weights: Any
+    taus: Any
+    bandwidth: Any
+    densities: Any
+
+
 def numbers_needed(X: np.ndarray, levels: int, method: str, width: int) -> int:
     """Estimate the working memory of one fit, in numbers."""
     n, p = X.shape
-    coefficients, free = levels * (p + 1), (levels + p) * (width + 1)
-    dense = 6 * coefficients**2 * (method == "density_gmm")
-    return (
-        n * (levels * (20 if method == "check_loss" else 8) + 4 * p)
-        + 6 * free * (coefficients + free)
-        + dense
+    per_level = _CHECK_LOSS_NUMBERS if method == "check_loss" else _GMM_NUMBERS
+    per_row = levels * per_level + _DESIGN_COPIES * p
+    coefficients = levels * (p + 1)
+    free = (levels + p) * (width + 1)
+    jacobians = free * (coefficients + free)
+    weight_matrix = coefficients**2 if method == "density_gmm" else 0
+    return n * per_row + _MATRIX_COPIES * (jacobians + weight_matrix)
+
+
+def _fit(
+    data: _RankData, rank: jax.Array, *, width: int | None, **static: Any
+) -> reduced_rank.ReducedRankFit:
+    used = None if width is None else in_use(rank, width).astype(data.y.dtype)
+    return reduced_rank.fit_reduced_rank(
+        data.X, data.y, data.taus, data.weights, used, data.bandwidth, data.densities, **static
     )
 
 
-def _fit(data: tuple, rank: jax.Array, *, width: int | None, **static: Any) -> reduced_rank.ReducedRankFit:
-    X, y, weights, taus, bandwidth, densities = data
-    used = None if width is None else in_use(rank, width).astype(y.dtype)
-    return reduced_rank.fit_reduced_rank(X, y, taus, weights, used, bandwidth, densities, **static)
+def _in_callers_units(fit: Any, units: Units, method: str) -> Fits:
+    """Convert a `ReducedRankFit` of NumPy arrays. The GMM objectives have no units."""
+    return Fits(
+        estimates=units.estimates(fit.intercept, fit.coef),
+        objective=fit.objective * units.y_scale if method == "check_loss" else fit.objective,
+        bandwidth=fit.bandwidth * units.y_scale,
+        converged=fit.converged,
+    )
 
 
 def reduced_rank_fits(
@@ -60,69 +92,58 @@ def reduced_rank_fits(
     label: str,
 ) -> Fits:
     """Fit each of the increasing ranks under each row of the (B, n) weights."""
-    bandwidth = None if settings.bandwidth is None else settings.bandwidth / units.y_scale
+    X, y, weights, bandwidth = units.data(data.X, data.y, weights, settings.bandwidth)
     densities = None if settings.densities is None else settings.densities / settings.densities.mean()
-    working = (
-        units.predictors(data.X),
-        units.response(data.y),
-        *map(units.cast, (weights, levels, bandwidth, densities)),
-    )
-    is_full, parts = ranks == min(len(data.names), len(levels)), []
+    working = _RankData(X, y, weights, units.cast(levels), bandwidth, units.cast(densities))
+    item_bytes = batch.NUMBER_BYTES * numbers_needed(data.X, len(levels), settings.method, settings.width)
+    is_full = ranks == min(len(data.names), len(levels))
+    parts = []
     for chosen, width in (~is_full, settings.width), (is_full, None):
-        if chosen.any():
-            size = 8 * numbers_needed(data.X, len(levels), settings.method, settings.width)
-            with batch.precision(units.dtype):
-                options = {
-                    "item_bytes": size,
-                    "most": 1,
-                    "label": label,
-                    "method": settings.method,
-                    "optimizer": optimizer,
-                }
-                found = map_reweighted(_fit, working, ranks[chosen].astype(np.int32), width=width, **options)
-            objective = found.objective * (units.y_scale if settings.method == "check_loss" else 1)
-            parts.append(
-                (
-                    units.estimates(found.intercept, found.coef),
-                    objective,
-                    found.bandwidth * units.y_scale,
-                    found.converged,
-                )
+        if not chosen.any():
+            continue
+        with batch.precision(units.dtype):
+            found = map_reweighted(
+                _fit,
+                working,
+                ranks[chosen].astype(np.int32),
+                item_bytes=item_bytes,
+                most=1,
+                label=label,
+                width=width,
+                method=settings.method,
+                optimizer=optimizer,
             )
+        parts.append(_in_callers_units(found, units, settings.method))
     return Fits(*(np.concatenate(values, axis=1) for values in zip(*parts, strict=True)))
 
 
-def _densities(X: jax.Array, y: jax.Array, taus: jax.Array, weights: jax.Array) -> jax.Array:
-    return reduced_rank.difference_densities(whiten(X, weights).matrix, y, taus, weights)
+def _densities(data: WorkingData, taus: jax.Array) -> jax.Array:
+    matrix = whiten(data.X, data.weights).matrix
+    return separate_fits.difference_densities(separate_fits.Data(matrix, data.y, taus, data.weights))
 
 
 def working_densities(data: Dataset, levels: np.ndarray, units: Units) -> np.ndarray:
     """Return the (n, K) densities that weight ``"density_gmm"`` by default, up to a common factor."""
+    working = units.data(data.X, data.y, data.row_weights)
     with batch.precision(units.dtype):
-        working = (
-            units.predictors(data.X),
-            units.response(data.y),
-            units.cast(levels),
-            units.cast(data.row_weights),
-        )
-        return np.asarray(batch.call(_densities, *working), float)
+        return np.asarray(batch.call(_densities, working, units.cast(levels)), float)
 
 
-def _fit_composite(data: tuple, taus: jax.Array) -> composite.CompositeFit:
-    X, y, weights = data
-    return composite.composite_qr(X, y, taus, weights=weights)
+def _fit_composite(data: WorkingData, taus: jax.Array) -> composite.CompositeFit:
+    return composite.composite_qr(data.X, data.y, taus, weights=data.weights)
 
 
 def composite_fits(
     data: Dataset, weights: np.ndarray, levels: np.ndarray, units: Units
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (B, K, 1 + p) estimates for the (B, n) weights, and whether each converged."""
-    working = units.predictors(data.X), units.response(data.y), units.cast(weights)
+    n, p = data.X.shape
+    item_bytes = batch.NUMBER_BYTES * n * (_COMPOSITE_NUMBERS * len(levels) + _DESIGN_COPIES * p)
+    working = units.data(data.X, data.y, weights)
     with batch.precision(units.dtype):
-        size = 8 * len(data.y) * (16 * len(levels) + 4 * len(data.names))
+        # All the levels together are one setting, so that axis of the results has length one.
         found = map_reweighted(
-            _fit_composite, working, units.cast(levels[None]), item_bytes=size, label="fitting"
+            _fit_composite, working, units.cast(levels[None]), item_bytes=item_bytes, label="fitting"
         )
-    return units.estimates(found.intercept[:, 0], found.coef.repeat(len(levels), axis=1)), found.converged[
-        :, 0
-    ]
+    estimates = units.estimates(found.intercept[:, 0], found.coef.repeat(len(levels), axis=1))
+    return estimates, found.converged[:, 0]

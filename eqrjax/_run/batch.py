@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,13 +19,31 @@ from jax.sharding import Mesh, PartitionSpec
 
 from eqrjax._run.threads import worker_pool
 
+# Memory estimates count every number as a float64.
+NUMBER_BYTES = 8
 # On a CPU a block runs fastest when its working set stays in cache; an accelerator wants it large.
 _CPU_BLOCK_BYTES = 2**22
 _ACCELERATOR_BLOCK_BYTES = 2**30
 # All the blocks in flight together stay within this, unless a single item is larger.
 _MOST_BYTES = 2**31
+# A job's estimate of its memory is rough, so a block is sized as if it needed this many times more.
+_HEADROOM = 4
 # Compiled programs kept alive. Each holds executable memory, of which a process has a limited number of maps.
 _MOST_PROGRAMS = 96
+# A job that ends within this many seconds shows no progress bar.
+_PROGRESS_DELAY = 0.3
+
+
+class _Signature(NamedTuple):
+    """All that tells one compiled program from another."""
+
+    function: Callable
+    static: tuple[tuple[str, Any], ...]
+    lean: bool
+    batched: bool
+    x64: bool
+    tree: Any
+    shapes: tuple  # the shape and type of each leaf of the tree
 
 
 def _cores() -> int:
@@ -53,21 +71,25 @@ def _compiler_options(lean: bool) -> dict[str, Any]:
     return known
 
 
+def _over_items(job: Callable) -> Callable:
+    """Map a job over a block of items, which is shared out if there are several devices."""
+    job = jax.vmap(job, (None, 0))
+    if jax.local_device_count() == 1:
+        return job
+    mesh = Mesh(np.array(jax.local_devices()), ("items",))
+    split = PartitionSpec("items")
+    return jax.shard_map(job, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+
+
 @lru_cache(_MOST_PROGRAMS)
-def _compiled(
-    function: Callable, static: tuple, lean: bool, batched: bool, x64: bool, tree: Any, shapes: tuple
-) -> Any:
-    job = partial(function, **dict(static))
-    if batched:
-        job = jax.vmap(job, (None, 0))
-        if jax.local_device_count() > 1:
-            mesh, split = Mesh(np.array(jax.local_devices()), ("items",)), PartitionSpec("items")
-            job = jax.shard_map(
-                job, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-            )
-    arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    with jax.enable_x64(x64):
-        return jax.jit(job).lower(*arguments).compile(_compiler_options(lean))
+def _compiled(signature: _Signature) -> Any:
+    job: Callable = partial(signature.function, **dict(signature.static))
+    if signature.batched:
+        job = _over_items(job)
+    leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in signature.shapes]
+    arguments = jax.tree.unflatten(signature.tree, leaves)
+    with jax.enable_x64(signature.x64):
+        return jax.jit(job).lower(*arguments).compile(_compiler_options(signature.lean))
 
 
 def program(
@@ -76,7 +98,7 @@ def program(
     """Compile a job for arguments of these shapes, or return it from an earlier call."""
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _compiled(function, tuple(sorted(static.items())), lean, batched, _x64(), tree, shapes)
+    return _compiled(_Signature(function, tuple(sorted(static.items())), lean, batched, _x64(), tree, shapes))
 
 
 def _x64() -> bool:
@@ -109,12 +131,20 @@ def bytes_in(tree: Any) -> int:
     return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
 
 
+def count_of(items: Any) -> int:
+    """Return the length of a pytree's first axis."""
+    return len(jax.tree.leaves(items)[0])
+
+
 def block_size(count: int, item_bytes: int, most: int | None = None, shared_bytes: int = 0) -> int:
     """Return the size of equal blocks that fit the memory bound and keep every worker busy."""
-    workers, devices = _workers(item_bytes), jax.local_device_count()
+    workers = _workers(item_bytes)
+    devices = jax.local_device_count()
     if jax.default_backend() == "cpu":
         # Data too large for the cache are read once for each block, which is then worth making as large.
-        largest = max(1, min(max(_CPU_BLOCK_BYTES, shared_bytes), _MOST_BYTES // (4 * workers)) // item_bytes)
+        wanted = max(_CPU_BLOCK_BYTES, shared_bytes)
+        allowed = _MOST_BYTES // (_HEADROOM * workers)
+        largest = max(1, min(wanted, allowed) // item_bytes)
         if most is not None:
             return min(largest, most) * devices
     else:
@@ -127,7 +157,8 @@ class Rows:
     """Stands among the items for ``table[index]``, which is built only a block at a time."""
 
     def __init__(self, table: np.ndarray, index: np.ndarray) -> None:
-        self.table, self.index = table, index
+        self.table = table
+        self.index = index
 
     def __len__(self) -> int:
         return len(self.index)
@@ -137,14 +168,13 @@ class Rows:
 
 
 def _block(items: Any, first: int, size: int) -> Any:
-    return jax.tree.map(
-        lambda values: values[np.minimum(np.arange(first, first + size), len(values) - 1)], items
-    )
+    index = np.arange(first, first + size)
+    return jax.tree.map(lambda values: values[np.minimum(index, len(values) - 1)], items)
 
 
 def blocks_of(items: Any, size: int) -> list[Any]:
     """Cut a pytree along its first axis. The last block is filled up with copies of the last item."""
-    return [_block(items, first, size) for first in range(0, len(jax.tree.leaves(items)[0]), size)]
+    return [_block(items, first, size) for first in range(0, count_of(items), size)]
 
 
 def joined(blocks: Sequence[Any], count: int) -> Any:
@@ -163,7 +193,7 @@ def progress(label: str | None, total: int) -> Iterator[Callable[[int], Any]]:
     from tqdm import tqdm
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=total, desc=label, leave=False, delay=0.3, bar_format=layout) as bar:
+    with tqdm(total=total, desc=label, leave=False, delay=_PROGRESS_DELAY, bar_format=layout) as bar:
         yield bar.update
 
 
@@ -175,7 +205,8 @@ def in_parallel(
     ticks: int = 1,
 ) -> list[Any]:
     """Run ``work(task, tick)`` on each task. Each call of ``tick`` shows progress and is a chance to stop."""
-    x64, stopping = _x64(), threading.Event()
+    x64 = _x64()
+    stopping = threading.Event()
     with progress(label, ticks * len(tasks)) as show:
 
         def tick(done: int) -> None:
@@ -211,20 +242,22 @@ def map_batch(
     ``item_bytes`` estimates the working memory of one item. On a CPU, ``most`` fixes the block size as far
     as memory allows, so that calls with different numbers of items share one program.
     """
-    count = len(jax.tree.leaves(items)[0])
+    count = count_of(items)
     size = block_size(count, item_bytes, most, bytes_in(shared))
     # Each block's call makes its own copy of NumPy data, which is the quicker way if there is little.
     if bytes_in(shared) * count > _CPU_BLOCK_BYTES * size or jax.local_device_count() > 1:
         shared = on_device(shared)
-    compiling, compiled = threading.Lock(), list[Any]()
+    compiling = threading.Lock()
+    compiled: Any = None
 
     def run(first: int, tick: Callable[[int], None]) -> Any:
+        nonlocal compiled
         block = _block(items, first, size)
         with compiling:
             tick(0)
-            if not compiled:
-                compiled.append(program(function, (shared, block), static, lean=lean))
-        result = jax.device_get(compiled[0](shared, block))
+            if compiled is None:
+                compiled = program(function, (shared, block), static, lean=lean)
+        result = jax.device_get(compiled(shared, block))
         tick(1)
         return result
 

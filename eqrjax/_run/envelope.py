@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch, exact
 from eqrjax._run.resampling import map_reweighted
-from eqrjax._run.units import Units
+from eqrjax._run.units import Units, WorkingData
 from eqrjax.core._gmm.envelope import EnvelopeFit, fit_envelope
 from eqrjax.core._gmm.envelope_inference import EnvelopeInference, envelope_inference
 from eqrjax.core._numerics.design import weighted_mean
@@ -16,6 +15,12 @@ from eqrjax.core._numerics.subspace import in_use, split_columns
 
 # A block runs as long as its slowest fit, so small blocks waste the least.
 _LARGEST_BLOCK = 4
+# A fit holds about this many copies of X, of each row's moments, and of a square matrix of the moments.
+_DESIGN_COPIES = 4
+_ROW_MOMENT_COPIES = 2
+_SQUARE_COPIES = 12
+# The core tabulates the products of columns only while n p² is below about this.
+_LARGEST_TABULATED = 2**24
 
 
 class Settings(NamedTuple):
@@ -36,18 +41,72 @@ class Fits(NamedTuple):
     converged: np.ndarray
 
 
-def _fit(data: tuple, setting: tuple, *, width: int, standardized: bool, **static: Any) -> EnvelopeFit:
-    (X, y, weights, bandwidth), (tau, dim) = data, setting
+class _Task(NamedTuple):
+    tau: Any
+    dim: Any
+
+
+class _FitAtLevel(NamedTuple):
+    tau: Any
+    fit: EnvelopeFit
+
+
+def _fit(data: WorkingData, task: _Task, *, width: int, standardized: bool, **static: Any) -> EnvelopeFit:
+    X, y, weights, bandwidth = data
     # Scaling is part of the estimator, so a resample or a fold is scaled by its own sds.
     sd = weighted_mean((X - weighted_mean(X, weights)) ** 2, weights) ** 0.5 if standardized else 1.0
-    found = fit_envelope(X / sd, y, tau, weights, in_use(dim, width), bandwidth, **static)
+    found = fit_envelope(X / sd, y, task.tau, weights, in_use(task.dim, width), bandwidth, **static)
     return found._replace(coef=found.coef / sd)
 
 
 def _item_bytes(data: Dataset, settings: Settings) -> int:
+    """Estimate the working memory of one fit."""
     n, p = data.X.shape
     moments = p * (p + 5) // 2 if settings.moments == "full" else p * settings.width
-    return 8 * (n * (4 * p + p * p // 2 * (n * p * p < 2**24) + 2 * moments) + 12 * moments**2)
+    products = p * p // 2 if n * p * p < _LARGEST_TABULATED else 0
+    per_row = _DESIGN_COPIES * p + products + _ROW_MOMENT_COPIES * moments
+    return batch.NUMBER_BYTES * (n * per_row + _SQUARE_COPIES * moments**2)
+
+
+def _exact_fits(
+    data: Dataset, weights: np.ndarray, levels: np.ndarray, columns: np.ndarray, units: Units
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return exact fits on some columns, with zero slopes on the rest, and whether each converged."""
+    reduced = units._replace(x_center=units.x_center[columns], x_scale=units.x_scale[columns])
+    found, converged = exact.reweighted_fits(data.X[:, columns], data.y, weights, levels, reduced)
+    estimates = np.zeros((*converged.shape, 1 + len(data.names)))
+    estimates[..., np.append(0, columns + 1)] = found
+    return estimates, converged
+
+
+def _gmm_fits(
+    data: Dataset,
+    weights: np.ndarray,
+    tasks: _Task,
+    units: Units,
+    settings: Settings,
+    optimizer: Any,
+    label: str,
+) -> Fits:
+    """Fit dimensions that are neither zero nor full."""
+    with batch.precision(units.dtype):
+        found = map_reweighted(
+            _fit,
+            units.data(data.X, data.y, weights, settings.bandwidth),
+            tasks,
+            item_bytes=_item_bytes(data, settings),
+            most=_LARGEST_BLOCK,
+            lean=True,
+            label=label,
+            width=settings.width,
+            standardized=units.standardized,
+            keep=settings.keep,
+            moments=settings.moments,
+            starts=settings.starts,
+            optimizer=optimizer,
+        )
+    estimates = units.estimates(found.intercept, found.coef)
+    return Fits(estimates, found.basis, found.objective, found.bandwidth * units.y_scale, found.converged)
 
 
 def envelope_fits(
@@ -64,54 +123,29 @@ def envelope_fits(
     kept, inside = split_columns(len(data.names), settings.keep)
     shape = len(weights), len(levels)
     fits = Fits(
-        np.zeros((*shape, 1 + len(data.names))),
-        np.zeros((*shape, len(inside), settings.width)),
-        np.zeros(shape),
-        np.zeros(shape),
-        np.zeros(shape, bool),
+        estimates=np.zeros((*shape, 1 + len(data.names))),
+        bases=np.zeros((*shape, len(inside), settings.width)),
+        objective=np.zeros(shape),
+        bandwidth=np.zeros(shape),
+        converged=np.zeros(shape, bool),
     )
     for dim, columns in (0, kept), (len(inside), np.arange(len(data.names))):
-        if (chosen := dims == dim).any():
-            reduced = units._replace(x_center=units.x_center[columns], x_scale=units.x_scale[columns])
-            estimates, fits.converged[:, chosen] = exact.reweighted_fits(
-                data.X[:, columns], data.y, weights, levels[chosen], reduced
-            )
-            fits.estimates[np.ix_(np.arange(shape[0]), chosen, np.append(0, columns + 1))] = estimates
-    if (chosen := (dims > 0) & (dims < len(inside))).any():
-        bandwidth = None if settings.bandwidth is None else units.cast(settings.bandwidth / units.y_scale)
-        working = units.predictors(data.X), units.response(data.y), units.cast(weights), bandwidth
-        size = _item_bytes(data, settings)
-        with batch.precision(units.dtype):
-            found = map_reweighted(
-                _fit,
-                working,
-                (units.cast(levels[chosen]), dims[chosen].astype(np.int32)),
-                item_bytes=size,
-                most=_LARGEST_BLOCK,
-                lean=True,
-                label=label,
-                width=settings.width,
-                standardized=units.standardized,
-                keep=settings.keep,
-                moments=settings.moments,
-                starts=settings.starts,
-                optimizer=optimizer,
-            )
-        parts = (
-            units.estimates(found.intercept, found.coef),
-            found.basis,
-            found.objective,
-            found.bandwidth * units.y_scale,
-            found.converged,
-        )
-        for target, values in zip(fits, parts, strict=True):
-            target[:, chosen] = values
+        chosen = dims == dim
+        if chosen.any():
+            estimates, converged = _exact_fits(data, weights, levels[chosen], columns, units)
+            fits.estimates[:, chosen] = estimates
+            fits.converged[:, chosen] = converged
+    between = (dims > 0) & (dims < len(inside))
+    if between.any():
+        tasks = _Task(units.cast(levels[between]), dims[between].astype(np.int32))
+        found = _gmm_fits(data, weights, tasks, units, settings, optimizer, label)
+        for target, values in zip(fits, found, strict=True):
+            target[:, between] = values
     return fits
 
 
-def _infer(data: tuple, item: tuple[jax.Array, EnvelopeFit], **static: Any) -> EnvelopeInference:
-    X, y, weights = data
-    return envelope_inference(item[1], X, y, item[0], weights=weights, **static)
+def _infer(data: WorkingData, item: _FitAtLevel, **static: Any) -> EnvelopeInference:
+    return envelope_inference(item.fit, data.X, data.y, item.tau, weights=data.weights, **static)
 
 
 def inference(
@@ -119,14 +153,14 @@ def inference(
 ) -> EnvelopeInference:
     """Return the inference, in the caller's units, for fits with one leading axis and 0 < dim < p."""
     units = units._replace(dtype="float64")
-    parts = *units.working(fits.estimates), fits.bases, fits.objective, fits.bandwidth / units.y_scale
-    items = levels, EnvelopeFit._make([*parts, fits.converged])
-    working = units.predictors(data.X), units.response(data.y), data.row_weights
+    intercept, coef = units.working(fits.estimates)
+    bandwidth = fits.bandwidth / units.y_scale
+    working = EnvelopeFit._make([intercept, coef, fits.bases, fits.objective, bandwidth, fits.converged])
     with batch.precision(units.dtype):
         found = batch.map_batch(
             _infer,
-            working,
-            items,
+            units.data(data.X, data.y, data.row_weights),
+            _FitAtLevel(levels, working),
             item_bytes=_item_bytes(data, settings),
             most=1,
             lean=True,

@@ -1,67 +1,106 @@
 """Exact quantile regression at many levels."""
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 
 from eqrjax._run import batch
 from eqrjax._run.resampling import map_reweighted
-from eqrjax._run.units import Units, whitened
+from eqrjax._run.units import Units, WorkingData, whitened
 from eqrjax.core._linear import exact_qr, preprocess
+from eqrjax.core._numerics.design import gram
 
 # Preprocessing pays from this many rows, if its band is this many times smaller than the data.
 _FEWEST_ROWS = 2000
 _LEAST_SAVING = 4
 _ROWS_FOR_START = 2000
 _ROBUST_STEPS = 15
+# Outliers have thrown least squares off if the residuals' sd is this many times their mean size.
+_OUTLYING = 2
+# How many numbers a fit holds for each row: in the interior point, and in a pass of preprocessing.
+_SOLVER_NUMBERS = 16
+_PREPROCESSING_NUMBERS = 3
+# A fit with weights of its own also holds a table of column products, and about this many copies of X.
+_DESIGN_COPIES = 4
 
 
-def _at_level(data: tuple, tau: jax.Array) -> exact_qr.QRFit:
-    X, y, weights = data
-    return exact_qr.qr(X, y, tau, weights=weights)
+class _Guess(NamedTuple):
+    """Where preprocessing starts at a level."""
+
+    tau: Any
+    coef: Any
+    width: Any  # of the band
+
+
+def _at_level(data: WorkingData, tau: jax.Array) -> exact_qr.QRFit:
+    return exact_qr.qr(data.X, data.y, tau, weights=data.weights)
 
 
 def solver_bytes(n: int) -> int:
-    return 8 * 16 * n
+    """Estimate the working memory of one exact fit, apart from its design."""
+    return batch.NUMBER_BYTES * _SOLVER_NUMBERS * n
 
 
-def _preprocessed(rows: preprocess.Rows, item: tuple) -> tuple[jax.Array, jax.Array]:
-    return preprocess.solve_preprocessed(rows, *item)
+def _preprocessed(rows: preprocess.Rows, guess: _Guess) -> tuple[jax.Array, jax.Array]:
+    return preprocess.solve_preprocessed(rows, guess.tau, guess.coef, guess.width)
 
 
-def _starts(
-    matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, levels: np.ndarray, share: float
+def _rough_median_fit(
+    matrix: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Guess each level's coefficients and band width, from a rough median regression on some of the rows."""
-    coef, stride = (weights * y) @ matrix / weights.sum(), max(1, len(y) // _ROWS_FOR_START)
-    matrix, y, weights = matrix[::stride], y[::stride], weights[::stride]
+    """Return rough coefficients, and their residuals on some of the rows."""
+    coef = (weights * y) @ matrix / weights.sum()
+    some = slice(None, None, max(1, len(y) // _ROWS_FOR_START))
+    matrix, y, weights = matrix[some], y[some], weights[some]
     residual = y - matrix @ coef
     # Least squares on all the rows is the better start, unless outliers have thrown it off.
-    for _ in range(_ROBUST_STEPS * bool(np.abs(residual).mean() * 2 < residual.std())):
-        closeness = weights / np.hypot(residual, np.median(np.abs(residual)) + np.finfo(float).eps)
-        coef = coef + np.linalg.lstsq((matrix.T * closeness) @ matrix, (closeness * residual) @ matrix)[0]
-        residual = y - matrix @ coef
+    if np.abs(residual).mean() * _OUTLYING < residual.std():
+        for _ in range(_ROBUST_STEPS):
+            closeness = weights / np.hypot(residual, np.median(np.abs(residual)) + np.finfo(float).eps)
+            coef = coef + np.linalg.lstsq(gram(matrix, closeness), (closeness * residual) @ matrix)[0]
+            residual = y - matrix @ coef
+    return coef, residual
+
+
+def _guesses(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> _Guess:
+    """Guess each level's coefficients, and the width of a band that holds its share of the rows."""
+    n, order = matrix.shape
+    share = preprocess.band_size(n, order) / n
+    coef, residual = _rough_median_fit(matrix, y, weights)
     half = np.minimum(levels, 1 - levels) / 2
     low, middle, high = np.quantile(residual, [levels - half, levels, levels + half])
-    width = share * (high - low) / (4 * half * np.sqrt(len(coef))) + np.finfo(np.float32).eps
-    return coef + np.outer(middle / matrix[0, 0], np.eye(len(coef))[0]), width
+    # The residuals' density is about 2 · half / (high − low), and a whitened row's length about √order.
+    width = share * (high - low) / (4 * half * np.sqrt(order)) + np.finfo(np.float32).eps
+    return _Guess(levels, coef + np.outer(middle / matrix[0, 0], np.eye(order)[0]), width)
+
+
+def _padded_rows(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, dtype: str) -> preprocess.Rows:
+    n = len(y)
+    length = n + -n % preprocess.GROUP
+
+    def padded(values: np.ndarray) -> Any:
+        result = np.zeros((*values.shape[:-1], length), dtype)
+        result[..., :n] = values
+        return result
+
+    reach = np.where(weights > 0, np.sqrt(np.einsum("ij,ij->i", matrix, matrix)), 0)
+    return preprocess.Rows(padded(matrix.T), padded(y), padded(weights / weights.mean()), padded(reach))
 
 
 def _by_preprocessing(
     X: np.ndarray, y: np.ndarray, weights: np.ndarray, levels: np.ndarray, units: Units
 ) -> tuple[np.ndarray, np.ndarray]:
-    n, order = len(y), X.shape[1] + 1
+    """Return the estimates in the caller's units, and whether each is proved optimal."""
     matrix, transform = whitened(X, weights / weights.sum())
     y = (y - units.y_center) / units.y_scale
-    start, width = _starts(matrix, y, weights, levels, preprocess.band_size(n, order) / n)
-    reach = np.sqrt(np.einsum("ij,ij->i", matrix, matrix)) * (weights > 0)
-    padded = np.zeros((order + 3, n + -n % preprocess.GROUP), units.dtype)
-    padded[:order, :n], padded[order:, :n] = matrix.T, (y, weights / weights.mean(), reach)
-    rows, items = (
-        preprocess.Rows._make([padded[:order], *padded[order:]]),
-        tuple(map(units.cast, (levels, start, width))),
-    )
+    guesses = jax.tree.map(units.cast, _guesses(matrix, y, weights, levels))
+    rows = _padded_rows(matrix, y, weights, units.dtype)
+    item_bytes = batch.NUMBER_BYTES * _PREPROCESSING_NUMBERS * len(y)
     with batch.precision(units.dtype):
-        working, proved = batch.map_batch(_preprocessed, rows, items, item_bytes=8 * 3 * n, label="fitting")
+        working, proved = batch.map_batch(
+            _preprocessed, rows, guesses, item_bytes=item_bytes, label="fitting"
+        )
     estimates = units.y_scale * working @ transform.T
     estimates[:, 0] += units.y_center
     return estimates, proved
@@ -76,25 +115,25 @@ def exact_fits(
     cause, is solved on all the rows.
     """
     weights = np.ones(len(y)) if weights is None else weights
-    estimates, converged = np.empty((len(levels), X.shape[1] + 1)), np.zeros(len(levels), bool)
-    if np.count_nonzero(weights) >= max(
-        _FEWEST_ROWS, _LEAST_SAVING * preprocess.band_size(len(y), X.shape[1] + 1)
-    ):
+    order = X.shape[1] + 1
+    if np.count_nonzero(weights) >= max(_FEWEST_ROWS, _LEAST_SAVING * preprocess.band_size(len(y), order)):
         estimates, converged = _by_preprocessing(X, y, weights, levels, units)
+    else:
+        estimates = np.empty((len(levels), order))
+        converged = np.zeros(len(levels), bool)
     left = ~converged
     if left.any():
-        data = units.predictors(X), units.response(y), units.cast(weights)
         with batch.precision(units.dtype):
-            most = None if left.all() else 1
             fits = batch.map_batch(
                 _at_level,
-                data,
+                units.data(X, y, weights),
                 units.cast(levels[left]),
                 item_bytes=solver_bytes(len(y)),
-                most=most,
+                most=None if left.all() else 1,
                 label="fitting",
             )
-        estimates[left], converged[left] = units.estimates(fits.intercept, fits.coef), fits.converged
+        estimates[left] = units.estimates(fits.intercept, fits.coef)
+        converged[left] = fits.converged
     return estimates, converged
 
 
@@ -102,8 +141,9 @@ def reweighted_fits(
     X: np.ndarray, y: np.ndarray, weights: np.ndarray, levels: np.ndarray, units: Units
 ) -> tuple[np.ndarray, np.ndarray]:
     """Do as `exact_fits` for each row of the (B, n) weights."""
-    data = units.predictors(X), units.response(y), units.cast(weights)
+    n, p = X.shape
+    item_bytes = solver_bytes(n) + batch.NUMBER_BYTES * n * p * (p + _DESIGN_COPIES)
+    data = units.data(X, y, weights)
     with batch.precision(units.dtype):
-        size = solver_bytes(len(y)) + 8 * X.size * (X.shape[1] + 4)
-        fits = map_reweighted(_at_level, data, units.cast(levels), item_bytes=size, label="resampling")
+        fits = map_reweighted(_at_level, data, units.cast(levels), item_bytes=item_bytes, label="resampling")
     return units.estimates(fits.intercept, fits.coef), fits.converged

@@ -1,7 +1,8 @@
 """The one resampling mechanism. A resample is a vector of row weights, so every shape stays fixed."""
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +11,11 @@ from eqrjax._run import batch
 
 # Bootstrap weights are drawn in groups of about this many numbers.
 _WEIGHTS_IN_GROUP = 2**24
+
+
+class _Item(NamedTuple):
+    weights: Any
+    setting: Any
 
 
 def bootstrap_weights(
@@ -22,7 +28,7 @@ def bootstrap_weights(
     """
     sizes = weights if clusters is None else (np.bincount(clusters, weights) > 0).astype(float)
     total = round(sizes.sum())
-    groups = -(-count * len(weights) // _WEIGHTS_IN_GROUP)
+    groups = math.ceil(count * len(weights) / _WEIGHTS_IN_GROUP)
     for rows in map(len, np.array_split(np.arange(count), min(groups, count))):
         if kind == "paired":
             drawn = generator.multinomial(total, sizes / sizes.sum(), rows) * (sizes.sum() / total)
@@ -57,22 +63,30 @@ def fold_weights(
     return np.clip(held, 0, weights)
 
 
-def _reweighted(shared: tuple, item: tuple, *, job: Callable, **static: Any) -> Any:
-    (X, y, *rest), (weights, setting) = shared, item
-    return job((X, y, weights, *rest), setting, **static)
+def _with_weights(data: tuple, weights: Any) -> tuple:
+    """Replace the weights in (X, y, weights, ...). A NamedTuple keeps its type."""
+    X, y, _, *rest = data
+    make = getattr(data, "_make", tuple)
+    return make([X, y, weights, *rest])
+
+
+def _reweighted(shared: tuple, item: _Item, *, job: Callable, **static: Any) -> Any:
+    return job(_with_weights(shared, item.weights), item.setting, **static)
 
 
 def map_reweighted(job: Callable, data: tuple, settings: Any, **options: Any) -> Any:
     """Run a job for every row of the weights in ``data`` = (X, y, weights, ...) and every setting.
 
-    The results have leading axes (resample, setting). ``options`` go to `batch.map_batch`.
+    The job gets ``data``, of the same type, with one row of the weights. The results have leading axes
+    (resample, setting). ``options`` go to `batch.map_batch`.
     """
-    X, y, weights, *rest = data
-    resamples, count = len(weights), len(jax.tree.leaves(settings)[0])
+    _, _, weights, *_ = data
+    resamples = len(weights)
+    count = batch.count_of(settings)
     # Like settings stand together, because a block runs for as long as its slowest member.
-    items = (
-        batch.Rows(weights, np.tile(np.arange(resamples), count)),
-        jax.tree.map(lambda v: np.repeat(v, resamples, 0), settings),
+    items = _Item(
+        weights=batch.Rows(weights, np.tile(np.arange(resamples), count)),
+        setting=jax.tree.map(lambda v: np.repeat(v, resamples, 0), settings),
     )
-    found = batch.map_batch(_reweighted, (X, y, *rest), items, job=job, **options)
+    found = batch.map_batch(_reweighted, _with_weights(data, None), items, job=job, **options)
     return jax.tree.map(lambda v: v.reshape(count, resamples, *v.shape[1:]).swapaxes(0, 1), found)

@@ -1,73 +1,82 @@
 """Smoothed quantile regression at many levels."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
 from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch
 from eqrjax._run.resampling import map_reweighted
-from eqrjax._run.units import Units
+from eqrjax._run.units import Units, WorkingData
 from eqrjax.core._linear import smoothed
+from eqrjax.core._linear.bandwidth import Pilot, chosen_bandwidth, pilot_fit
 from eqrjax.core._numerics.design import Design, column_products, whiten
 
 # In standard errors. Only derivatives of the fit need the core's much tighter default.
 _TOLERANCE = 1e-4
+# How many numbers Newton's method holds for each row, on a design that all levels share.
+_NEWTON_NUMBERS = 6
+# A fit with weights of its own holds a table of column products, and about this many copies of the design.
+_DESIGN_COPIES = 8
 
 
-def _prepare(X: jax.Array, y: jax.Array, weights: jax.Array, bandwidth: jax.Array | None) -> tuple:
-    design = whiten(X, weights)
-    pilot = smoothed.pilot_fit(design.matrix, y, weights)
-    return (
-        design,
-        column_products(design.matrix),
-        y,
-        weights,
-        smoothed.chosen_bandwidth(bandwidth, pilot, weights),
-        pilot,
-    )
+class Fits(NamedTuple):
+    """One fit for each level, in the caller's units."""
+
+    estimates: np.ndarray  # (K, 1 + p)
+    converged: np.ndarray
+    bandwidth: float
 
 
-def _solve(prepared: tuple, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
-    design: Design = prepared[0]
-    products, y, weights, bandwidth, pilot = prepared[1:]
-    working, _, converged = smoothed.solve_smoothed(
-        design.matrix, y, tau, weights, bandwidth, pilot, _TOLERANCE, products
-    )
-    return design.transform @ working, converged
+class _Prepared(NamedTuple):
+    """The work that all levels share."""
+
+    design: Design
+    products: jax.Array | None
+    y: jax.Array
+    weights: jax.Array
+    bandwidth: jax.Array
+    pilot: Pilot
 
 
-def _working(data: Dataset, weights: np.ndarray, bandwidth: float | None, units: Units) -> tuple:
-    scaled = None if bandwidth is None else units.cast(bandwidth / units.y_scale)
-    return units.predictors(data.X), units.response(data.y), units.cast(weights), scaled
+def _prepare(data: WorkingData) -> _Prepared:
+    design = whiten(data.X, data.weights)
+    pilot = pilot_fit(design.matrix, data.y, data.weights)
+    bandwidth = chosen_bandwidth(data.bandwidth, pilot, data.weights)
+    return _Prepared(design, column_products(design.matrix), data.y, data.weights, bandwidth, pilot)
 
 
-def smoothed_fits(
-    data: Dataset, levels: np.ndarray, bandwidth: float | None, units: Units
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the (K, 1 + p) estimates, whether each converged, and the bandwidth, in the caller's units."""
+def _solve(prepared: _Prepared, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
+    design, products, y, weights, bandwidth, pilot = prepared
+    found = smoothed.solve_smoothed(design.matrix, y, tau, weights, bandwidth, pilot, _TOLERANCE, products)
+    return design.transform @ found.coef, found.converged
+
+
+def smoothed_fits(data: Dataset, levels: np.ndarray, bandwidth: float | None, units: Units) -> Fits:
+    """Fit each level, with the default bandwidth if that is None."""
+    item_bytes = batch.NUMBER_BYTES * _NEWTON_NUMBERS * len(data.y)
     with batch.precision(units.dtype):
-        prepared = batch.call(_prepare, *_working(data, data.row_weights, bandwidth, units))
+        prepared = batch.call(_prepare, units.data(data.X, data.y, data.row_weights, bandwidth))
         coef, converged = batch.map_batch(
-            _solve, prepared, units.cast(levels), item_bytes=8 * 6 * len(data.y), label="fitting"
+            _solve, prepared, units.cast(levels), item_bytes=item_bytes, label="fitting"
         )
-    return units.estimates(coef[:, 0], coef[:, 1:]), converged, float(prepared[4]) * units.y_scale
+    estimates = units.estimates(coef[:, 0], coef[:, 1:])
+    return Fits(estimates, converged, float(prepared.bandwidth) * units.y_scale)
 
 
-def _at_level(data: tuple, tau: jax.Array) -> smoothed.SmoothedFit:
-    X, y, weights, bandwidth = data
-    return smoothed.smoothed_qr(X, y, tau, weights=weights, bandwidth=bandwidth)
+def _at_level(data: WorkingData, tau: jax.Array) -> smoothed.SmoothedFit:
+    return smoothed.smoothed_qr(data.X, data.y, tau, weights=data.weights, bandwidth=data.bandwidth)
 
 
 def reweighted_fits(
     data: Dataset, weights: np.ndarray, levels: np.ndarray, bandwidth: float, units: Units
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return (B, K, 1 + p) estimates for the (B, n) weights, and whether each converged."""
+    item_bytes = batch.NUMBER_BYTES * data.design.size * (len(data.names) + _DESIGN_COPIES)
+    working = units.data(data.X, data.y, weights, bandwidth)
     with batch.precision(units.dtype):
-        size = 8 * data.design.size * (len(data.names) + 8)
         fits = map_reweighted(
-            _at_level,
-            _working(data, weights, bandwidth, units),
-            units.cast(levels),
-            item_bytes=size,
-            label="resampling",
+            _at_level, working, units.cast(levels), item_bytes=item_bytes, label="resampling"
         )
     return units.estimates(fits.intercept, fits.coef), fits.converged

@@ -5,12 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._numerics.design import gram
 from eqrjax.core._numerics.subspace import split_columns
 
 # The response's centre and scale only have to be of the right order, so a few rows settle them.
 _ROWS_FOR_SCALE = 2000
 # The least eigenvalue of the predictors' correlation matrix at which whitening by Cholesky keeps ten digits.
 _WELL_CONDITIONED = 1e-6
+
+
+class WorkingData(NamedTuple):
+    """What a job shares, in working units. ``weights`` may have a row for each resample."""
+
+    X: Any
+    y: Any
+    weights: Any
+    bandwidth: Any
 
 
 class Units(NamedTuple):
@@ -32,16 +42,23 @@ class Units(NamedTuple):
     def response(self, y: np.ndarray) -> np.ndarray:
         return self.cast((y - self.y_center) / self.y_scale)
 
+    def data(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, bandwidth: float | None = None
+    ) -> WorkingData:
+        scaled = None if bandwidth is None else self.cast(bandwidth / self.y_scale)
+        return WorkingData(self.predictors(X), self.response(y), self.cast(weights), scaled)
+
     def estimates(self, intercept: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Join working intercepts and slopes along the last axis, in the caller's units."""
         slopes = np.asarray(coef, float) * (self.y_scale / self.x_scale)
-        level = self.y_center + self.y_scale * np.asarray(intercept, float) - slopes @ self.x_center
-        return np.concatenate([level[..., None], slopes], axis=-1)
+        intercept = self.y_center + self.y_scale * np.asarray(intercept, float) - slopes @ self.x_center
+        return np.concatenate([intercept[..., None], slopes], axis=-1)
 
     def working(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Invert `estimates`."""
-        level = estimates[..., 0] + estimates[..., 1:] @ self.x_center - self.y_center
-        return self.cast(level / self.y_scale), self.cast(estimates[..., 1:] * self.x_scale / self.y_scale)
+        slopes = estimates[..., 1:]
+        intercept = estimates[..., 0] + slopes @ self.x_center - self.y_center
+        return self.cast(intercept / self.y_scale), self.cast(slopes * self.x_scale / self.y_scale)
 
     @property
     def jacobian(self) -> np.ndarray:
@@ -51,16 +68,15 @@ class Units(NamedTuple):
 
     def prior(self, prior: Prior, keep: tuple[int, ...] = ()) -> Prior:
         """Restate a checked prior in working units."""
-        inside, slope = split_columns(len(self.x_scale), keep)[1], self.x_scale / self.y_scale
+        _, inside = split_columns(len(self.x_scale), keep)
         if prior.intercept_sd is not None:
-            prior = prior._replace(
-                anchor=((0 if prior.anchor is None else prior.anchor) - self.x_center) / self.x_scale,
-                intercept_mean=((0 if prior.intercept_mean is None else prior.intercept_mean) - self.y_center)
-                / self.y_scale,
-            )
+            anchor = _or_zero(prior.anchor) - self.x_center
+            mean = _or_zero(prior.intercept_mean) - self.y_center
+            prior = prior._replace(anchor=anchor / self.x_scale, intercept_mean=mean / self.y_scale)
         if prior.center_sd is not None:
-            mean = (0 if prior.center_mean is None else prior.center_mean) - self.x_center[inside]
+            mean = _or_zero(prior.center_mean) - self.x_center[inside]
             prior = prior._replace(center_mean=mean / self.x_scale[inside])
+        slope = self.x_scale / self.y_scale
         factors = {
             "scale_rate": 1 / self.y_scale,
             "scale": 1 / self.y_scale,
@@ -71,25 +87,37 @@ class Units(NamedTuple):
             "subspace": self.x_scale[inside, None],
             "center_sd": 1 / self.x_scale[inside],
         }
-        return Prior(
-            **{k: self.cast(v * factors.get(k, 1)) for k, v in prior._asdict().items() if v is not None}
-        )
+        given = {name: value for name, value in prior._asdict().items() if value is not None}
+        return Prior(**{name: self.cast(value * factors.get(name, 1)) for name, value in given.items()})
+
+
+def _or_zero(value: Any) -> Any:
+    return 0 if value is None else value
+
+
+def _middle_and_spread(y: np.ndarray) -> tuple[float, float]:
+    """Return a robust centre and a positive scale, even for a response that is mostly or wholly tied."""
+    sample = y[:: max(1, len(y) // _ROWS_FOR_SCALE)]
+    middle = float(np.median(sample))
+    distance = np.abs(sample - middle)
+    if not distance.any():
+        return middle, abs(middle) or 1.0
+    return middle, float(np.median(distance[distance > 0]))
 
 
 def choose_units(
     X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, dtype: str, standardize: bool
 ) -> Units:
     """Centre everything and scale the response; with ``standardize``, give each predictor an sd of one."""
-    w = np.ones(len(y)) if weights is None else weights
-    center, scale = w @ X / w.sum(), np.ones(X.shape[1])
+    weights = np.ones(len(y)) if weights is None else weights
+    count = weights.sum()
+    center = weights @ X / count
+    scale = np.ones(X.shape[1])
     if standardize:
         # Weights that are not counts can add up to less than one; only inference needs the correction.
-        scale = np.sqrt(w @ np.square(X - center) / (w.sum() - 1 if w.sum() > 2 else w.sum()))
-    sample = y[w > 0]
-    sample = sample[:: max(1, len(sample) // _ROWS_FOR_SCALE)]
-    middle = float(np.median(sample))
-    distance = np.abs(sample - middle)
-    spread = float(np.median(distance[distance > 0])) if distance.any() else abs(middle) or 1.0
+        divisor = count - 1 if count > 2 else count
+        scale = np.sqrt(weights @ np.square(X - center) / divisor)
+    middle, spread = _middle_and_spread(y[weights > 0])
     return Units(center, scale, middle, spread, dtype, standardize)
 
 
@@ -104,11 +132,11 @@ def whitened(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
     columns = np.empty((X.shape[1] + 1, len(X)))
     columns[0] = 1
     np.subtract(X.T, center[:, None], out=columns[1:])
-    gram = (columns * weights) @ columns.T
-    sd = np.sqrt(np.diag(gram))
+    second_moment = gram(columns.T, weights)
+    sd = np.sqrt(np.diag(second_moment))
     # Cholesky's method is much the faster, but squares the condition number.
-    if np.linalg.eigvalsh(gram / np.outer(sd, sd))[0] > _WELL_CONDITIONED:
-        factor = np.linalg.cholesky(gram).T
+    if np.linalg.eigvalsh(second_moment / np.outer(sd, sd))[0] > _WELL_CONDITIONED:
+        factor = np.linalg.cholesky(second_moment).T
     else:
         factor = triangular_factor((columns * np.sqrt(weights)).T)
     transform = np.linalg.inv(factor)

@@ -16,9 +16,10 @@ def positive_definite(order, count=()):
 
 @pytest.mark.parametrize("order", [1, 2, 5, 19])
 def test_agrees_with_numpy(order):
-    matrix, right = positive_definite(order), np.arange(order) + 1.0
+    matrix = positive_definite(order)
+    right = np.arange(order) + 1.0
     np.testing.assert_allclose(linalg.solve(jnp.array(matrix), right), np.linalg.solve(matrix, right))
-    np.testing.assert_allclose(linalg.log_det(jnp.array(matrix)), np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(linalg.log_det(jnp.array(matrix)), np.linalg.slogdet(matrix).logabsdet)
 
 
 def test_general_solve_pivots():
@@ -42,8 +43,8 @@ def test_independent_calls_under_a_large_nested_vmap_do_not_deadlock():
     first, second = positive_definite(19, (2, 3, 600))
 
     def both(a, b):
-        return linalg.log_det(a), linalg.log_det(b), linalg.eigh(a)[0], linalg.eigh(b)[0]
+        return linalg.log_det(a), linalg.log_det(b), linalg.eigh(a).values, linalg.eigh(b).values
 
-    found = jax.jit(jax.vmap(jax.vmap(both)))(first, second)
-    np.testing.assert_allclose(found[1], np.linalg.slogdet(second)[1])
-    np.testing.assert_allclose(found[2], np.linalg.eigvalsh(first))
+    _, second_log_det, first_eigenvalues, _ = jax.jit(jax.vmap(jax.vmap(both)))(first, second)
+    np.testing.assert_allclose(second_log_det, np.linalg.slogdet(second).logabsdet)
+    np.testing.assert_allclose(first_eigenvalues, np.linalg.eigvalsh(first))

@@ -7,8 +7,11 @@ from eqrjax._run.units import choose_units
 from tests.support import linear_program, loss, with_ones
 
 LEVELS = np.array([0.002, 0.1, 0.5, 0.95])
+ROWS = 4001
 RNG = np.random.default_rng(0)
-X, NOISE, ONES = RNG.normal(size=(4001, 3)), RNG.normal(size=4001), np.ones(4001)
+X = RNG.normal(size=(ROWS, 3))
+NOISE = RNG.normal(size=ROWS)
+ONES = np.ones(ROWS)
 CASES = {
     "normal": (X, X.sum(axis=1) + NOISE, ONES, True),
     "sorted and nearly collinear": (
@@ -18,9 +21,9 @@ CASES = {
         False,
     ),
     "heteroskedastic": (np.exp(X), NOISE * np.exp(X[:, 0]), ONES, True),
-    "cauchy": (X, RNG.standard_cauchy(4001), ONES, True),
-    "weighted": (X, NOISE, RNG.poisson(1, 4001) * RNG.uniform(size=4001), True),
-    "rare category": (np.c_[X[:, :2], np.arange(4001) < 3], NOISE, ONES, False),
+    "cauchy": (X, RNG.standard_cauchy(ROWS), ONES, True),
+    "weighted": (X, NOISE, RNG.poisson(1, ROWS) * RNG.uniform(size=ROWS), True),
+    "rare category": (np.c_[X[:, :2], np.arange(ROWS) < 3], NOISE, ONES, False),
     "ties": (X.round(), NOISE.round(), ONES, False),
     "perfect": (X, X.sum(axis=1) + 1e-7 * NOISE, ONES, False),
 }
@@ -31,10 +34,9 @@ def test_preprocessing_is_exact_or_hands_over(X, y, weights, is_regular):
     fit = eq.qr(X, y, LEVELS, weights=weights)
     centered = y - with_ones(X) @ np.linalg.lstsq(with_ones(X), y)[0]
     for tau, fitted in zip(LEVELS, fit.predict().T, strict=True):
-        assert weights @ loss(y - fitted, tau) <= (1 + 1e-7) * weights @ loss(
-            linear_program(with_ones(X), centered, tau, weights), tau
-        )
+        best = weights @ loss(linear_program(with_ones(X), centered, tau, weights), tau)
+        assert weights @ loss(y - fitted, tau) <= (1 + 1e-7) * best
     if is_regular:
-        assert exact._by_preprocessing(X, y, weights, LEVELS, choose_units(X, y, weights, "float64", False))[
-            1
-        ][1:].all()
+        units = choose_units(X, y, weights, "float64", standardize=False)
+        _, proved = exact._by_preprocessing(X, y, weights, LEVELS, units)
+        assert proved[1:].all()

@@ -10,36 +10,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core._gmm import envelope_moments
-from eqrjax.core._gmm.envelope_moments import Problem, Weighting
+from eqrjax.core._gmm.envelope_full_moments import full_step
+from eqrjax.core._gmm.envelope_moments import Inputs, Problem, Weighting, split_point
+from eqrjax.core._gmm.envelope_search import Step, find_starts, run_steps
 from eqrjax.core._gmm.far_fit_penalty import guard_at
+from eqrjax.core._linear.bandwidth import chosen_bandwidth, pilot_fit
 from eqrjax.core._linear.exact_qr import qr
-from eqrjax.core._linear.smoothed import chosen_bandwidth, pilot_fit, solve_smoothed
-from eqrjax.core._numerics import linalg, subspace_search
+from eqrjax.core._linear.smoothed import SmoothedSolution, solve_smoothed
 from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
-from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean, whiten
+from eqrjax.core._numerics.design import as_floats, row_weights, whiten
 from eqrjax.core._numerics.loss import weighted_quantile
-from eqrjax.core._numerics.optimise import (
-    CLOSE_ENOUGH,
-    Minimum,
-    gauss_newton_root,
-    implicit,
-    minimise,
-    tight_tolerance,
-)
-from eqrjax.core._numerics.subspace import (
-    axes_of,
-    leading_pivots,
-    orthonormal,
-    restricted_fit,
-    rotated_design,
-    split_columns,
-    tilt_from,
-)
-from eqrjax.core._numerics.trees import select
-
-_CANDIDATES = 48
-# A start gets this share of the optimiser's usual steps to show its worth.
-_TRIAL_EFFORT = 0.06
+from eqrjax.core._numerics.optimise import implicit
+from eqrjax.core._numerics.subspace import orthonormal, rotated_design, split_columns
 
 
 class EnvelopeFit(NamedTuple):
@@ -56,125 +38,29 @@ class EnvelopeFit(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def point_at(working: Array, basis: Array, problem: Problem) -> tuple[Array, Array]:
-    """Return the axes of a chart about an orthonormal basis, and the point in it."""
-    p = len(basis)
-    axes = axes_of(leading_pivots(basis), problem.active, basis[:, 0])
-    return axes, jnp.concatenate(
-        [working[:-p], working[-p:] @ axes, tilt_from(basis, axes, problem.active).ravel()]
-    )
+def _with_derivative(step: Step, weighting: Weighting, problem: Problem) -> Array:
+    return implicit(envelope_moments.objective, step.point, Inputs(step.axes, weighting, problem))
 
 
-def _starts(
-    plain: Array, slope: Array, eigenvalues: Array, problem: Problem, count: int
-) -> tuple[Array, Array]:
-    """Return the axes and points of the starts: partial least squares, and then the best of a search."""
-    p, rows = len(eigenvalues), problem.weights.sum()
-    precision = slope.T @ slope * rows / (problem.tau * (1 - problem.tau))
+def _two_step_estimate(
+    problem: Problem, plain: SmoothedSolution, eigenvalues: Array, moments: str, starts: int, optimizer: Any
+) -> Step:
+    """Return the end of step two, with its derivative. It has converged only if both steps have."""
+    fixed = lax.stop_gradient(problem)
+    # The derivative of the quantile moments in the coefficients, up to its sign.
+    slope = fixed.design_root @ plain.hessian / fixed.weights.sum()
+    places = find_starts(lax.stop_gradient(plain.coef), slope, eigenvalues, fixed, starts)
+    steps = run_steps(places, slope, fixed, optimizer, steps=1 if moments == "full" else 2)
+    one = steps[0]
+    weighting = envelope_moments.first_weighting(split_point(one.point, one.axes, fixed).basis, problem)
+    first = _with_derivative(one, weighting, problem)
 
-    def assess(basis: Array) -> tuple[Array, tuple[Array, Array]]:
-        working = restricted_fit(basis, problem.active, plain, precision)[0]
-        misfit = (working - plain) @ precision @ (working - plain)
-        return -misfit - rows * jnp.square(envelope_moments.leakage(basis, problem)[0]).sum(), (
-            working,
-            basis,
-        )
-
-    # The noise is fixed and the search is in the eigenbasis, so the fit is a function of the data alone.
-    noise = jnp.asarray(
-        np.random.RandomState(0).uniform(0.001, 0.999, (_CANDIDATES, p + subspace_search.EXTRA_NOISE)),
-        plain.dtype,
-    )
-    summary = eigenvalues, plain[-p:], 1 / jnp.diag(precision)[-p:], rows, problem.active
-    return jax.vmap(partial(point_at, problem=problem))(
-        *subspace_search.search(noise, assess, summary, count, subspace_search.PARTIAL_LEAST_SQUARES)
-    )
-
-
-def _two_steps(
-    starts: tuple[Array, Array], slope: Array, problem: Problem, optimizer: Any, steps: int
-) -> tuple[Array, Minimum]:
-    """Run step one roughly from each start, finish it from the best, and then run step two.
-
-    These are passes of one loop, so that the optimiser is compiled once. The last ``steps`` are returned.
-    """
-    count = len(starts[0])
-    # A pass that travels far can stall in its first chart and metric, so a second one follows with new ones.
-    last_of_step_one = count + 1
-    # In a small sample some spurious minimum is often the lowest by chance, so another start has to beat
-    # the first by this much. It grows too slowly to keep a wrong minimum in a large sample.
-    margin = jnp.log(problem.weights.sum())
-
-    def run(
-        best: tuple[Array, Array, Array], index: Array
-    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Minimum]]:
-        axes, point = select(
-            index < count, jax.tree.map(lambda v: v[jnp.minimum(index, count - 1)], starts), best[:2]
-        )
-        basis = envelope_moments.split_point(point, axes, problem)[1]
-        weighting = lax.cond(
-            index > last_of_step_one,
-            lambda: envelope_moments.second_weighting(basis, problem),
-            lambda: envelope_moments.first_weighting(basis, problem),
-        )
-
-        def linearised(at: Array) -> Array:
-            working, basis, unused = envelope_moments.split_point(at, axes, problem)
-            leak = envelope_moments.weighted_leakage(basis, weighting, problem)[: basis.size]
-            return jnp.append(
-                jnp.sqrt(problem.weights.sum())
-                * jnp.append(slope @ working * lax.rsqrt(problem.tau * (1 - problem.tau)), leak),
-                unused,
-            )
-
-        tolerance = jnp.where(index < count, CLOSE_ENOUGH, tight_tolerance(point))
-        effort = jnp.where(index < count, _TRIAL_EFFORT * (best[2] > margin), 1)
-        found = minimise(
-            partial(envelope_moments.objective, inputs=(axes, weighting, problem)),
-            point,
-            gauss_newton_root(linearised, point),
-            tolerance,
-            optimizer,
-            effort,
-        )
-        # The optimiser may have wandered far from its chart's axes, so the next pass takes a new chart.
-        working, basis, _ = envelope_moments.split_point(found.point, axes, problem)
-        axes, point = point_at(working, orthonormal(basis, problem.active), problem)
-        value = found.value + jnp.where(index == 0, 0, margin)
-        best = select((index >= count) | (value < best[2]), (axes, point, value), best)
-        return best, (axes, found._replace(point=point))
-
-    unseen = starts[0][0], starts[1][0], jnp.asarray(jnp.inf, slope.dtype)
-    passes = lax.scan(run, unseen, jnp.arange(last_of_step_one + steps))[1]
-    return jax.tree.map(lambda values: values[last_of_step_one:], passes)
-
-
-def _full_step(axes: Array, first: Array, slope: Array, problem: Problem, optimizer: Any) -> Minimum:
-    """Run step two on all the paper's moments, weighted by their inverse sample covariance."""
-    working, basis, _ = envelope_moments.split_point(first, axes, problem)
-    rows, weights, p = envelope_moments.full_row_moments(working, problem), problem.weights, len(axes)
-    root = linalg.inverse_cholesky(
-        gram(rows - weighted_mean(rows, weights)[None, :], weights / weights.sum())
-    )
-    material = envelope_moments.frames(basis, problem)[0]
-    inputs = axes, linalg.eigh(-material @ material.T)[1], root, problem
-    _, frame, root, fixed = constant = lax.stop_gradient(inputs)
-
-    def linearised(at: Array) -> Array:
-        working, moments, unused = envelope_moments.full_moments(at, axes, frame, fixed)
-        return jnp.append(
-            jnp.sqrt(fixed.weights.sum()) * root @ jnp.append(-slope @ working, moments), unused
-        )
-
-    start = jnp.pad(lax.stop_gradient(first), (0, p * (p + 3) // 2))
-    found = minimise(
-        partial(envelope_moments.full_objective, inputs=constant),
-        start,
-        gauss_newton_root(linearised, start),
-        None,
-        optimizer,
-    )
-    return found._replace(point=implicit(envelope_moments.full_objective, found.point, inputs)[: len(first)])
+    if moments == "full":
+        found = full_step(one.axes, first, slope, problem, optimizer)
+        return Step(one.axes, found.point, found.value, one.converged & found.converged)
+    two = steps[1]
+    weighting = envelope_moments.second_weighting(split_point(first, one.axes, problem).basis, problem)
+    return Step(two.axes, _with_derivative(two, weighting, problem), two.value, one.converged & two.converged)
 
 
 def fit_envelope(
@@ -196,43 +82,18 @@ def fit_envelope(
     bandwidth = chosen_bandwidth(bandwidth, pilot, weights)
     problem = envelope_moments.problem_of(design.matrix, y, tau, weights, bandwidth, active, len(eigenvalues))
 
-    plain, hessian, _ = solve_smoothed(*problem[:5], pilot)
-    problem = problem._replace(guard=guard_at(y - design.matrix @ plain, tau, weights, bandwidth))
+    plain = solve_smoothed(design.matrix, y, tau, weights, bandwidth, pilot)
+    problem = problem._replace(guard=guard_at(y - design.matrix @ plain.coef, tau, weights, bandwidth))
+    last = _two_step_estimate(problem, plain, eigenvalues, moments, starts, optimizer)
 
-    fixed, plain = lax.stop_gradient((problem, plain))
-    # The derivative of the quantile moments in the coefficients, up to its sign.
-    slope = fixed.design_root @ hessian / fixed.weights.sum()
-    is_full = moments == "full"
-    axes, found = _two_steps(
-        _starts(plain, slope, eigenvalues, fixed, starts), slope, fixed, optimizer, 2 - is_full
-    )
-
-    def differentiable(step: int, weighting: Weighting) -> Array:
-        return implicit(envelope_moments.objective, found.point[step], (axes[step], weighting, problem))
-
-    first = differentiable(
-        0,
-        envelope_moments.first_weighting(
-            envelope_moments.split_point(found.point[0], axes[0], fixed)[1], problem
-        ),
-    )
-    if is_full:
-        last = _full_step(axes[0], first, slope, problem, optimizer)
-    else:
-        weighting = envelope_moments.second_weighting(
-            envelope_moments.split_point(first, axes[0], problem)[1], problem
-        )
-        last = Minimum(differentiable(1, weighting), found.value[1], found.converged[1])
-
-    working, basis, _ = envelope_moments.split_point(last.point, axes[-1], problem)
+    working, basis, _ = split_point(last.point, last.axes, problem)
     # Smoothing pushes the intercept outwards in the tails, so it is set again from the residuals.
     working = working.at[0].add(weighted_quantile(y - design.matrix @ working, weights, tau))
     coef = design.transform @ working
     has_full_rank = jnp.isfinite(whiten(X, weights).transform).all()
-    converged = found.converged[0] & last.converged & jnp.isfinite(coef).all() & has_full_rank
-    return EnvelopeFit(
-        coef[0], coef[1:], rotation @ orthonormal(basis, active), 2 * last.value, bandwidth, converged
-    )
+    converged = last.converged & jnp.isfinite(coef).all() & has_full_rank
+    basis = rotation @ orthonormal(basis, active)
+    return EnvelopeFit(coef[0], coef[1:], basis, 2 * last.value, bandwidth, converged)
 
 
 @partial(jax.jit, static_argnames=("dim", "keep", "moments", "starts", "optimizer"))
@@ -277,21 +138,12 @@ def envelope_qr(
     kept, enveloped = split_columns(X.shape[1], keep)
     if dim in (0, len(enveloped)):
         used = kept if dim == 0 else np.arange(X.shape[1])
-        exact, zero = qr(X[:, used], y, tau, weights=weights), jnp.zeros_like(tau)
-        coef, basis = (
-            jnp.zeros_like(X[0]).at[used].set(exact.coef),
-            jnp.eye(len(enveloped), dim, dtype=X.dtype),
-        )
+        exact = qr(X[:, used], y, tau, weights=weights)
+        coef = jnp.zeros_like(X[0]).at[used].set(exact.coef)
+        basis = jnp.eye(len(enveloped), dim, dtype=X.dtype)
+        zero = jnp.zeros_like(tau)
         return EnvelopeFit(exact.intercept, coef, basis, zero, zero, exact.converged)
+    active = jnp.ones(dim, bool)
     return fit_envelope(
-        X,
-        y,
-        tau,
-        weights,
-        jnp.ones(dim, bool),
-        bandwidth,
-        keep=keep,
-        moments=moments,
-        starts=starts,
-        optimizer=optimizer,
+        X, y, tau, weights, active, bandwidth, keep=keep, moments=moments, starts=starts, optimizer=optimizer
     )

@@ -10,7 +10,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from eqrjax.core._gmm import envelope_moments
-from eqrjax.core._gmm.envelope import EnvelopeFit, point_at
+from eqrjax.core._gmm.envelope import EnvelopeFit
+from eqrjax.core._gmm.envelope_moments import Charted, Problem
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean
 from eqrjax.core._numerics.loss import normal_pdf, smoothed_score
@@ -38,6 +39,144 @@ class EnvelopeInference(NamedTuple):
     statistic: Float[Array, ""]
 
 
+class _Parts(NamedTuple):
+    working: Array
+    leak: Array
+    unused: Array
+
+
+class _Derivatives(NamedTuple):
+    """Of the working coefficients and of the moments, in the point and in the logs of the columns' sds."""
+
+    working_by_point: Array
+    working_by_sd: Array
+    moments_by_point: Array
+    moments_by_sd: Array
+    unused_by_point: Array
+
+
+class _RowTerms(NamedTuple):
+    """What each row adds, centred. It moves the moments through its score, and through the predictors."""
+
+    scores: Float[Array, "n d"]
+    log_sds: Float[Array, "n p"]
+    through_predictors: Float[Array, "n moments"]  # by way of their covariance and their sds
+
+
+class _Linearised(NamedTuple):
+    """GMM as a least-squares problem, for one weight matrix."""
+
+    root: Array  # of the weight matrix
+    slope: Array  # of the weighted moments
+    bread: Array  # the inverse information
+
+
+def _shares(problem: Problem) -> Array:
+    return problem.weights / problem.weights.sum()
+
+
+def _shift_to_smoothed_root(residual: Array, problem: Problem) -> Array:
+    """Return the change in the intercept that makes the smoothed scores average zero."""
+    share = _shares(problem)
+    bandwidth = problem.bandwidth
+
+    def towards_root(_: int, shift: Array) -> Array:
+        slope = share @ normal_pdf((residual - shift) / bandwidth) / bandwidth
+        step = share @ smoothed_score(residual - shift, problem.tau, bandwidth) / slope
+        return shift + jnp.clip(step, -bandwidth, bandwidth)
+
+    return lax.fori_loop(0, _INTERCEPT_STEPS, towards_root, jnp.zeros_like(problem.tau))
+
+
+def _parts(point: Array, log_sd: Array, axes: Array, rotation: Array, problem: Problem) -> _Parts:
+    """Return the coefficients, leakage and unused entries, were the columns' sds scaled by exp(log_sd)."""
+    p = len(rotation)
+    working, basis, unused = envelope_moments.split_point(point, axes, problem)
+    shrink, stretch = (rotation.T * jnp.exp(sign * log_sd)[None, :] @ rotation for sign in (-1, 1))
+    scaled = problem._replace(
+        scatter_factor=problem.scatter_factor @ shrink, scatter_root=problem.scatter_root @ stretch
+    )
+    working = working.at[-p:].set(shrink @ working[-p:])
+    return _Parts(working, envelope_moments.leakage(basis, scaled).ravel(), unused)
+
+
+def _derivatives(
+    place: Charted, residual: Array, varying: Array, rotation: Array, problem: Problem
+) -> _Derivatives:
+    unscaled = jnp.zeros_like(rotation[0])
+    jacobians = jax.jacfwd(_parts, (0, 1))(place.point, unscaled, place.axes, rotation, problem)
+    working_by_point, working_by_sd = jacobians.working
+    leak_by_point, leak_by_sd = jacobians.leak
+    unused_by_point, _ = jacobians.unused
+    density = normal_pdf(residual / problem.bandwidth) / problem.bandwidth
+    hessian = problem.design_root @ gram(problem.matrix, _shares(problem) * density)
+    return _Derivatives(
+        working_by_point=working_by_point,
+        working_by_sd=working_by_sd,
+        moments_by_point=jnp.concatenate([-hessian @ working_by_point, varying @ leak_by_point]),
+        moments_by_sd=jnp.concatenate([-hessian @ working_by_sd, varying @ leak_by_sd]),
+        unused_by_point=unused_by_point,
+    )
+
+
+def _log_sd_terms(rotation: Array, problem: Problem) -> Float[Array, "n p"]:
+    """Return each row's influence on the logs of the enveloped columns' sds."""
+    squares = jnp.square(problem.matrix[:, -len(rotation) :] @ rotation.T)
+    return (squares / weighted_mean(squares, problem.weights)[None, :] - 1) / 2
+
+
+def _linearise(covariance: Array, derivatives: _Derivatives) -> _Linearised:
+    root = linalg.inverse_cholesky(covariance)
+    slope = root @ derivatives.moments_by_point
+    unused = derivatives.unused_by_point
+    return _Linearised(root, slope, linalg.inverse(slope.T @ slope + unused.T @ unused))
+
+
+def _smoothed_influence(
+    terms: _RowTerms, estimator: _Linearised, derivatives: _Derivatives, problem: Problem
+) -> Float[Array, "d n"]:
+    """Return each row's influence on the working coefficients that minimise the objective."""
+    order = len(problem.design_root)
+    moments = terms.through_predictors.at[:, :order].add(terms.scores)
+    through_sds = derivatives.working_by_sd @ terms.log_sds.T
+    through_moments = (
+        derivatives.working_by_point @ estimator.bread @ estimator.slope.T @ estimator.root @ moments.T
+    )
+    return (through_sds - through_moments) / problem.weights.sum()
+
+
+def _reported_influence(influence: Array, residual: Array, transform: Array, problem: Problem) -> Array:
+    """Return the influence on the reported fit, scaled so that its square is a covariance."""
+    count = problem.weights.sum()
+    share = _shares(problem)
+    # The reported intercept is a plain quantile of the residuals, and has that quantile's influence.
+    near = share * normal_pdf(residual / problem.bandwidth) / problem.bandwidth
+    below = (residual < 0).astype(residual.dtype)
+    own = ((share @ below - below) / count - near @ problem.matrix[:, 1:] @ influence[1:]) / near.sum()
+    # Fitted scores are smaller than true ones, as in least squares.
+    free = len(problem.design_root) - len(problem.scatter_root) + problem.active.sum().astype(residual.dtype)
+    inflation = jnp.sqrt(problem.weights * count / (count - free))
+    return transform @ influence.at[0].set(own) * inflation[None, :]
+
+
+def _hansen_statistic(
+    moments: Array, terms: _RowTerms, varying: Array, derivatives: _Derivatives, problem: Problem
+) -> Array:
+    count = problem.weights.sum()
+    order = len(problem.design_root)
+    # In a tail few rows carry the scores' covariance, so the test shrinks it towards a multiple of WᵀW.
+    sample = gram(terms.scores, _shares(problem))
+    prior_rows = envelope_moments.PRIOR_ROWS * order
+    pooled = prior_rows / (prior_rows + count * problem.tau * (1 - problem.tau))
+    identity = jnp.eye(order, dtype=sample.dtype)
+    of_scores = (1 - pooled) * sample + pooled * jnp.trace(sample) / order * identity
+    covariance = envelope_moments.shrunk_covariance(terms.through_predictors, varying, problem.weights, order)
+    test = _linearise(covariance.at[:order, :order].add(of_scores), derivatives)
+    weighted = test.root @ moments
+    explained = test.slope.T @ weighted
+    return count * (jnp.square(weighted).sum() - explained @ test.bread @ explained)
+
+
 @partial(jax.jit, static_argnames=("keep", "standardized"))
 def envelope_inference(
     fit: EnvelopeFit,
@@ -55,91 +194,37 @@ def envelope_inference(
     on those, so their sampling error then enters the influences and the test.
     """
     X, y, tau = as_floats(X, y, tau)
-    weights, bandwidth = row_weights(weights, y), fit.bandwidth
-    count, share = weights.sum(), weights / weights.sum()
+    weights = row_weights(weights, y)
     design, rotation, _ = rotated_design(X, weights, keep)
+    p = len(rotation)
+    order = len(design.transform)
     active = fit.basis.any(axis=0)
-    problem = envelope_moments.problem_of(design.matrix, y, tau, weights, bandwidth, active, len(rotation))
+    problem = envelope_moments.problem_of(design.matrix, y, tau, weights, fit.bandwidth, active, p)
+
     reported = linalg.solve_general(design.transform, jnp.append(fit.intercept, fit.coef)[:, None])[:, 0]
     residual = y - design.matrix @ reported
-
-    def towards_root(_: int, shift: Array) -> Array:
-        slope = share @ normal_pdf((residual - shift) / bandwidth) / bandwidth
-        return shift + jnp.clip(
-            share @ smoothed_score(residual - shift, tau, bandwidth) / slope, -bandwidth, bandwidth
-        )
-
-    shift = lax.fori_loop(0, _INTERCEPT_STEPS, towards_root, jnp.zeros_like(tau))
+    shift = _shift_to_smoothed_root(residual, problem)
     working = reported.at[0].add(shift)
-    axes, point = point_at(working, rotation.T @ fit.basis, problem)
-
-    def parts(at: Array, log_sd: Array) -> tuple[Array, Array, Array]:
-        """Return the coefficients, leakage and unused entries, were the columns' sds scaled by these."""
-        coefficients, basis, unused = envelope_moments.split_point(at, axes, problem)
-        shrink, stretch = (rotation.T * jnp.exp(sign * log_sd)[None, :] @ rotation for sign in (-1, 1))
-        scaled = problem._replace(
-            scatter_factor=problem.scatter_factor @ shrink, scatter_root=problem.scatter_root @ stretch
-        )
-        return (
-            coefficients.at[-p:].set(shrink @ coefficients[-p:]),
-            envelope_moments.leakage(basis, scaled)[0].ravel(),
-            unused,
-        )
-
-    (p, order), basis = (len(rotation), len(working)), envelope_moments.split_point(point, axes, problem)[1]
-    unscaled = jnp.zeros(p, y.dtype)
-    (to_working, by_sd), leak_slopes, (unused, _) = jax.jacfwd(parts, (0, 1))(point, unscaled)
-    density = normal_pdf((residual - shift) / bandwidth) / bandwidth
-    hessian = problem.design_root @ gram(design.matrix, share * density)
+    place = envelope_moments.point_at(working, rotation.T @ fit.basis, problem)
+    basis = envelope_moments.split_point(place.point, place.axes, problem).basis
     products, varying = envelope_moments.row_products(basis, problem)
-    slope, sd_slope = (
-        jnp.concatenate([-hessian @ a, varying @ b])
-        for a, b in zip((to_working, by_sd), leak_slopes, strict=True)
-    )
+    derivatives = _derivatives(place, residual - shift, varying, rotation, problem)
 
-    # Each row moves the moments through its score, and through the predictors' covariance and their sds.
     scores = envelope_moments.scores(working, problem)[:, None] * (design.matrix @ problem.design_root.T)
-    moments = jnp.append(weighted_mean(scores, weights), parts(point, unscaled)[1])
-    scores = scores - moments[None, :order]
-    squares = jnp.square(design.matrix[:, -p:] @ rotation.T)
-    log_sds = standardized * (squares / weighted_mean(squares, weights)[None, :] - 1) / 2
-    through_predictors = jnp.pad(products, ((0, 0), (order, 0))) + log_sds @ sd_slope.T
+    mean_scores = weighted_mean(scores, weights)
+    leak = _parts(place.point, jnp.zeros(p, y.dtype), place.axes, rotation, problem).leak
+    log_sds = _log_sd_terms(rotation, problem) if standardized else jnp.zeros((len(y), p), y.dtype)
+    through_predictors = jnp.pad(products, ((0, 0), (order, 0))) + log_sds @ derivatives.moments_by_sd.T
+    terms = _RowTerms(scores - mean_scores[None, :], log_sds, through_predictors)
 
-    def linearised(covariance: Array) -> tuple[Array, Array, Array]:
-        """Return the weight matrix's root, the weighted slope, and the inverse information."""
-        root = linalg.inverse_cholesky(covariance)
-        weighted = root @ slope
-        return root, weighted, linalg.inverse(weighted.T @ weighted + unused.T @ unused)
-
-    identity = jnp.eye(order, dtype=y.dtype)
-    root, weighted, bread = linearised(
-        block_diag(tau * (1 - tau) * identity, envelope_moments.shrunk_covariance(products, varying, weights))
-    )
-    rows = through_predictors.at[:, :order].add(scores)
-    influence = (by_sd @ log_sds.T - to_working @ bread @ weighted.T @ root @ rows.T) / count
-    asymptotic_cov = design.transform @ to_working @ bread @ to_working.T @ design.transform.T / count
-
-    # The reported intercept is a plain quantile of the residuals, and has that quantile's influence.
-    near, below = share * normal_pdf(residual / bandwidth) / bandwidth, (residual < 0).astype(y.dtype)
-    own = ((share @ below - below) / count - near @ design.matrix[:, 1:] @ influence[1:]) / near.sum()
-    # Fitted scores are smaller than true ones, as in least squares.
-    free = order - p + active.sum().astype(y.dtype)
-    influence = (
-        design.transform @ influence.at[0].set(own) * jnp.sqrt(weights * count / (count - free))[None, :]
-    )
-
-    # In a tail few rows carry the scores' covariance, so the test shrinks it towards a multiple of WᵀW.
-    sample = gram(scores, share)
-    pooled = (
-        envelope_moments.PRIOR_ROWS * order / (envelope_moments.PRIOR_ROWS * order + count * tau * (1 - tau))
-    )
-    covariance = envelope_moments.shrunk_covariance(through_predictors, varying, weights, order)
-    root, weighted, bread = linearised(
-        covariance.at[:order, :order].add(
-            (1 - pooled) * sample + pooled * jnp.trace(sample) / order * identity
-        )
-    )
-    explained = weighted.T @ (root @ moments)
+    of_scores = tau * (1 - tau) * jnp.eye(order, dtype=y.dtype)
+    of_products = envelope_moments.shrunk_covariance(products, varying, weights)
+    estimator = _linearise(block_diag(of_scores, of_products), derivatives)
+    influence = _smoothed_influence(terms, estimator, derivatives, problem)
+    to_working = derivatives.working_by_point
+    asymptotic = design.transform @ to_working @ estimator.bread @ to_working.T @ design.transform.T
     return EnvelopeInference(
-        influence, asymptotic_cov, count * (jnp.square(root @ moments).sum() - explained @ bread @ explained)
+        influence=_reported_influence(influence, residual, design.transform, problem),
+        asymptotic_cov=asymptotic / weights.sum(),
+        statistic=_hansen_statistic(jnp.append(mean_scores, leak), terms, varying, derivatives, problem),
     )

@@ -1,4 +1,4 @@
-"""The moment conditions of the envelope, and the GMM objectives made of them.
+"""The moment conditions of the envelope, and the GMM objective made of them.
 
 Write P₁ for the projection on the span of S^(1/2)Γ, and P₂ for that on the span of S^(−1/2)Γ. The envelope
 condition Γ₀ᵀSΓ = 0 says that (I − P₂)P₁ = 0. In this form the moments are already whitened by Ω ⊗ Ω₀, and
@@ -8,14 +8,13 @@ do not depend on the basis or the chart, so objectives from different starts can
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from eqrjax.core._gmm.far_fit_penalty import Guard, penalty
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import gram, weighted_mean
 from eqrjax.core._numerics.loss import smoothed_score
-from eqrjax.core._numerics.subspace import orthonormal
+from eqrjax.core._numerics.subspace import axes_of, leading_pivots, orthonormal, tilt_from
 
 # The covariance of q predictor moments is shrunk towards the normal-theory one with the weight of this
 # many rows for each of them.
@@ -44,49 +43,81 @@ class Weighting(NamedTuple):
     root: Float[Array, "moments moments"]
 
 
+class Charted(NamedTuple):
+    """A point, with the axes of its chart. It is the unrestricted coefficients, then η, then the tilt."""
+
+    axes: Float[Array, "p width"]
+    point: Array
+
+
+class Parameters(NamedTuple):
+    """What a point stands for."""
+
+    working: Float[Array, " d"]
+    basis: Float[Array, "p width"]
+    unused: Array  # the entries of the point that neither of the others depends on
+
+
+class Frames(NamedTuple):
+    """Orthonormal bases of the ranges of P₁ and P₂."""
+
+    material: Float[Array, "p width"]
+    dual: Float[Array, "p width"]
+
+    def leakage(self) -> Float[Array, "p width"]:
+        return self.material - self.dual @ (self.dual.T @ self.material)
+
+
+class Inputs(NamedTuple):
+    """All that `objective` depends on, besides the point."""
+
+    axes: Float[Array, "p width"]
+    weighting: Weighting
+    problem: Problem
+
+
 def problem_of(
     matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, active: Array, p: int
 ) -> Problem:
     second_moment = gram(matrix, weights / weights.sum())
     scatter_root = linalg.inverse_cholesky(second_moment[-p:, -p:])
     design_root = linalg.inverse_cholesky(second_moment)
-    return Problem(
-        matrix,
-        y,
-        tau,
-        weights,
-        bandwidth,
-        active,
-        design_root,
-        scatter_root,
-        scatter_root @ second_moment[-p:, -p:],
-    )
+    scatter_factor = scatter_root @ second_moment[-p:, -p:]
+    return Problem(matrix, y, tau, weights, bandwidth, active, design_root, scatter_root, scatter_factor)
 
 
-def split_point(point: Array, axes: Array, problem: Problem) -> tuple[Array, Array, Array]:
-    """Return the working coefficients, a basis, and the entries of the point that neither of them uses.
+def point_at(working: Array, basis: Array, problem: Problem) -> Charted:
+    """Return the point for these coefficients, in a chart about their orthonormal basis."""
+    p = len(basis)
+    axes = axes_of(leading_pivots(basis), problem.active, basis[:, 0])
+    eta = working[-p:] @ axes
+    tilt = tilt_from(basis, axes, problem.active)
+    return Charted(axes, jnp.concatenate([working[:-p], eta, tilt.ravel()]))
 
-    A point is the unrestricted coefficients, then η, then the tilt of the chart at ``axes``.
-    """
-    (p, width), fixed = axes.shape, len(problem.design_root) - len(axes)
-    eta, tilt = point[fixed : fixed + width], point[fixed + width :].reshape(p, width)
+
+def split_point(point: Array, axes: Array, problem: Problem) -> Parameters:
+    """Invert `point_at`, up to the choice of basis."""
+    p, width = axes.shape
+    fixed = len(problem.design_root) - p
+    eta = point[fixed : fixed + width]
+    tilt = point[fixed + width :].reshape(p, width)
     used = axes.sum(axis=0)
     free = jnp.outer(1 - axes.sum(axis=1), used)
     basis = axes + free * tilt
-    return jnp.append(point[:fixed], basis @ eta), basis, jnp.append((1 - used) * eta, (1 - free) * tilt)
+    working = jnp.append(point[:fixed], basis @ eta)
+    return Parameters(working, basis, unused=jnp.append((1 - used) * eta, (1 - free) * tilt))
 
 
-def frames(basis: Array, problem: Problem) -> tuple[Array, Array]:
-    """Return orthonormal bases of the ranges of P₁ and P₂."""
-    return orthonormal(problem.scatter_factor @ basis, problem.active), orthonormal(
-        problem.scatter_root @ basis, problem.active
+def frames(basis: Array, problem: Problem) -> Frames:
+    return Frames(
+        material=orthonormal(problem.scatter_factor @ basis, problem.active),
+        dual=orthonormal(problem.scatter_root @ basis, problem.active),
     )
 
 
-def leakage(basis: Array, problem: Problem) -> tuple[Array, Array]:
-    """Return the whitened covariance of the immaterial predictors with the material ones, and P₁'s basis."""
-    material, dual = frames(basis, problem)
-    return material - dual @ (dual.T @ material), material
+def leakage(basis: Array, problem: Problem) -> Array:
+    """Return the whitened covariance of the immaterial predictors with the material ones."""
+    return frames(basis, problem).leakage()
 
 
 def scores(working: Array, problem: Problem) -> Float[Array, " n"]:
@@ -94,17 +125,16 @@ def scores(working: Array, problem: Problem) -> Float[Array, " n"]:
 
 
 def quantile_moments(working: Array, problem: Problem) -> Array:
-    return (
-        problem.design_root
-        @ ((problem.weights * scores(working, problem)) @ problem.matrix)
-        / problem.weights.sum()
-    )
+    total = (problem.weights * scores(working, problem)) @ problem.matrix
+    return problem.design_root @ total / problem.weights.sum()
 
 
-def _penalty(working: Array, moments: Array, problem: Problem) -> Array:
+def penalty_at(working: Array, moments: Array, problem: Problem) -> Array:
+    """Return the penalty on a fit far from the data, given its quantile moments."""
     assert problem.guard is not None
     statistic = problem.weights.sum() * moments @ moments / (problem.tau * (1 - problem.tau))
-    return penalty(problem.guard, problem.y - problem.matrix @ working, statistic, *problem[2:5])
+    residual = problem.y - problem.matrix @ working
+    return penalty(problem.guard, residual, statistic, problem.tau, problem.weights, problem.bandwidth)
 
 
 def white_predictors(problem: Problem) -> Float[Array, "n p"]:
@@ -113,12 +143,13 @@ def white_predictors(problem: Problem) -> Float[Array, "n p"]:
 
 def row_products(basis: Array, problem: Problem) -> tuple[Array, Array]:
     """Return each row's centred term of the leakage, and the projection on the terms that can vary."""
-    (material, dual), rows = frames(basis, problem), white_predictors(problem)
+    material, dual = frames(basis, problem)
+    rows = white_predictors(problem)
     rest = jnp.eye(len(basis), dtype=basis.dtype) - dual @ dual.T
     products = ((rows @ rest)[:, :, None] * (rows @ material)[:, None, :]).reshape(len(rows), -1)
-    return products - weighted_mean(products, problem.weights)[None, :], jnp.kron(
-        rest, jnp.diag(problem.active).astype(basis.dtype)
-    )
+    centered = products - weighted_mean(products, problem.weights)[None, :]
+    varying = jnp.kron(rest, jnp.diag(problem.active).astype(basis.dtype))
+    return centered, varying
 
 
 def shrunk_covariance(products: Array, varying: Array, weights: Array, others: int = 0) -> Array:
@@ -126,77 +157,43 @@ def shrunk_covariance(products: Array, varying: Array, weights: Array, others: i
 
     The first ``others`` columns are not products, and get no share of the target.
     """
-    count, moments = weights.sum(), jnp.maximum(jnp.trace(varying), 1)
+    count = weights.sum()
+    moments = jnp.maximum(jnp.trace(varying), 1)
     sample = gram(products, weights / count)
     share = PRIOR_ROWS * moments / (PRIOR_ROWS * moments + count)
     target = share * jnp.trace(sample[others:, others:]) / moments * varying
-    return (1 - share) * sample + jnp.pad(
-        target + jnp.eye(len(varying), dtype=sample.dtype) - varying, (others, 0)
-    )
+    completed = target + jnp.eye(len(varying), dtype=sample.dtype) - varying
+    return (1 - share) * sample + jnp.pad(completed, (others, 0))
 
 
 def first_weighting(basis: Array, problem: Problem) -> Weighting:
     """Return the weights of step one, from Ω ⊗ Ω₀. The objective then does not depend on ``basis``."""
-    return Weighting(frames(basis, problem)[0], jnp.eye(basis.size, dtype=basis.dtype))
+    return Weighting(frames(basis, problem).material, jnp.eye(basis.size, dtype=basis.dtype))
 
 
 def second_weighting(basis: Array, problem: Problem) -> Weighting:
     """Return the weights of step two, from the sample covariance of the moments at the first estimate."""
-    return first_weighting(basis, problem)._replace(
-        root=linalg.inverse_cholesky(shrunk_covariance(*row_products(basis, problem), problem.weights))
-    )
+    reference = frames(basis, problem).material
+    products, varying = row_products(basis, problem)
+    covariance = shrunk_covariance(products, varying, problem.weights)
+    return Weighting(reference, linalg.inverse_cholesky(covariance))
 
 
 def weighted_leakage(basis: Array, weighting: Weighting, problem: Problem) -> Array:
     """Return the weighted predictor moments. What is outside the reference keeps step one's weight."""
-    leak, material = leakage(basis, problem)
-    alignment = material.T @ weighting.reference
-    return jnp.append(
-        weighting.root @ (leak @ alignment).ravel(), leak @ (material.T - alignment @ weighting.reference.T)
-    )
+    ranges = frames(basis, problem)
+    leak = ranges.leakage()
+    alignment = ranges.material.T @ weighting.reference
+    inside = weighting.root @ (leak @ alignment).ravel()
+    outside = leak @ (ranges.material.T - alignment @ weighting.reference.T)
+    return jnp.append(inside, outside)
 
 
-def objective(point: Array, inputs: tuple[Array, Weighting, Problem]) -> Array:
+def objective(point: Array, inputs: Inputs) -> Array:
     """Return half the GMM objective Q. The entries of the point that are not in use are held at zero."""
-    axes, weighting, problem = inputs
-    working, basis, unused = split_point(point, axes, problem)
-    moments, leak = quantile_moments(working, problem), weighted_leakage(basis, weighting, problem)
+    problem = inputs.problem
+    working, basis, unused = split_point(point, inputs.axes, problem)
+    moments = quantile_moments(working, problem)
+    leak = weighted_leakage(basis, inputs.weighting, problem)
     total = problem.weights.sum() * (moments @ moments / (problem.tau * (1 - problem.tau)) + leak @ leak)
-    return (total + _penalty(working, moments, problem) + unused @ unused) / 2
-
-
-def full_row_moments(working: Array, problem: Problem) -> Array:
-    """Return each row's term of the paper's moments (3.1), in whitened coordinates and up to a constant."""
-    rows, (first, second) = white_predictors(problem), np.triu_indices(len(problem.scatter_root))
-    quantile = scores(working, problem)[:, None] * (problem.matrix @ problem.design_root.T)
-    return jnp.concatenate([quantile, -rows[:, first] * rows[:, second], -rows], axis=1)
-
-
-def full_moments(point: Array, axes: Array, frame: Array, problem: Problem) -> tuple[Array, Array, Array]:
-    """Return the working coefficients, the paper's predictor moments, and the unused entries of the point.
-
-    The point ends with the upper triangle of a matrix that holds Ω and Ω₀ as its diagonal blocks in the
-    orthogonal ``frame``, and then μ_X.
-    """
-    p = len(axes)
-    first, second = np.triu_indices(p)
-    working, basis, unused = split_point(point[: -len(first) - p], axes, problem)
-    entries, mean, identity = point[-len(first) - p : -p], point[-p:], jnp.eye(p, dtype=point.dtype)
-    inside = jnp.arange(p) < problem.active.sum()
-    in_block = inside[first] == inside[second]
-    blocks = jnp.zeros_like(identity).at[first, second].set(entries * in_block)
-    blocks = identity + frame @ (blocks + blocks.T) @ frame.T
-    material, dual = frames(basis, problem)
-    near, far = dual @ dual.T, identity - material @ material.T
-    excess = near @ blocks @ near + far @ blocks @ far - identity - jnp.outer(mean, mean)
-    return working, jnp.append(excess[first, second], mean), jnp.append(unused, entries * ~in_block)
-
-
-def full_objective(point: Array, inputs: tuple[Array, Array, Array, Problem]) -> Array:
-    axes, frame, root, problem = inputs
-    working, moments, unused = full_moments(point, axes, frame, problem)
-    quantile = quantile_moments(working, problem)
-    weighted = root @ jnp.append(quantile, moments)
-    return (
-        problem.weights.sum() * weighted @ weighted + _penalty(working, quantile, problem) + unused @ unused
-    ) / 2
+    return (total + penalty_at(working, moments, problem) + unused @ unused) / 2

@@ -28,9 +28,8 @@ class Guard(NamedTuple):
 def guard_at(residual: Array, tau: Array, weights: Array, bandwidth: Array) -> Guard:
     """Make the guard from the residuals of unrestricted smoothed fits: (n,), or (n, K) with (1, K) levels."""
     density = weighted_mean(normal_pdf(residual / bandwidth), weights) / bandwidth
-    return Guard(
-        smoothed_check_loss(residual, tau, bandwidth), 2 * density / (tau * (1 - tau)).reshape(density.shape)
-    )
+    baseline = smoothed_check_loss(residual, tau, bandwidth)
+    return Guard(baseline, 2 * density / (tau * (1 - tau)).reshape(density.shape))
 
 
 def penalty(

@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from eqrjax.core._gmm import envelope_moments
 from eqrjax.core._numerics import linalg
-from eqrjax.core._numerics.design import as_floats, row_weights, whiten
+from eqrjax.core._numerics.design import as_floats, gram, row_weights, whiten
 from eqrjax.core._numerics.levels import score_covariance
 from eqrjax.core._numerics.loss import smoothed_score
 from eqrjax.core._numerics.subspace import rotated_design
@@ -16,10 +16,9 @@ def _statistic(
 ) -> Array:
     scores = smoothed_score(residual, taus[None, :], bandwidth) * weights[:, None]
     matrix = whiten(X, weights).matrix
-    design_root = linalg.inverse_cholesky((matrix * weights[:, None]).T @ matrix)
-    return jnp.square(
-        linalg.inverse_cholesky(score_covariance(taus)) @ scores.T @ matrix @ design_root.T
-    ).sum()
+    design_root = linalg.inverse_cholesky(gram(matrix, weights))
+    level_root = linalg.inverse_cholesky(score_covariance(taus))
+    return jnp.square(level_root @ scores.T @ matrix @ design_root.T).sum()
 
 
 def reduced_rank_objective(
@@ -34,9 +33,8 @@ def reduced_rank_objective(
 ) -> Float[Array, ""]:
     """Return (2.6) of Lian, Zhao and Ma with smoothed scores, without the penalty that guards the fit."""
     X, y, taus, intercept, coef, bandwidth = as_floats(X, y, taus, intercept, coef, bandwidth)
-    return _statistic(
-        y[:, None] - intercept[None, :] - X @ coef.T, X, taus, row_weights(weights, y), bandwidth
-    )
+    residual = y[:, None] - intercept[None, :] - X @ coef.T
+    return _statistic(residual, X, taus, row_weights(weights, y), bandwidth)
 
 
 def envelope_objective(
@@ -58,11 +56,9 @@ def envelope_objective(
     X, y, tau, intercept, coef, basis, bandwidth = as_floats(X, y, tau, intercept, coef, basis, bandwidth)
     weights = row_weights(weights, y)
     design, rotation, _ = rotated_design(X, weights, keep)
-    problem = envelope_moments.problem_of(
-        design.matrix, y, tau, weights, bandwidth, jnp.ones(basis.shape[1], bool), len(basis)
-    )
-    leak = envelope_moments.leakage(rotation.T @ basis, problem)[0]
-    return (
-        _statistic((y - intercept - X @ coef)[:, None], X, tau[None], weights, bandwidth)
-        + weights.sum() * jnp.square(leak).sum()
-    )
+    active = jnp.ones(basis.shape[1], bool)
+    problem = envelope_moments.problem_of(design.matrix, y, tau, weights, bandwidth, active, len(basis))
+    leak = envelope_moments.leakage(rotation.T @ basis, problem)
+    residual = y - intercept - X @ coef
+    statistic = _statistic(residual[:, None], X, tau[None], weights, bandwidth)
+    return statistic + weights.sum() * jnp.square(leak).sum()

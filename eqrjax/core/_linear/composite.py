@@ -10,7 +10,6 @@ from eqrjax.core._linear.exact_qr import count_and_shrink
 from eqrjax.core._linear.interior_point import Operator, Solution, minimise_check_loss
 from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean, whiten
-from eqrjax.core._numerics.levels import level_grams
 
 
 class CompositeFit(NamedTuple):
@@ -25,17 +24,40 @@ def solve_tied(
 ) -> Solution:
     """Minimise the total check loss of ``tie @ b`` over b. A column of zeros is left alone."""
     count, shrink = count_and_shrink(weights)
-    rows, idle = matrix * shrink[:, None], ~tie.any(axis=(0, 1))
+    rows = matrix * shrink[:, None]
+    idle = ~tie.any(axis=(0, 1))
+
+    def normal_matrix(w: Array) -> Array:
+        return jnp.tensordot(tie, gram(rows, w) @ tie, ((0, 1), (0, 1))) + jnp.diag(idle).astype(w.dtype)
+
     design = Operator(
-        lambda b: rows @ (tie @ b).T,
-        lambda v: jnp.tensordot(v.T @ rows, tie, 2),
-        lambda w: (
-            jnp.tensordot(tie, level_grams(rows, w) @ tie, ((0, 1), (0, 1))) + jnp.diag(idle).astype(w.dtype)
-        ),
+        apply=lambda b: rows @ (tie @ b).T,
+        transpose=lambda v: jnp.tensordot(v.T @ rows, tie, 2),
+        gram=normal_matrix,
     )
-    spread = jnp.ones_like(taus)[None, :]
+    return _solve_levels(design, y * shrink, taus, count, start)
+
+
+def _solve_levels(design: Operator, y: Array, taus: Array, count: Array, start: Array) -> Solution:
+    """Minimise the total check loss of a design that gives (n, K) fitted values."""
+    each_level = jnp.ones_like(taus)
     return minimise_check_loss(
-        design, (y * shrink)[:, None] * spread, taus[None, :], count[:, None] * spread, start
+        design, jnp.outer(y, each_level), taus[None, :], jnp.outer(count, each_level), start
+    )
+
+
+def _common_slopes(rows: Float[Array, "n d"], level_count: int) -> Operator:
+    """Return the design whose coefficients are an intercept for each level, and then the slopes."""
+    constant, slopes = rows[:, 0], rows[:, 1:]
+
+    def normal_matrix(w: Array) -> Array:
+        corner = (w * constant[:, None]).T @ slopes
+        return jnp.block([[jnp.diag(constant**2 @ w), corner], [corner.T, gram(slopes, w.sum(axis=1))]])
+
+    return Operator(
+        apply=lambda b: jnp.outer(constant, b[:level_count]) + (slopes @ b[level_count:])[:, None],
+        transpose=lambda v: jnp.append(constant @ v, v.sum(axis=1) @ slopes),
+        gram=normal_matrix,
     )
 
 
@@ -57,26 +79,13 @@ def composite_qr(
     Zou and Yuan (2008), Composite quantile regression and the oracle model selection theory.
     """
     X, y, taus = as_floats(X, y, taus)
-    weights, levels = row_weights(weights, y), len(taus)
+    weights = row_weights(weights, y)
     design = whiten(X, weights)
     count, shrink = count_and_shrink(weights)
-    rows = design.matrix * shrink[:, None]
-    constant, slopes = rows[:, 0], rows[:, 1:]
-
-    def normal_matrix(w: Array) -> Array:
-        corner = (w * constant[:, None]).T @ slopes
-        return jnp.block([[jnp.diag(constant**2 @ w), corner], [corner.T, gram(slopes, w.sum(axis=1))]])
-
-    operator = Operator(
-        lambda b: jnp.outer(constant, b[:levels]) + (slopes @ b[levels:])[:, None],
-        lambda v: jnp.append(constant @ v, v.sum(axis=1) @ slopes),
-        normal_matrix,
-    )
-    fitted, spread = weighted_mean(design.matrix * y[:, None], weights), jnp.ones_like(taus)
-    start = jnp.append(fitted[0] * spread, fitted[1:])
-    found = minimise_check_loss(
-        operator, jnp.outer(y * shrink, spread), taus[None, :], jnp.outer(count, spread), start
-    )
-    shared = design.transform[:, 1:] @ found.coef[levels:]
-    intercept = shared[0] + design.transform[0, 0] * found.coef[:levels]
+    operator = _common_slopes(design.matrix * shrink[:, None], len(taus))
+    least_squares = weighted_mean(design.matrix * y[:, None], weights)
+    start = jnp.append(least_squares[0] * jnp.ones_like(taus), least_squares[1:])
+    found = _solve_levels(operator, y * shrink, taus, count, start)
+    shared = design.transform[:, 1:] @ found.coef[len(taus) :]
+    intercept = shared[0] + design.transform[0, 0] * found.coef[: len(taus)]
     return CompositeFit(intercept, shared[1:], found.converged & jnp.isfinite(shared).all(), found.iterations)

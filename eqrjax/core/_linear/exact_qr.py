@@ -21,6 +21,17 @@ class QRFit(NamedTuple):
     iterations: Int[Array, ""]
 
 
+class WhitenedFit(NamedTuple):
+    """A fit in working coordinates. The status is packed into a float, so that it can have a tangent."""
+
+    coef: Float[Array, " d"]
+    signed_iterations: Float[Array, ""]  # negated if the solver did not converge
+
+    @property
+    def converged(self) -> Array:
+        return self.signed_iterations >= 0
+
+
 def count_and_shrink(weights: Array) -> tuple[Array, Array]:
     """Split weights into how often the solver counts each row, and the factor by which it scales the row.
 
@@ -42,28 +53,27 @@ def _solve(matrix: Array, y: Array, tau: Array, weights: Array) -> Solution:
     return solve_rows(matrix, y, tau, weights, weighted_mean(matrix * y[:, None], weights))
 
 
+def _report(solution: Solution) -> WhitenedFit:
+    iterations = solution.iterations.astype(solution.coef.dtype)
+    return WhitenedFit(solution.coef, jnp.where(solution.converged, iterations, -jnp.maximum(iterations, 1)))
+
+
 @jax.custom_jvp
-def solve_whitened(matrix: Array, y: Array, tau: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the working coefficients, and the iteration count, negated if the solver did not converge."""
+def solve_whitened(matrix: Array, y: Array, tau: Array, weights: Array) -> WhitenedFit:
+    """Fit one level exactly on a whitened design."""
     return _report(_solve(matrix, y, tau, weights))
 
 
-def _report(solution: Solution) -> tuple[Array, Array]:
-    count = solution.iterations.astype(solution.coef.dtype)
-    return solution.coef, jnp.where(solution.converged, count, -jnp.maximum(count, 1))
-
-
 @solve_whitened.defjvp
-def _solve_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[WhitenedFit, WhitenedFit]:
     # Almost everywhere, the plane stays pinned to the rows that it passes through.
-    matrix = primals[0]
-    solution = _solve(*primals)
-    moved = tangents[1] - tangents[0] @ solution.coef
+    matrix, y, tau, weights = primals
+    matrix_change, y_change, _, _ = tangents
+    solution = _solve(matrix, y, tau, weights)
+    moved = y_change - matrix_change @ solution.coef
     change = linalg.solve(gram(matrix, solution.pinning), (solution.pinning * moved) @ matrix)
-    coef, count = _report(solution)
-    return (coef, count), (change, jnp.zeros_like(count))
+    fit = _report(solution)
+    return fit, WhitenedFit(change, jnp.zeros_like(fit.signed_iterations))
 
 
 @jax.jit
@@ -98,7 +108,7 @@ def qr(
     X, y, tau = as_floats(X, y, tau)
     weights = row_weights(weights, y)
     design = whiten(X, weights)
-    working, count = solve_whitened(design.matrix, y, tau, weights)
-    coef = design.transform @ working
-    converged = (count >= 0) & jnp.isfinite(coef).all() & (tau > 0) & (tau < 1)
-    return QRFit(coef[0], coef[1:], converged, jnp.abs(count).astype(jnp.int32))
+    working = solve_whitened(design.matrix, y, tau, weights)
+    coef = design.transform @ working.coef
+    converged = working.converged & jnp.isfinite(coef).all() & (tau > 0) & (tau < 1)
+    return QRFit(coef[0], coef[1:], converged, jnp.abs(working.signed_iterations).astype(jnp.int32))

@@ -12,17 +12,31 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from eqrjax.core._numerics import linalg
-from eqrjax.core._numerics.design import gram_of
+from eqrjax.core._numerics.design import gram, products_with_rows_last
 from eqrjax.core._numerics.loss import check_loss
 
 # Typical fits take 10 to 25 iterations; extreme levels with heavy tails and 10⁶ rows, about 100.
 _MOST_ITERATIONS = 300
 # A restart regains half the digits that the type holds, so this many span the range of float64.
 _MOST_RESTARTS = 40
-# How far towards the boundary a step may go: the first while the gap is wide, and the second at the end.
-_STEP_FRACTIONS = 0.99, 0.99995
+# How far towards the boundary a step may go, while the gap is wide and at the end.
+_FIRST_FRACTION = 0.99
+_LAST_FRACTION = 0.99995
 # Both parts of each residual start this far from zero, as a share of the mean absolute residual.
 _FIRST_SLACK = 0.1
+# The proximal term is this many units of rounding for each coefficient, which elimination cannot cancel.
+_PROXIMAL_ROUNDING = 4
+
+# Tolerances are powers of the type's epsilon, so each is a share of the digits that the type holds.
+# The duality gap closes to this share of the loss, or to the floor for each row if the fit is perfect.
+_GAP_DIGITS = 0.8
+_GAP_FLOOR_DIGITS = 1.5
+# A tilted problem is only a small correction to a fit, so its gap and its constraint need fewer digits.
+_TILTED_GAP_DIGITS = 0.6
+_TILTED_CONSTRAINT_DIGITS = 0.4
+# A fit is swamped if it is this much smaller than its residuals. A restart clips them this much smaller.
+_SWAMPED_DIGITS = 1 / 3
+_RESTART_DIGITS = 0.5
 
 
 class Operator(NamedTuple):
@@ -35,7 +49,12 @@ class Operator(NamedTuple):
 
 def dense(columns: Float[Array, "d n"]) -> Operator:
     """Return the design with these columns. Under ``vmap``, its products are fastest with the rows last."""
-    return Operator(lambda b: b @ columns, lambda v: jnp.inner(v, columns), gram_of(columns))
+    products = products_with_rows_last(columns)
+    return Operator(
+        apply=lambda b: b @ columns,
+        transpose=lambda v: jnp.inner(v, columns),
+        gram=lambda w: gram(columns.T, w, products),
+    )
 
 
 class Solution(NamedTuple):
@@ -57,6 +76,30 @@ class _Iterate(NamedTuple):
     iterations: Array
 
 
+class _NewtonSystem(NamedTuple):
+    """What the predictor and the corrector of one step share."""
+
+    residual: Array
+    scaling: Array
+    pinning: Array
+    root: Array  # the inverse Cholesky factor of the normal equations
+    right: Array  # their right side, for the predictor
+    fraction: Array  # how far towards the boundary a step may go
+
+    def solve(self, right: Array) -> Array:
+        return self.root.T @ (self.root @ right)
+
+    def step_length(self, worst_ratio: Array) -> Array:
+        return self.fraction / jnp.maximum(worst_ratio, self.fraction)
+
+
+class _Restart(NamedTuple):
+    solution: Solution
+    reach: Array  # residuals are clipped to this size
+    swamped: Array
+    restarts: Array
+
+
 def _in_one_pass(largest: tuple[Array, ...] = (), sums: tuple[Array, ...] = ()) -> list[Array]:
     """Return the maximum (or zero, if that is more) of each of ``largest``, then the sum of each of ``sums``.
 
@@ -65,7 +108,8 @@ def _in_one_pass(largest: tuple[Array, ...] = (), sums: tuple[Array, ...] = ()) 
     """
     # These steer the iteration but not its limit, so they need no derivative.
     largest, sums = lax.stop_gradient((largest, sums))
-    dtype, split = (largest + sums)[0].dtype, len(largest)
+    dtype = jnp.result_type(*largest, *sums)
+    split = len(largest)
     bits = jnp.dtype(f"int{8 * dtype.itemsize}")
     operands = [*(lax.bitcast_convert_type(values, bits) for values in largest), *sums]
     found = lax.reduce(
@@ -86,53 +130,64 @@ def _imbalance(point: _Iterate, tau: Array) -> Array:
     return tau * point.above - (1 - tau) * point.below
 
 
+def _newton_system(point: _Iterate, design: Operator, tau: Array, count: Array, pull: Any) -> _NewtonSystem:
+    residual = point.positive - point.negative
+    scaling = 1 / (point.negative * point.below + point.positive * point.above)
+    # The product of `above` and `below` alone would overflow for a large count.
+    pinning = point.above * (point.below * scaling)
+    normal = design.gram(pinning)
+    # Where the optimum is not unique the normal equations become singular. This proximal term shortens
+    # the step along the optimal face, and leaves the problem as it is.
+    proximal = _PROXIMAL_ROUNDING * len(normal) * jnp.finfo(normal.dtype).eps * jnp.diag(normal)
+    root = linalg.inverse_cholesky(normal + jnp.diag(proximal))
+    fraction = jnp.clip(1 - point.gap / count.sum(), _FIRST_FRACTION, _LAST_FRACTION)
+    right = design.transpose(pinning * residual + _imbalance(point, tau)) + pull
+    return _NewtonSystem(residual, scaling, pinning, root, right, fraction)
+
+
+def _predict(point: _Iterate, system: _NewtonSystem, design: Operator, count: Array) -> tuple[Array, Array]:
+    """Try a step with no barrier. Return the corrector's aims for above · negative and below · positive."""
+    push = system.scaling * (system.residual - design.apply(system.solve(system.right)))
+    # The predictor raises `above` by the share `rise` of itself, and lowers `below` by the share `fall`.
+    rise, fall = push * point.below, push * point.above
+    trial = fall * point.below
+    worst_primal, worst_dual, gain = _in_one_pass(
+        largest=(jnp.where(push < 0, -rise, fall), jnp.where(push < 0, -fall, rise)),
+        sums=(trial * system.residual,),
+    )
+    primal, dual = system.step_length(worst_primal), system.step_length(1 + worst_dual)
+    # The gap that the predictor would leave; its terms of second order sum to zero under the constraint.
+    left = 1 - dual + (dual - primal) * gain / point.gap
+    barrier = jnp.clip(left, 0, 1) ** 3 * point.gap / (2 * count.sum()) * count
+    aim_above = barrier + trial * point.negative * (1 + rise)
+    aim_below = barrier - trial * point.positive * (1 - fall)
+    return aim_above, aim_below
+
+
 def _advance(point: _Iterate, design: Operator, tau: Array, count: Array, pull: Any) -> _Iterate:
     """Take one predictor–corrector step.
 
     Its time goes on passes over the rows, so the algebra is arranged for few divisions and few sums.
     """
-    above, below, positive, negative = point[1:5]
-    residual, total = positive - negative, count.sum()
-    scaling = 1 / (negative * below + positive * above)
-    # The product of `above` and `below` alone would overflow for a large count.
-    pinning = above * (below * scaling)
-    normal = design.gram(pinning)
-    # Where the optimum is not unique the normal equations become singular. This proximal term shortens
-    # the step along the optimal face, and leaves the problem as it is.
-    proximal = 4 * len(normal) * jnp.finfo(normal.dtype).eps * jnp.diag(normal)
-    root = linalg.inverse_cholesky(normal + jnp.diag(proximal))
+    system = _newton_system(point, design, tau, count, pull)
+    aim_above, aim_below = _predict(point, system, design, count)
 
-    fraction = jnp.clip(1 - point.gap / total, *_STEP_FRACTIONS)
-
-    def step_length(worst_ratio: Array) -> Array:
-        return fraction / jnp.maximum(worst_ratio, fraction)
-
-    # The predictor raises `above` by the share `rise` of itself, and lowers `below` by the share `fall`.
-    right = design.transpose(pinning * residual + _imbalance(point, tau)) + pull
-    push = scaling * (residual - design.apply(root.T @ (root @ right)))
-    rise, fall, trial = push * below, push * above, push * above * below
-    worst_primal, worst_dual, gain = _in_one_pass(
-        largest=(jnp.where(push < 0, -rise, fall), jnp.where(push < 0, -fall, rise)), sums=(trial * residual,)
-    )
-    primal, dual = step_length(worst_primal), step_length(1 + worst_dual)
-    # The gap that the predictor would leave; its terms of second order sum to zero under the constraint.
-    left = 1 - dual + (dual - primal) * gain / point.gap
-    barrier = jnp.clip(left, 0, 1) ** 3 * point.gap / (2 * total) * count
-
-    aim_above, aim_below = barrier + trial * negative * (1 + rise), barrier - trial * positive * (1 - fall)
-    correction = scaling * below * aim_above - scaling * above * aim_below
-    step = root.T @ (root @ (right + design.transpose(correction)))
-    shift = correction + pinning * (residual - design.apply(step))
+    above, below = point.above, point.below
+    positive, negative = point.positive, point.negative
+    correction = system.scaling * below * aim_above - system.scaling * above * aim_below
+    step = system.solve(system.right + design.transpose(correction))
+    shift = correction + system.pinning * (system.residual - design.apply(step))
     shift_negative = (aim_above - negative * (above + shift)) / above
     shift_positive = (aim_below - positive * (below - shift)) / below
-    worst_primal, *worst_duals = _in_one_pass(
+    worst_primal, worst_negative, worst_positive = _in_one_pass(
         largest=(
             shift / jnp.where(shift < 0, -above, below),
             -shift_negative / negative,
             -shift_positive / positive,
         )
     )
-    primal, dual = step_length(worst_primal), step_length(jnp.maximum(*worst_duals))
+    primal = system.step_length(worst_primal)
+    dual = system.step_length(jnp.maximum(worst_negative, worst_positive))
 
     above, below = above + primal * shift, below - primal * shift
     positive, negative = positive + dual * shift_positive, negative + dual * shift_negative
@@ -162,42 +217,51 @@ def _iterate(
         return ~point.converged & jnp.isfinite(point.gap) & (point.iterations < most)
 
     above, below = count * (1 - tau), count * tau
-    positive, negative = jnp.maximum(residual, 0) + _FIRST_SLACK, jnp.maximum(-residual, 0) + _FIRST_SLACK
+    positive = jnp.maximum(residual, 0) + _FIRST_SLACK
+    negative = jnp.maximum(-residual, 0) + _FIRST_SLACK
     gap = jnp.sum(above * negative + below * positive)
-    origin = jnp.zeros_like(design.transpose(residual))
     first = _Iterate(
-        origin, above, below, positive, negative, gap, gap, ~residual.any(), jnp.zeros((), jnp.int32)
+        coef=jnp.zeros_like(design.transpose(residual)),
+        above=above,
+        below=below,
+        positive=positive,
+        negative=negative,
+        gap=gap,
+        loss=gap,
+        converged=~residual.any(),
+        iterations=jnp.zeros((), jnp.int32),
     )
     return lax.while_loop(unfinished, advance, first)
 
 
 def minimise_tilted(design: Operator, y: Array, pull: Array, most: int) -> tuple[Array, Array]:
     """Minimise Σ |y − A b|/2 − pullᵀb. Also return whether a minimum was found, since there may be none."""
-    size, half, eps = jnp.abs(y).mean(), jnp.asarray(0.5, y.dtype), float(jnp.finfo(y.dtype).eps)
-    last = _iterate(
-        design, y / size, half, jnp.ones_like(y), pull, lambda _: jnp.asarray(eps**0.6 * len(y)), most
-    )
+    eps = float(jnp.finfo(y.dtype).eps)
+    size = jnp.abs(y).mean()
+    half = jnp.asarray(0.5, y.dtype)
+    allowed_gap = jnp.asarray(eps**_TILTED_GAP_DIGITS * len(y))
+    last = _iterate(design, y / size, half, jnp.ones_like(y), pull, lambda _: allowed_gap, most)
     # The dual starts outside its constraint, so a small gap alone proves nothing.
     violation = jnp.abs(design.transpose(_imbalance(last, half)) + pull).max()
-    return size * last.coef, last.converged & (violation <= eps**0.4)
+    return size * last.coef, last.converged & (violation <= eps**_TILTED_CONSTRAINT_DIGITS)
 
 
 def _solve_from(
     previous: Solution, design: Operator, residual: Array, tau: Array, count: Array
 ) -> tuple[Solution, Array]:
     """Improve on a solution whose residuals are given; also return their mean size."""
-    eps, total = float(jnp.finfo(residual.dtype).eps), count.sum()
+    eps = float(jnp.finfo(residual.dtype).eps)
+    total = count.sum()
     size = jnp.sum(count * jnp.abs(residual)) / total
 
     def allowed_gap(point: _Iterate) -> Array:
         # An outlier can be nearly all of the loss without moving the fit, so the gap must also be small
         # against the fitted values themselves.
         fitted = total * jnp.abs(previous.coef / size + point.coef).max()
-        return eps**0.8 * jnp.minimum(point.loss, fitted) + eps**1.5 * total
+        return eps**_GAP_DIGITS * jnp.minimum(point.loss, fitted) + eps**_GAP_FLOOR_DIGITS * total
 
-    last = _iterate(
-        design, residual / jnp.where(size == 0, 1, size), tau, count, 0.0, allowed_gap, _MOST_ITERATIONS
-    )
+    scaled = residual / jnp.where(size == 0, 1, size)
+    last = _iterate(design, scaled, tau, count, 0.0, allowed_gap, _MOST_ITERATIONS)
     iterations = previous.iterations + last.iterations
     return Solution(previous.coef + size * last.coef, _pinning(last), last.converged, iterations), size
 
@@ -213,15 +277,19 @@ def minimise_check_loss(design: Operator, y: Array, tau: Array, count: Array, st
 
     # Wild outliers make the residuals so large that rounding swamps the answer. A row counts only through
     # the side of the plane that it is on, so the solve is then repeated with far rows pulled in.
-    def restart(state: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
-        previous, reach, _, restarts = state
-        residual = jnp.clip(y - design.apply(previous.coef), -reach, reach)
-        solution, size = _solve_from(previous, design, residual, tau, count)
-        swamped = size * eps ** (1 / 3) > jnp.abs(solution.coef).max() + smallest
-        return solution, size * eps**0.5, solution.converged & swamped, restarts + 1
+    def restart(state: _Restart) -> _Restart:
+        residual = jnp.clip(y - design.apply(state.solution.coef), -state.reach, state.reach)
+        solution, size = _solve_from(state.solution, design, residual, tau, count)
+        swamped = size * eps**_SWAMPED_DIGITS > jnp.abs(solution.coef).max() + smallest
+        reach = size * eps**_RESTART_DIGITS
+        return _Restart(solution, reach, solution.converged & swamped, state.restarts + 1)
+
+    def unfinished(state: _Restart) -> Array:
+        return state.swamped & (state.restarts < _MOST_RESTARTS)
 
     zero = jnp.zeros((), jnp.int32)
-    unsolved = Solution(start, jnp.zeros_like(y), jnp.asarray(False), zero)
-    first = unsolved, jnp.asarray(jnp.inf, y.dtype), jnp.asarray(True), zero
-    solution, _, swamped, _ = lax.while_loop(lambda s: s[2] & (s[3] < _MOST_RESTARTS), restart, first)
-    return solution._replace(converged=solution.converged & ~swamped & jnp.isfinite(solution.coef).all())
+    unsolved = Solution(start, pinning=jnp.zeros_like(y), converged=jnp.asarray(False), iterations=zero)
+    first = _Restart(unsolved, reach=jnp.asarray(jnp.inf, y.dtype), swamped=jnp.asarray(True), restarts=zero)
+    last = lax.while_loop(unfinished, restart, first)
+    converged = last.solution.converged & ~last.swamped & jnp.isfinite(last.solution.coef).all()
+    return last.solution._replace(converged=converged)

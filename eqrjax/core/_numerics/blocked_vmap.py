@@ -4,6 +4,7 @@ One batch of thousands of fits falls out of the cache, and iterates for as long 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -16,9 +17,25 @@ from jax.custom_derivatives import SymbolicZero
 _Fit = TypeVar("_Fit", bound=Callable[..., Any])
 
 # The rows in a block: for one linear fit, and for a fit that works on several levels or starts at once.
-LIGHT_ROWS, HEAVY_ROWS = 40_000, 2_000
+LIGHT_ROWS = 40_000
+HEAVY_ROWS = 2_000
 # Fits that share their predictors share work too, which a smaller block would repeat too often.
 _SMALLEST_BLOCK = 8
+
+
+def _in_turn(
+    together: Callable[..., Any], count: int, size: int, is_batched: list[bool], *arrays: jax.Array
+) -> Any:
+    """Run a batched function on equal blocks of at most ``size`` items. The last item fills any gap."""
+    blocks = math.ceil(count / size)
+    slots = blocks * math.ceil(count / blocks)
+    indexes = jnp.minimum(jnp.arange(slots), count - 1).reshape(blocks, -1)
+
+    def one_block(index: jax.Array) -> Any:
+        pairs = zip(arrays, is_batched, strict=True)
+        return together(*(array[index] if batched else array for array, batched in pairs))
+
+    return jax.tree.map(lambda values: lax.collapse(values, 0, 2)[:count], lax.map(one_block, indexes))
 
 
 def _blocked(function: Callable[..., Any], room: float) -> Callable[..., Any]:
@@ -27,7 +44,7 @@ def _blocked(function: Callable[..., Any], room: float) -> Callable[..., Any]:
 
     @wrapped.def_vmap
     def rule(count: int, is_batched: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
-        together = jax.vmap(function, [0 if b else None for b in is_batched])
+        together = jax.vmap(function, [0 if batched else None for batched in is_batched])
         size = max(int(room), _SMALLEST_BLOCK)
         # A loop over blocks would gather a batch that is sharded. An exported one may have no fixed size.
         if not isinstance(count, int) or jax.device_count() > 1:
@@ -35,15 +52,7 @@ def _blocked(function: Callable[..., Any], room: float) -> Callable[..., Any]:
         elif count <= 2 * size:
             found = _blocked(jax.jit(together), room / max(count, 1))(*arrays)
         else:
-            blocks = -(-count // size)
-            rows = jnp.minimum(jnp.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-
-            def in_turn(*arrays: jax.Array) -> Any:
-                def one(rows: jax.Array) -> Any:
-                    return together(*(a[rows] if b else a for a, b in zip(arrays, is_batched, strict=True)))
-
-                return jax.tree.map(lambda v: lax.collapse(v, 0, 2)[:count], lax.map(one, rows))
-
+            in_turn = functools.partial(_in_turn, together, count, size, is_batched)
             found = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
         return found, jax.tree.map(lambda _: True, found)
 
@@ -56,11 +65,11 @@ def _differentiable(function: Callable[..., Any], room: float) -> Callable[..., 
 
     def jvp(primals: tuple[jax.Array, ...], tangents: tuple[Any, ...]) -> Any:
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-        return jax.jvp(
-            lambda moved: function(*(moved.get(i, value) for i, value in enumerate(primals))),
-            ({i: primals[i] for i in moving},),
-            (moving,),
-        )
+
+        def of_moving(moved: dict[int, jax.Array]) -> Any:
+            return function(*(moved.get(i, value) for i, value in enumerate(primals)))
+
+        return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped
@@ -81,10 +90,11 @@ def in_blocks(rows: int) -> Callable[[_Fit], _Fit]:
                 arguments, options = jax.tree.unflatten(tree, given.values())
                 return fit(*arguments, **options)
 
-            n = jnp.shape(arguments[0] if arguments else options["X"])[:1]
-            if not dynamic or not n or not isinstance(n[0], int):
+            shape = jnp.shape(arguments[0] if arguments else options["X"])
+            n = shape[0] if shape else None
+            if not dynamic or not isinstance(n, int):
                 return fit(*arguments, **options)
-            return _differentiable(of_arrays, rows / max(n[0], 1))(*(leaves[i] for i in dynamic))
+            return _differentiable(of_arrays, rows / max(n, 1))(*(leaves[i] for i in dynamic))
 
         return cast(_Fit, blocked)
 

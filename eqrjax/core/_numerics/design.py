@@ -1,7 +1,6 @@
-"""The design matrix in working coordinates."""
+"""The design matrix in working coordinates, and its weighted Gram matrices."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,35 +49,64 @@ def whiten(X: Float[Array, "n p"], weights: Float[Array, " n"]) -> Design:
     root = linalg.whitener(columns * jnp.sqrt(lax.stop_gradient(weights / weights.sum()))[:, None])
     # A column of which only rounding is left makes every fit NaN, and so unconverged, instead of arbitrary.
     size = jnp.sqrt(weighted_mean(lax.stop_gradient(X) ** 2, lax.stop_gradient(weights)))
-    root = jnp.where(
-        (jnp.diag(root)[1:] * size * _ROUNDING * jnp.finfo(X.dtype).eps < 1).all(), root, jnp.nan
-    )
+    has_full_rank = (jnp.diag(root)[1:] * size * _ROUNDING * jnp.finfo(X.dtype).eps < 1).all()
+    root = jnp.where(has_full_rank, root, jnp.nan)
     return Design(columns @ root, root.at[0].add(-center @ root[1:]))
 
 
+class RowsLast(NamedTuple):
+    """The table of `column_products`, transposed. Under ``vmap`` it is the faster for many small fits.
+
+    The two layouts add the rows in different orders, so a sampler that changed layout would change its draws.
+    """
+
+    table: Float[Array, "pairs n"]
+
+
+def _is_worth_tabulating(n: int, order: int) -> bool:
+    return n * order * (order + 1) // 2 <= _MOST_PRODUCTS
+
+
 def column_products(matrix: Float[Array, "n d"]) -> Float[Array, "n pairs"] | None:
-    """Tabulate the products of all pairs of columns, or return None if that would be too large.
+    """Tabulate the products of all pairs of columns for `gram`, or return None if that would be too large.
 
     With the table, the weighted Gram matrices of a whole batch are one matrix product.
     """
-    first, second = np.triu_indices(matrix.shape[1])
-    return matrix[:, first] * matrix[:, second] if len(matrix) * len(first) <= _MOST_PRODUCTS else None
+    n, order = matrix.shape
+    first, second = np.triu_indices(order)
+    return matrix[:, first] * matrix[:, second] if _is_worth_tabulating(n, order) else None
 
 
-def gram(matrix: Array, weights: Array, products: Array | None = None) -> Float[Array, "d d"]:
-    """Return Σ wᵢ xᵢ xᵢᵀ."""
+def products_with_rows_last(columns: Float[Array, "d n"]) -> RowsLast | None:
+    """Do as `column_products` for a design that is held as columns."""
+    order, n = columns.shape
+    first, second = np.triu_indices(order)
+    return RowsLast(columns[first] * columns[second]) if _is_worth_tabulating(n, order) else None
+
+
+def gram(matrix: Any, weights: Any, products: Array | RowsLast | None = None) -> Any:
+    """Return Σ wᵢ xᵢ xᵢᵀ, for NumPy or JAX arrays.
+
+    Weights of shape (n,) give a (d, d) matrix, sooner with a table of the columns' ``products``.
+    Weights of shape (n, K) give (K, d, d), a matrix for each column.
+    """
+    if weights.ndim == 2:
+        return _row_by_row(matrix, weights)
     if products is None:
         return (matrix * weights[:, None]).T @ matrix
-    return _unpacked(weights @ products, matrix.shape[1])
+    triangle = jnp.inner(weights, products.table) if isinstance(products, RowsLast) else weights @ products
+    return _unpacked(triangle, matrix.shape[1])
 
 
-def gram_of(columns: Float[Array, "d n"]) -> Callable[[Array], Float[Array, "d d"]]:
-    """Return `gram` as a function of the weights alone, for a design that is held as columns."""
-    first, second = np.triu_indices(len(columns))
-    if columns.shape[1] * len(first) > _MOST_PRODUCTS:
-        return lambda weights: (columns * weights[None, :]) @ columns.T
-    products = columns[first] * columns[second]
-    return lambda weights: _unpacked(jnp.inner(weights, products), len(columns))
+def _row_by_row(matrix: Any, weights: Any) -> Any:
+    """Build the same row of all K Gram matrices at a time, which needs no n × d × d or n × d × K array."""
+
+    def rows_for(column: Any) -> Any:
+        return weights.T @ (matrix * column[:, None])
+
+    if isinstance(matrix, np.ndarray):
+        return np.stack([rows_for(column) for column in matrix.T], axis=1)
+    return jnp.moveaxis(lax.map(rows_for, matrix.T), 0, 1)
 
 
 def _unpacked(triangle: Array, order: int) -> Float[Array, "d d"]:

@@ -2,14 +2,34 @@
 
 from typing import Any
 
+from eqrjax.core._numerics.design import gram
+
+# Hall and Sheather's bandwidth is tuned for intervals of 95% confidence.
 _NORMAL_975 = 1.959963984540054
 
 
 def hall_sheather(levels: Any, normal_quantiles: Any, count: Any) -> Any:
     """Return the bandwidth in τ of Hall and Sheather (1988), halved until τ ± h lies inside (0, 1)."""
-    xp, squared = levels.__array_namespace__(), normal_quantiles**2
+    xp = levels.__array_namespace__()
+    squared = normal_quantiles**2
     width = (_NORMAL_975**2 * 1.5 * xp.exp(-squared) / (2 * xp.pi * (2 * squared + 1) * count)) ** (1 / 3)
-    return width / 2 ** xp.maximum(xp.floor(xp.log2(width / xp.minimum(levels, 1 - levels))) + 1, 0)
+    halvings = xp.maximum(xp.floor(xp.log2(width / xp.minimum(levels, 1 - levels))) + 1, 0)
+    return width / 2**halvings
+
+
+def difference_quotient(spacing: Any, width: Any, floor: Any, *, drop_below_floor: bool) -> Any:
+    """Return the densities of Hendricks and Koenker (1992), from the spacing of fits at τ ± ``width``.
+
+    They are 2 · width / spacing. Where the fits cross or nearly do, the spacing is raised to ``floor`` or,
+    with ``drop_below_floor``, the density is zero. ``width`` and ``floor`` broadcast to ``spacing``.
+    """
+    xp = spacing.__array_namespace__()
+    width = xp.broadcast_to(width, spacing.shape)
+    floor = xp.broadcast_to(floor, spacing.shape)
+    if not drop_below_floor:
+        return 2 * width / xp.maximum(spacing, floor)
+    apart = spacing > floor
+    return xp.where(apart, 2 * width / xp.where(apart, spacing, 1), 0)
 
 
 def score_covariance(levels: Any) -> Any:
@@ -29,21 +49,13 @@ def score_precision(levels: Any) -> Any:
     )
 
 
-def level_grams(matrix: Any, weights: Any) -> Any:
-    """Return Σᵢ wᵢₖ zᵢzᵢᵀ for each column k of the weights, as (K, d, d), with no n × d × d array."""
-    xp = matrix.__array_namespace__()
-    if xp.__name__ == "numpy":
-        return xp.stack([weights.T @ (matrix * column[:, None]) for column in matrix.T], axis=1)
-    from jax import lax
-
-    return xp.moveaxis(lax.map(lambda column: weights.T @ (matrix * column[:, None]), matrix.T), 0, 1)
-
-
 def banded_gram(matrix: Any, left: Any, right: Any, levels: Any) -> Any:
     """Return the (Kd, Kd) matrix with blocks V⁻¹ₖₗ Σᵢ leftᵢₖ rightᵢₗ zᵢzᵢᵀ, for increasing levels."""
-    xp, count = matrix.__array_namespace__(), len(levels)
-    products = xp.concat([left * right, left[:, :-1] * right[:, 1:], left[:, 1:] * right[:, :-1]], axis=1)
+    xp = matrix.__array_namespace__()
+    count = len(levels)
+    # V⁻¹ is tridiagonal, so only the blocks on, above and below the diagonal need a Gram matrix.
+    weights = xp.concat([left * right, left[:, :-1] * right[:, 1:], left[:, 1:] * right[:, :-1]], axis=1)
     row, column = xp.arange(count)[:, None], xp.arange(count)[None, :]
     band = xp.where(column > row, count + row, xp.where(column < row, 2 * count - 1 + column, row))
-    blocks = level_grams(matrix, products)[band] * score_precision(levels)[:, :, None, None]
+    blocks = gram(matrix, weights)[band] * score_precision(levels)[:, :, None, None]
     return xp.moveaxis(blocks, 1, 2).reshape(count * matrix.shape[1], -1)

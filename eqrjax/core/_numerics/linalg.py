@@ -6,7 +6,7 @@ or, on a CPU only, made one matrix at a time; on an accelerator it stays batched
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,13 @@ from jaxtyping import Array, Float
 _LARGEST_ELIMINATED = 12
 # Up to this order, unrolling the elimination also shortens compilation.
 _LARGEST_UNROLLED = 2
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues or singular values, with a column of ``vectors`` for each."""
+
+    values: Float[Array, " k"]
+    vectors: Float[Array, "d k"]
 
 
 def _lapack(routine: Callable[[Array], Any], matrix: Array) -> Any:
@@ -54,7 +61,8 @@ def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 @inverse_cholesky.defjvp
 def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = inverse_cholesky(*primals)
-    change = root @ tangents[0] @ root.T
+    (tangent,) = tangents
+    change = root @ tangent @ root.T
     change = (change + change.T) / 2
     return root, -(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2) @ root
 
@@ -68,7 +76,8 @@ def log_det(matrix: Float[Array, "d d"]) -> Float[Array, ""]:
 @log_det.defjvp
 def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = inverse_cholesky(*primals)
-    return -2 * jnp.log(jnp.diag(root)).sum(), jnp.sum(root.T @ root * tangents[0])
+    (tangent,) = tangents
+    return -2 * jnp.log(jnp.diag(root)).sum(), jnp.sum(root.T @ root * tangent)
 
 
 def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -99,27 +108,42 @@ def solve_general(matrix: Float[Array, "d d"], right: Float[Array, "d m"]) -> Fl
     return lax.fori_loop(0, order, pivot, jnp.concatenate([matrix, right], axis=1))[:, order:]
 
 
-def eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+def eigh(matrix: Float[Array, "d d"]) -> Spectrum:
     """Return ascending eigenvalues and their vectors. They choose coordinates, so carry no derivative."""
-    return _lapack(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
+    return _lapack(lambda a: Spectrum(*jnp.linalg.eigh(a)), matrix)
 
 
-def right_singular(matrix: Float[Array, "n d"]) -> tuple[Float[Array, " k"], Float[Array, "d k"]]:
+def right_singular(matrix: Float[Array, "n d"]) -> Spectrum:
     """Return descending singular values and right singular vectors, with no derivative."""
-    values, transposed = _lapack(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], matrix)
-    return values, transposed.T
+
+    def decompose(a: Array) -> tuple[Array, Array]:
+        _, values, transposed = jnp.linalg.svd(a, full_matrices=False)
+        return values, transposed
+
+    values, transposed = _lapack(decompose, matrix)
+    return Spectrum(values, transposed.T)
+
+
+class _GramSchmidt(NamedTuple):
+    """Both are held transposed, so that the same operation on rows updates each."""
+
+    columns: Float[Array, "d n"]
+    transform: Float[Array, "d d"]
 
 
 def _orthogonalise(matrix: Array) -> Array:
-    index, peak = jnp.arange(matrix.shape[1]), jnp.abs(matrix).max(axis=0)
+    index = jnp.arange(matrix.shape[1])
+    peak = jnp.abs(matrix).max(axis=0)
 
-    def project_out(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        products = state[0] @ state[0][k]
+    def project_out(k: Array, state: _GramSchmidt) -> _GramSchmidt:
+        products = state.columns @ state.columns[k]
         share = jnp.where(index > k, products / products[k], 0)
-        columns, transform = (rows - jnp.outer(share, rows[k]) for rows in state)
-        return columns, transform.at[k].multiply(lax.rsqrt(products[k]))
+        columns = state.columns - jnp.outer(share, state.columns[k])
+        transform = state.transform - jnp.outer(share, state.transform[k])
+        return _GramSchmidt(columns, transform.at[k].multiply(lax.rsqrt(products[k])))
 
-    return lax.fori_loop(0, len(index), project_out, (matrix.T / peak[:, None], jnp.diag(1 / peak)))[1].T
+    first = _GramSchmidt(matrix.T / peak[:, None], jnp.diag(1 / peak))
+    return lax.fori_loop(0, len(index), project_out, first).transform.T
 
 
 def whitener(matrix: Float[Array, "n d"]) -> Float[Array, "d d"]:

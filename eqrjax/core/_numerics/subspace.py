@@ -5,7 +5,7 @@ so that one compiled program serves every dimension up to the width.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +18,19 @@ from eqrjax.core._numerics.design import Design, weighted_mean
 from eqrjax.core._numerics.random_draws import choose
 
 
+class RotatedDesign(NamedTuple):
+    design: Design
+    rotation: Float[Array, "p p"]  # the eigenvectors of the enveloped predictors' scatter matrix
+    eigenvalues: Float[Array, " p"]
+
+
 def split_columns(p: int, keep: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return the indexes of the columns kept outside the envelope, and of those inside."""
     kept = np.isin(np.arange(p), np.arange(p)[list(keep)])
     return np.flatnonzero(kept), np.flatnonzero(~kept)
 
 
-def rotated_design(X: Array, weights: Array, keep: tuple[int, ...]) -> tuple[Design, Array, Array]:
+def rotated_design(X: Array, weights: Array, keep: tuple[int, ...]) -> RotatedDesign:
     """Return the working design, and the scatter matrix's eigenvectors and eigenvalues.
 
     The design's columns are the intercept, the kept predictors, and the principal components of the rest.
@@ -39,7 +45,7 @@ def rotated_design(X: Array, weights: Array, keep: tuple[int, ...]) -> tuple[Des
     slopes = jnp.concatenate([identity[:, kept], identity[:, enveloped] @ rotation], axis=1)
     transform = block_diag(jnp.ones((1, 1), X.dtype), slopes).at[0, 1:].set(-center @ slopes)
     matrix = jnp.concatenate([jnp.ones((len(X), 1), X.dtype), centered @ slopes], axis=1)
-    return Design(matrix, transform), rotation, singular**2
+    return RotatedDesign(Design(matrix, transform), rotation, singular**2)
 
 
 def slope_span(basis: Array, fixed: int) -> Array:
@@ -89,7 +95,8 @@ def _eliminate_rows(basis: Array, pick: Callable[[Any, Array], Array], inputs: A
         row = remaining[pivot] * lax.rsqrt(lengths[pivot] + jnp.finfo(basis.dtype).tiny)
         return remaining - jnp.outer(remaining @ row, row), pivot
 
-    return lax.scan(take, basis, inputs)[1]
+    _, pivots = lax.scan(take, basis, inputs)
+    return pivots
 
 
 def draw_pivots(uniforms: Float[Array, " width"], basis: Float[Array, "p any"]) -> Int[Array, " width"]:

@@ -1,7 +1,7 @@
 """A wide, random search for subspaces that may lie near the envelope's best mode."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,28 @@ _LOOSEST = 100.0
 _DISTINCT = 0.25
 
 
+class Summary(NamedTuple):
+    """What the search knows of the data. All of it is in the eigenbasis of the predictors' scatter."""
+
+    eigenvalues: Float[Array, " p"]
+    estimate: Float[Array, " p"]  # the slopes of the plain fit
+    variance: Float[Array, " p"]  # of each of those slopes
+    rows: Float[Array, ""]
+    active: Array
+
+
+class _Assessed(NamedTuple):
+    basis: Array
+    score: Array
+    found: Any
+
+
 def _orthonormalise(columns: Array, multiplier: Array, is_krylov: Array, active: Array) -> Array:
     """Run Gram–Schmidt. In a Krylov sequence each column is first mixed with a multiple of the last."""
 
     def extend(a: Array, basis: Array) -> Array:
         column = jnp.where(is_krylov & (a > 0), multiplier * basis[:, a - 1], columns[:, a])
+        # The second pass removes what rounding left in the first.
         for _ in range(2):
             column -= basis @ (column @ basis)
             column /= jnp.linalg.norm(column)
@@ -38,25 +55,20 @@ def _orthonormalise(columns: Array, multiplier: Array, is_krylov: Array, active:
     return lax.fori_loop(0, len(active), extend, jnp.zeros_like(columns))
 
 
-def candidate(
-    index: Array,
-    noise: Array,
-    eigenvalues: Array,
-    estimate: Array,
-    variance: Array,
-    count: Array,
-    active: Array,
-) -> Float[Array, "p width"]:
+def candidate(index: Array, noise: Array, summary: Summary) -> Float[Array, "p width"]:
     """Return one orthonormal candidate, in the eigenbasis, from a row of uniform noise.
 
     The first few are Krylov subspaces of the plain fit. The rest are sets of eigenvectors, tilted to take
     in the slopes along the other eigenvectors; in every fourth, the plain fit replaces one of them.
     """
+    eigenvalues, estimate, variance, rows, active = summary
     p, width = len(eigenvalues), len(active)
-    sharpness, looseness = _SHARPEST * noise[p], _LOOSEST ** noise[p + 1]
+    sharpness = _SHARPEST * noise[p]
+    looseness = _LOOSEST ** noise[p + 1]
     score = sharpness * jnp.log1p(estimate**2 / variance) - jnp.log(-jnp.log(noise[:p]))
-    axes = axes_of(lax.top_k(score, width)[1], active, eigenvalues)
-    spread, free = tilt_spread(eigenvalues, axes, count, 0)
+    _, pivots = lax.top_k(score, width)
+    axes = axes_of(pivots, active, eigenvalues)
+    spread, free = tilt_spread(eigenvalues, axes, rows, 0)
     eta = estimate @ axes
     reach = looseness * free * spread**2 * eta[None, :]
     columns = axes + reach * (estimate / (reach @ eta + variance))[:, None]
@@ -81,7 +93,8 @@ def best_distinct(bases: Array, scores: Array, count: int) -> Array:
         overlap = jnp.square(jnp.einsum("cpa,pb->cab", bases, bases[best])).sum(axis=(1, 2))
         return remaining - handicap * (overlap > overlap[best] - _DISTINCT), best
 
-    return lax.scan(pick, scores, None, length=count)[1]
+    _, chosen = lax.scan(pick, scores, None, length=count)
+    return chosen
 
 
 def search(
@@ -93,16 +106,18 @@ def search(
 ) -> Any:
     """Assess one candidate for each row of noise, and return what ``assess`` made of the best ``count``.
 
-    ``summary`` is the last five arguments of ``candidate``, and ``assess`` returns a score and any pytree.
+    ``summary`` holds the fields of a `Summary`, and ``assess`` returns a score and any pytree.
     The candidate numbered ``first`` comes first whatever its score, if it has one.
     """
 
-    def one(inputs: tuple[Array, Array]) -> tuple[Array, Array, Any]:
-        basis = candidate(*inputs, *summary)
-        return basis, *assess(basis)
+    def one(inputs: tuple[Array, Array]) -> _Assessed:
+        index, row = inputs
+        basis = candidate(index, row, Summary(*summary))
+        return _Assessed(basis, *assess(basis))
 
-    bases, scores, found = lax.map(one, (jnp.arange(len(noise)), noise))
+    candidates = lax.map(one, (jnp.arange(len(noise)), noise))
+    scores = candidates.score
     if first is not None:
         scores = scores.at[first].add(jnp.nanmax(scores) - scores[first] + 1)
-    chosen = best_distinct(bases, scores, count)
-    return jax.tree.map(lambda values: values[chosen], found)
+    chosen = best_distinct(candidates.basis, scores, count)
+    return jax.tree.map(lambda values: values[chosen], candidates.found)

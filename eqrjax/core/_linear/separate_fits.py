@@ -1,0 +1,67 @@
+"""A separate fit at each of several levels, inside one program, and the densities that such fits give."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from eqrjax.core._linear.bandwidth import Pilot
+from eqrjax.core._linear.exact_qr import WhitenedFit, solve_whitened
+from eqrjax.core._linear.smoothed import SmoothedSolution, solve_smoothed
+from eqrjax.core._numerics.design import column_products, weighted_mean
+from eqrjax.core._numerics.levels import difference_quotient, hall_sheather
+
+# Separate fits run this many levels at a time, which bounds their memory.
+_LEVELS_AT_ONCE = 20
+# Fitted quantiles at τ ± h are taken to be at least this share of their mean distance apart. Where they
+# nearly cross, the difference quotient would otherwise give one row all the weight.
+_LEAST_SPACING = 0.2
+
+
+class Data(NamedTuple):
+    """A whitened design and its response, with the levels to fit."""
+
+    matrix: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    taus: Float[Array, " K"]
+    weights: Float[Array, " n"]
+
+    def residuals(self, working: Float[Array, "K d"]) -> Float[Array, "n K"]:
+        return self.y[:, None] - self.matrix @ working.T
+
+
+def _map_levels(fit: Callable[[Array], Any], taus: Array) -> Any:
+    # The batch size divides the number of levels, since a remainder would compile the solver twice.
+    size = max(size for size in range(1, _LEVELS_AT_ONCE + 1) if len(taus) % size == 0)
+    return lax.map(fit, taus, batch_size=size)
+
+
+def exact_fits(data: Data) -> WhitenedFit:
+    """Fit each level exactly. The level is the first axis of every field."""
+    return _map_levels(lambda tau: solve_whitened(data.matrix, data.y, tau, data.weights), data.taus)
+
+
+def smoothed_fits(data: Data, bandwidth: Array, pilot: Pilot) -> SmoothedSolution:
+    """Fit each level with the smoothed loss. The level is the first axis of every field."""
+    products = column_products(lax.stop_gradient(data.matrix))
+
+    def fit(tau: Array) -> SmoothedSolution:
+        return solve_smoothed(data.matrix, data.y, tau, data.weights, bandwidth, pilot, products=products)
+
+    return _map_levels(fit, data.taus)
+
+
+def difference_densities(data: Data) -> Float[Array, "n K"]:
+    """Return the densities of Hendricks and Koenker (1992), from exact fits at τ ± h."""
+    width = hall_sheather(data.taus, ndtri(data.taus), data.weights.sum())
+    either_side = data._replace(taus=jnp.append(data.taus - width, data.taus + width))
+    lower, upper = jnp.split(exact_fits(either_side).coef, 2)
+    spacing = data.matrix @ (upper - lower).T
+    # Ties can put both fits of a level on one plane. Its rows then all get the same density.
+    typical = weighted_mean(jnp.abs(spacing), data.weights)
+    floor = _LEAST_SPACING * jnp.maximum(typical, _LEAST_SPACING * typical.mean())
+    rounding = jnp.finfo(data.y.dtype).eps * jnp.abs(data.y).mean()
+    return difference_quotient(spacing, width, floor + rounding, drop_below_floor=False)

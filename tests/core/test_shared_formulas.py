@@ -1,0 +1,43 @@
+"""The formulas that serve both NumPy and JAX code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from eqrjax.core._numerics.design import column_products, gram, products_with_rows_last
+from eqrjax.core._numerics.levels import difference_quotient
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+RNG = np.random.default_rng(0)
+MATRIX = RNG.normal(size=(7, 3))
+WEIGHTS = RNG.uniform(size=(7, 2))
+GRAMS = np.einsum("ik,ia,ib->kab", WEIGHTS, MATRIX, MATRIX)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_gram_takes_one_or_many_columns_of_weights(xp):
+    one = gram(xp.asarray(MATRIX), xp.asarray(WEIGHTS[:, 0]))
+    many = gram(xp.asarray(MATRIX), xp.asarray(WEIGHTS))
+    assert isinstance(one, xp.ndarray)
+    assert isinstance(many, xp.ndarray)
+    np.testing.assert_allclose(one, GRAMS[0])
+    np.testing.assert_allclose(many, GRAMS)
+
+
+def test_either_table_of_products_gives_the_same_gram():
+    matrix = jnp.asarray(MATRIX)
+    for products in column_products(matrix), products_with_rows_last(matrix.T):
+        np.testing.assert_allclose(gram(matrix, WEIGHTS[:, 0], products), GRAMS[0])
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_difference_quotient_floors_or_drops_a_small_spacing(xp):
+    spacing = xp.asarray([[2.0, 0.0], [-1.0, 4.0]])
+    width = xp.asarray([0.1, 0.2])
+    with jax.numpy_rank_promotion("raise"), np.errstate(all="raise"):
+        floored = difference_quotient(spacing, width, xp.asarray([0.5, 1.0]), drop_below_floor=False)
+        dropped = difference_quotient(spacing, 0.1, 0, drop_below_floor=True)
+    np.testing.assert_allclose(floored, [[0.1, 0.4], [0.4, 0.1]])
+    np.testing.assert_allclose(dropped, [[0.1, 0], [0, 0.05]])
