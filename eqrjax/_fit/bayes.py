@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eqrjax._fit import loo_selection, selection
-from eqrjax._fit.sampling import Sampling, check_data, checked_schedule, result_fields
+from eqrjax._fit.sampling import Sampling, check_data, checked_sampler, checked_schedule, result_fields
 from eqrjax._input import options
 from eqrjax._input.dataset import gather
 from eqrjax._input.priors import checked_prior
@@ -55,16 +55,18 @@ def bayes_qr(
     for Bayesian quantile regression.
     """
     levels, single = options.levels(tau)
-    schedule = checked_schedule(options.choice(sampler, "sampler", ("hmc", "gibbs")), chains, draws, warmup)
+    chosen = checked_sampler(sampler, has_envelope=False)
+    schedule = checked_schedule(chosen, chains, draws, warmup)
     data = gather(X, y, weights=weights, censor=censor, missing=missing)
-    check_data(data, sampler)
+    check_data(data, chosen)
+    p = len(data.names)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
-    prior = checked_prior(prior, len(data.names), sampler)
-    sampling = Sampling(
-        data, units, prior, sampler, (), options.generator(seed), len(levels) * schedule.chains
-    )
-    found = sampling.converge(levels, np.full(len(levels), len(data.names)), schedule, draws is None)
-    return BayesResult(_single=single, **result_fields(sampling, levels, *found, schedule))
+    prior = checked_prior(prior, p, chosen)
+
+    generator = options.generator(seed)
+    sampling = Sampling(data, units, prior, chosen, (), generator, len(levels) * schedule.chains)
+    found = sampling.converge(levels, np.full(len(levels), p), schedule, draws is None)
+    return BayesResult(_single=single, **result_fields(sampling, levels, found, schedule))
 
 
 def bayes_envelope_qr(
@@ -127,54 +129,38 @@ def bayes_envelope_qr(
     Lee, Chakraborty and Su (2022), A Bayesian approach to envelope quantile regression, Statistica Sinica 32.
     """
     levels, single = options.levels(tau)
-    schedule = checked_schedule(
-        options.choice(sampler, "sampler", ("collapsed", "published")), chains, draws, warmup
-    )
+    chosen = checked_sampler(sampler, has_envelope=True)
+    schedule = checked_schedule(chosen, chains, draws, warmup)
     options.choice(rule, "rule", loo_selection.RULES)
     options.choice(score, "score", ("conditional", "joint"))
     data = gather(X, y, weights=weights, censor=censor, missing=missing)
-    check_data(data, sampler)
+    check_data(data, chosen)
     keep = options.kept_columns(keep, data.names, data.categorical)
     enveloped = len(data.names) - len(keep)
     fixed = options.dimensions(dim, len(levels), enveloped)
     candidates = selection.candidate_dims(dims, enveloped) if fixed is None else fixed
-    prior = checked_prior(prior, len(data.names), sampler, keep, fixed)
+    prior = checked_prior(prior, len(data.names), chosen, keep, fixed)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
     widths = selection.widths_for(candidates, enveloped, fixed is None)
     generator = options.generator(seed)
-    sampling = Sampling(data, units, prior, sampler, keep, generator, len(levels) * schedule.chains, widths)
-    sampling.check_memory(np.full(len(levels), widths[-1]) if fixed is None else fixed, schedule)
+    sampling = Sampling(data, units, prior, chosen, keep, generator, len(levels) * schedule.chains, widths)
     if fixed is None:
-        table = loo_selection.choose_dimensions(
-            sampling, levels, candidates, rule, score, dims is None, schedule
-        )
-        mixtures = [
-            (table["dim"][rows], table["weight"][rows])
-            for rows in (table["tau"] == levels[:, None]) & (table["weight"] > 0)
-        ]
+        sampling.check_memory(np.full(len(levels), widths[-1]), schedule)
+        may_stop = dims is None
+        table = loo_selection.choose_dimensions(sampling, levels, candidates, rule, score, may_stop, schedule)
+        mixtures = loo_selection.mixtures_in(table, levels)
     else:
-        table, mixtures = None, [(np.array([value]), np.ones(1)) for value in fixed]
+        sampling.check_memory(fixed, schedule)
+        table = None
+        mixtures = [loo_selection.Mixture(np.array([value]), np.ones(1)) for value in fixed]
 
-    owner = np.repeat(np.arange(len(levels)), [len(members) for members, _ in mixtures])
-    parts, rhat, ess = sampling.converge(
-        levels[owner], np.concatenate([members for members, _ in mixtures]), schedule, draws is None
-    )
-    rows = [np.flatnonzero(owner == k) for k in range(len(levels))]
-    found = [
-        loo_selection.mixed([parts[i] for i in own], shares, generator)
-        for own, (_, shares) in zip(rows, mixtures, strict=True)
-    ]
-    # Interleaving hides slow mixing, so a stacked level is judged by its worst part.
-    rhat, ess = (
-        np.stack([rhat[own].max(axis=0) for own in rows]),
-        np.stack([ess[own].min(axis=0) for own in rows]),
-    )
+    found = loo_selection.sample_mixtures(sampling, levels, mixtures, schedule, draws is None)
     return BayesEnvelopeResult(
         _single=single,
         _keep=keep,
-        _dims=np.array([members[shares.argmax()] for members, shares in mixtures]),
-        _bases=tuple(drawn.bases for drawn in found),
+        _dims=np.array([mixture.heaviest for mixture in mixtures]),
+        _bases=tuple(drawn.bases for drawn in found.drawn),
         _selection=table,
-        **result_fields(sampling, levels, found, rhat, ess, schedule),
+        **result_fields(sampling, levels, found, schedule),
     )

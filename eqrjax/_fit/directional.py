@@ -1,5 +1,6 @@
 """Directional quantiles of several responses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,29 +16,33 @@ from eqrjax._results.directional import DirectionalResult
 from eqrjax._results.frequentist import warn_unless_converged
 from eqrjax._results.halfspaces import spread_directions
 from eqrjax._run import directional
+from eqrjax._run.chains import Schedule
 from eqrjax._run.directional import Geometry
 from eqrjax._run.units import whitened
+from eqrjax.core._bayes.chain import Sampler
 
 MOST_DIRECTIONS = 100_000
 # Silverman's constant for a normal kernel.
 _SILVERMAN = 1.06
+# Unit directions are the same if they agree to this many decimals, which rescaling them leaves intact.
+_SAME_DECIMALS = 9
+# The draws are held this many times over while they are gathered and converted.
+_COPIES_OF_DRAWS = 3
 
 
 def _gather(Y: Any, X: Any, weights: Any, missing: str) -> Dataset:
-    data = gather(
-        *((Y, X) if isinstance(Y, str) else (X, Y)), weights=weights, missing=missing, multiple=True
-    )
+    if isinstance(Y, str):
+        data = gather(Y, X, weights=weights, missing=missing, multiple=True)
+    else:
+        data = gather(X, Y, weights=weights, missing=missing, multiple=True)
     if len(data.responses) < 2:
         raise InputError(
-            'Y has one response, and directional quantiles need at least two, as in "a + b ~ x". For one, '
-            "use qr."
+            'Y has one response, and directional quantiles need at least two, as in "a + b ~ x". '
+            "For one, use qr."
         )
     checks.columns(Table(data.y, data.responses, True), data.weights, what="responses")
-    checks.columns(
-        Table(np.column_stack([data.X, data.y]), data.names + data.responses, True),
-        data.weights,
-        what="predictors and responses",
-    )
+    together = Table(np.column_stack([data.X, data.y]), data.names + data.responses, True)
+    checks.columns(together, data.weights, what="predictors and responses")
     return data
 
 
@@ -47,51 +52,90 @@ def _common_scale(data: Dataset) -> Geometry:
     The responses are whitened after the predictors' linear effect is taken out, since that is the shape
     of a slice. The root is symmetric in the scaled responses, so their order and units do not matter.
     """
-    weights, count = data.row_weights, data.count
-    x_center, y_center, basis = (
-        weights @ data.X / count,
-        weights @ data.y / count,
-        whitened(data.X, weights)[0],
-    )
-    residual = data.y - y_center
-    residual = (residual - basis @ ((basis * weights[:, None]).T @ residual)) * np.sqrt(weights / count)[
-        :, None
-    ]
+    weights = data.row_weights
+    count = data.count
+    x_center = weights @ data.X / count
+    y_center = weights @ data.y / count
+    basis, _ = whitened(data.X, weights)
+    centered = data.y - y_center
+    residual = centered - basis @ ((basis * weights[:, None]).T @ centered)
+    residual = residual * np.sqrt(weights / count)[:, None]
     sd = np.linalg.norm(residual, axis=0)
     _, singular, rotation = np.linalg.svd(residual / sd, full_matrices=False)
-    whitening = rotation.T / singular @ rotation / sd[:, None]
     return Geometry(
-        y_center,
-        whitening,
-        np.empty((0, len(sd))),
-        x_center[None],
-        np.sqrt(weights @ np.square(data.X - x_center) / count),
-        None,
-        "float64",
+        y_center=y_center,
+        whitening=rotation.T / singular @ rotation / sd[:, None],
+        directions=np.empty((0, len(sd))),
+        points=x_center[None],
+        x_scale=np.sqrt(weights @ np.square(data.X - x_center) / count),
+        local=None,
+        dtype="float64",
     )
+
+
+def _checked_vectors(directions: Any, k: int) -> np.ndarray:
+    vectors = np.atleast_2d(as_array(directions, "directions"))
+    if vectors.shape[1:] != (k,) or not 0 < len(vectors) <= MOST_DIRECTIONS:
+        raise InputError(
+            f"directions must be a count, or an array with {k} columns, one for each response, "
+            f"but has shape {vectors.shape}."
+        )
+    unusable = ~np.isfinite(vectors).all(axis=1) | ~vectors.any(axis=1)
+    if unusable.any():
+        raise InputError(
+            f"Row {np.argmax(unusable)} of directions is zero or not finite, so it points nowhere. Remove it."
+        )
+    return vectors
 
 
 def _unit_directions(directions: Any, whitening: np.ndarray) -> np.ndarray:
     k = len(whitening)
     if np.ndim(directions) == 0:
-        vectors = np.linalg.solve(
-            whitening.T, spread_directions(options.whole(directions, "directions", 1, MOST_DIRECTIONS), k).T
-        ).T
+        count = options.whole(directions, "directions", 1, MOST_DIRECTIONS)
+        vectors = np.linalg.solve(whitening.T, spread_directions(count, k).T).T
     else:
-        vectors = np.atleast_2d(as_array(directions, "directions"))
-        if vectors.shape[1:] != (k,) or not 0 < len(vectors) <= MOST_DIRECTIONS:
-            raise InputError(
-                f"directions must be a count, or an array with {k} columns, one for each response, but has "
-                f"shape {vectors.shape}."
-            )
-        unusable = ~np.isfinite(vectors).all(axis=1) | ~vectors.any(axis=1)
-        if unusable.any():
-            raise InputError(
-                f"Row {np.argmax(unusable)} of directions is zero or not finite, so it points nowhere. "
-                "Remove it."
-            )
+        vectors = _checked_vectors(directions, k)
     vectors = vectors / np.abs(vectors).max(axis=1, keepdims=True)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _directed(geometry: Geometry, directions: Any, prior: Any) -> Geometry:
+    """Give the geometry the caller's directions, or those of an earlier fit that is the prior."""
+    if isinstance(prior, DirectionalResult):
+        if np.ndim(directions):
+            asked = _unit_directions(directions, geometry.whitening)
+            if not np.array_equal(asked.round(_SAME_DECIMALS), prior.directions.round(_SAME_DECIMALS)):
+                raise InputError(
+                    "An earlier fit as the prior brings its own directions. Leave directions out."
+                )
+        directions = prior.directions
+    return geometry._replace(directions=_unit_directions(directions, geometry.whitening))
+
+
+def _bandwidths(bandwidth: Any, geometry: Geometry, data: Dataset) -> np.ndarray:
+    """Return the kernel's sd along each predictor."""
+    p = len(data.names)
+    if bandwidth is None:
+        return geometry.x_scale * _SILVERMAN * data.count ** (-1 / (4 + p))
+    widths = options.positive(bandwidth, "bandwidth")
+    if widths.shape not in ((), (p,)):
+        raise InputError(
+            f"bandwidth must be a number, or one for each of the {p} predictors, "
+            f"but has shape {widths.shape}."
+        )
+    return widths * np.ones(p)
+
+
+def _check_data_near_points(geometry: Geometry, data: Dataset) -> None:
+    needed = geometry.free + 1
+    for point in geometry.points:
+        near = data.row_weights * np.exp(-np.square((data.X - point) / geometry.x_scale).sum(axis=1) / 2)
+        if near.sum() <= needed:
+            raise InputError(
+                f"at holds the point ({listed(point)}), which has no data near it: "
+                f"the kernel weights add up to {near.sum():.2g} rows, and more than {needed} are needed. "
+                f"Choose a point within the data, or a bandwidth larger than {listed(geometry.x_scale)}."
+            )
 
 
 def _localised(geometry: Geometry, data: Dataset, local: str | None, at: Any, bandwidth: Any) -> Geometry:
@@ -101,33 +145,63 @@ def _localised(geometry: Geometry, data: Dataset, local: str | None, at: Any, ba
                 'at and bandwidth belong to a local model. Add local="constant" or local="bilinear".'
             )
         return geometry
-    p = len(data.names)
-    if p == 0 or at is None:
+    if not data.names or at is None:
         raise InputError("A local model needs predictors, and at: the values of them at which to fit.")
-    widths = (
-        geometry.x_scale * _SILVERMAN * data.count ** (-1 / (4 + p))
-        if bandwidth is None
-        else options.positive(bandwidth, "bandwidth")
-    )
-    if widths.shape not in ((), (p,)):
-        raise InputError(
-            f"bandwidth must be a number, or one for each of the {p} predictors, but has shape "
-            f"{widths.shape}."
-        )
-    geometry = geometry._replace(
-        points=predictor_points(data, at, "at"), x_scale=widths * np.ones(p), local=local
-    )
-    needed = geometry.affine(0)[1].shape[2] + 1
-    for point in geometry.points:
-        near = data.row_weights * np.exp(-np.square((data.X - point) / geometry.x_scale).sum(axis=1) / 2)
-        if near.sum() <= needed:
-            raise InputError(
-                f"at holds the point ({listed(point)}), which has no data near it: the kernel weights add "
-                f"up to {near.sum():.2g} rows, and "
-                f"more than {needed} are needed. Choose a point within the data, or a bandwidth larger "
-                f"than {listed(geometry.x_scale)}."
-            )
+    widths = _bandwidths(bandwidth, geometry, data)
+    geometry = geometry._replace(points=predictor_points(data, at, "at"), x_scale=widths, local=local)
+    _check_data_near_points(geometry, data)
     return geometry
+
+
+def _numbers_held(levels: np.ndarray, geometry: Geometry) -> int:
+    """Estimate the size of one set of estimates: each regression's coefficients, and two numbers more."""
+    return math.prod(geometry.batch_shape(levels)) * (geometry.free + 2)
+
+
+def _exact_fields(data: Dataset, levels: np.ndarray, geometry: Geometry) -> dict[str, Any]:
+    """Solve every regression, and return the fields of the result that this settles."""
+    working, solved = directional.exact_fits(data, data.row_weights[None], levels, geometry)
+    converged = solved[0].all(axis=(1, 2))
+    warn_unless_converged(
+        levels,
+        converged,
+        "Look for nearly dependent columns; for a local model, give a larger bandwidth.",
+    )
+    return {"_working": working[0], "_converged": converged}
+
+
+def _sampled_fields(
+    data: Dataset,
+    levels: np.ndarray,
+    geometry: Geometry,
+    prior: Any,
+    scale: float | None,
+    sampler: Sampler,
+    schedule: Schedule,
+    seed: Any,
+) -> dict[str, Any]:
+    """Sample every regression, and return the fields of the result that this settles."""
+    held = _COPIES_OF_DRAWS * _numbers_held(levels, geometry) * schedule.chains * schedule.draws
+    options.fits_in_memory(held, "The draws", "Ask for fewer draws, chains, levels or directions.")
+    if scale is not None:
+        scale = float(options.positive(scale, "scale"))
+    working_prior = directional_priors.working_prior(prior, scale, data, levels, geometry)
+    log_prior = prior if callable(prior) else None
+    drawn, scales = directional.sample(
+        data, levels, geometry, sampler, working_prior, log_prior, schedule, options.generator(seed)
+    )
+    rhat, ess = diagnose(drawn.reshape(-1, schedule.chains, schedule.draws, geometry.free))
+    shape = (*geometry.batch_shape(levels), geometry.free)
+    rhat = rhat.reshape(shape)
+    ess = ess.reshape(shape)
+    return {
+        "_working": drawn.mean(axis=(3, 4)),
+        "_converged": sampling.judge(levels, rhat, ess, sampler, schedule),
+        "_draws": drawn,
+        "_scales": scales,
+        "_rhat": rhat.max(axis=3),
+        "_ess": ess.min(axis=3),
+    }
 
 
 def tukey_median(Y: Any, *, weights: Any = None) -> np.ndarray:
@@ -196,79 +270,32 @@ def directional_qr(
     """
     levels, single = options.levels(tau)
     options.choice(local, "local", (None, "constant", "bilinear"))
-    if options.choice(method, "method", ("exact", "bayes")) == "exact" and (
-        prior is not None or scale is not None
-    ):
+    options.choice(method, "method", ("exact", "bayes"))
+    if method == "exact" and (prior is not None or scale is not None):
         raise InputError(
             'prior and scale belong to the Bayesian model. Add method="bayes", or leave them out.'
         )
     data = _gather(Y, X, weights, missing)
+    k = len(data.responses)
     geometry = _common_scale(data)._replace(dtype=options.floating_type(dtype))
-    if isinstance(prior, DirectionalResult):
-        if np.ndim(directions) and not np.array_equal(
-            _unit_directions(directions, geometry.whitening).round(9), prior.directions.round(9)
-        ):
-            raise InputError("An earlier fit as the prior brings its own directions. Leave directions out.")
-        directions = prior.directions
-    geometry = _localised(
-        geometry._replace(directions=_unit_directions(directions, geometry.whitening)),
-        data,
-        local,
-        at,
-        bandwidth,
-    )
-    held = (
-        len(levels) * len(geometry.points) * len(geometry.directions) * (geometry.affine(0)[1].shape[2] + 2)
-    )
-    options.fits_in_memory(
-        held * data.y.shape[1] ** 2, "The estimates", "Ask for fewer levels, points or directions."
-    )
+    geometry = _directed(geometry, directions, prior)
+    geometry = _localised(geometry, data, local, at, bandwidth)
+    # Each regression has a k × k frame, and a map to the estimates that grows with it.
+    held = _numbers_held(levels, geometry) * k**2
+    options.fits_in_memory(held, "The estimates", "Ask for fewer levels, points or directions.")
 
-    sampled: dict[str, Any] = {}
     if method == "exact":
-        working, solved = (
-            values[0] for values in directional.exact_fits(data, data.row_weights[None], levels, geometry)
-        )
-        converged = solved.all(axis=(1, 2))
-        warn_unless_converged(
-            levels,
-            converged,
-            "Look for nearly dependent columns; for a local model, give a larger bandwidth.",
-        )
+        fields = _exact_fields(data, levels, geometry)
     else:
-        checks.frequency_weights(data.count, len(data.names) + data.y.shape[1])
-        schedule = sampling.checked_schedule(
-            options.choice(sampler, "sampler", ("hmc", "gibbs")), chains, draws, warmup
-        )
-        options.fits_in_memory(
-            3 * held * schedule.chains * schedule.draws,
-            "The draws",
-            "Ask for fewer draws, chains, levels or directions.",
-        )
-        each = directional_priors.working_prior(
-            prior, None if scale is None else float(options.positive(scale, "scale")), data, levels, geometry
-        )
-        drawn, scales = directional.sample(
-            data,
-            levels,
-            geometry,
-            prior if callable(prior) else sampler,
-            each,
-            schedule,
-            options.generator(seed),
-        )
-        rhat, ess = (
-            values.reshape(*drawn.shape[:3], -1) for values in diagnose(drawn.reshape(-1, *drawn.shape[3:]))
-        )
-        working, converged = drawn.mean(axis=(3, 4)), sampling.judge(levels, rhat, ess, sampler, schedule)
-        sampled = {"_draws": drawn, "_scales": scales, "_rhat": rhat.max(axis=3), "_ess": ess.min(axis=3)}
+        checks.frequency_weights(data.count, len(data.names) + k)
+        chosen = sampling.checked_sampler(sampler, has_envelope=False)
+        schedule = sampling.checked_schedule(chosen, chains, draws, warmup)
+        fields = _sampled_fields(data, levels, geometry, prior, scale, chosen, schedule, seed)
     return DirectionalResult(
         _data=data,
         _levels=levels,
         _single=single,
-        _converged=converged,
         _geometry=geometry,
-        _estimates=geometry.estimates(working),
-        _working=working,
-        **sampled,
+        _estimates=geometry.estimates(fields["_working"]),
+        **fields,
     )

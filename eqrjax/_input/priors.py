@@ -7,6 +7,7 @@ import numpy as np
 from eqrjax._errors import InputError, listed
 from eqrjax._input import options
 from eqrjax._input.frames import as_array
+from eqrjax.core._bayes.chain import Sampler
 from eqrjax.core._bayes.prior import Prior, is_matrix_normal
 
 _POSITIVE = (
@@ -19,6 +20,10 @@ _POSITIVE = (
     "concentration",
 )
 _ENVELOPE_ONLY = Prior._fields[Prior._fields.index("material_scale") :]
+# Only some samplers take these as anything but a number.
+_MAYBE_MATRICES = ("eta_precision", "material_scale", "immaterial_scale")
+# Added to each sd, so that a zero variance is refused and not divided by. Its square is still far from zero.
+_LEAST_SD = np.finfo(float).tiny ** 0.25
 # A field on the left means nothing without one of those on the right.
 _NEEDS = {
     "intercept_mean": ("intercept_sd",),
@@ -42,55 +47,70 @@ def _require_covariance(values: dict[str, Any], name: str, order: int) -> None:
     if matrix.ndim < 2:
         options.positive(matrix.tolist(), f"prior.{name}")
         return
-    sd = np.sqrt(np.abs(np.diag(matrix))) + np.finfo(float).tiny ** 0.25
+    sd = np.sqrt(np.abs(np.diag(matrix))) + _LEAST_SD
     correlation = matrix / np.outer(sd, sd)
     if not np.allclose(correlation, correlation.T) or (order and np.linalg.eigvalsh(correlation)[0] <= 0):
         raise InputError(f"prior.{name} must be symmetric and positive definite.")
 
 
-def _check_envelope(values: dict[str, Any], p: int, keep: tuple[int, ...], dims: Any, sampler: str) -> None:
-    enveloped = p - len(keep)
-    matrices = [
-        n for n in ("eta_precision", "material_scale", "immaterial_scale") if np.ndim(values.get(n, 0))
-    ]
-    if sampler != "published" and (only := matrices + ["center_sd"] * ("center_sd" in values)):
+def _check_sampler_takes(values: dict[str, Any], matrices: list[str], sampler: Sampler) -> None:
+    refused = [*matrices, "center_sd"] if "center_sd" in values else matrices
+    if refused and not sampler.takes_matrix_priors:
         raise InputError(
-            "The collapsed sampler takes numbers for eta_precision and the two Wishart scales, and a flat "
-            "prior on "
-            f'the predictors\' mean. For prior.{only[0]} as given, pass sampler="published".'
+            f"The {sampler.name} sampler takes numbers for eta_precision and the two Wishart scales, "
+            "and a flat prior on the predictors' mean. "
+            f'For prior.{refused[0]} as given, pass sampler="published".'
         )
-    if (matrices or is_matrix_normal(Prior(**values))) and (dims is None or len(set(dims)) > 1):
+
+
+def _enveloped_subspace(subspace: np.ndarray, p: int, keep: tuple[int, ...]) -> np.ndarray:
+    """Return ``prior.subspace`` as independent columns, with a row for each enveloped predictor."""
+    enveloped = p - len(keep)
+    known = np.atleast_2d(subspace.T).T
+    if len(known) == p:
+        known = np.delete(known, keep, axis=0)
+    if known.ndim > 2 or len(known) != enveloped or np.linalg.matrix_rank(known) < known.shape[1]:
+        raise InputError(
+            f"prior.subspace must have one row for each of the {enveloped} enveloped predictors, "
+            "and independent columns."
+        )
+    return known
+
+
+def _check_envelope(
+    values: dict[str, Any], p: int, keep: tuple[int, ...], dims: Any, sampler: Sampler
+) -> None:
+    enveloped = p - len(keep)
+    matrices = [name for name in _MAYBE_MATRICES if np.ndim(values.get(name, 0))]
+    _check_sampler_takes(values, matrices, sampler)
+    has_chart = is_matrix_normal(Prior(**values))
+    if (matrices or has_chart) and (dims is None or len(set(dims)) > 1):
         raise InputError(
             "This prior holds matrices whose shape depends on dim. Give one integer dim for all levels."
         )
     dim = 0 if dims is None else int(dims[0])
-    orders = {"eta_precision": dim + len(keep), "material_scale": dim, "immaterial_scale": enveloped - dim}
-    for name, order in (orders | {"chart_row_cov": enveloped - dim, "chart_column_cov": dim}).items():
-        _require_covariance(values, name, order)
+    _require_covariance(values, "eta_precision", dim + len(keep))
+    _require_covariance(values, "material_scale", dim)
+    _require_covariance(values, "immaterial_scale", enveloped - dim)
+    _require_covariance(values, "chart_row_cov", enveloped - dim)
+    _require_covariance(values, "chart_column_cov", dim)
     _require_shape(values, "chart_mean", (enveloped - dim, dim))
-    if is_matrix_normal(Prior(**values)) and dim in (0, enveloped):
+    if has_chart and dim in (0, enveloped):
         raise InputError(f"At dim={dim} there is only one subspace, so drop the prior's chart fields.")
     for name in "center_mean", "center_sd":
         _require_shape(values, name, (enveloped,))
     options.positive(values.get("center_sd", 1), "prior.center_sd")
-    if "subspace" in values:
-        known = np.atleast_2d(values["subspace"].T).T
-        known = np.delete(known, keep, axis=0) if len(known) == p else known
-        if known.ndim > 2 or len(known) != enveloped or np.linalg.matrix_rank(known) < known.shape[1]:
-            raise InputError(
-                f"prior.subspace must have one row for each of the {enveloped} enveloped predictors, and "
-                "independent columns."
-            )
-        values["subspace"] = known
 
 
-def checked_prior(prior: Any, p: int, sampler: str, keep: tuple[int, ...] = (), dims: Any = None) -> Prior:
-    """Return the prior with NumPy fields, or raise if it does not suit the model."""
-    if prior is None:
-        return Prior()
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior must be an eqrjax.Prior, not {type(prior).__name__}.")
-    values = {name: as_array(v, f"prior.{name}") for name, v in prior._asdict().items() if v is not None}
+def _check_plain(values: dict[str, Any], p: int) -> None:
+    if unused := [name for name in _ENVELOPE_ONLY if name in values]:
+        raise InputError(
+            f"This model has no envelope, so drop the prior's {listed(unused)}, or fit bayes_envelope_qr."
+        )
+    _require_covariance(values, "eta_precision", p)
+
+
+def _check_either_model(values: dict[str, Any], p: int) -> None:
     for name, value in values.items():
         if not np.isfinite(value).all():
             raise InputError(f"prior.{name} must be finite. Leave it as None for a vague prior.")
@@ -109,12 +129,22 @@ def checked_prior(prior: Any, p: int, sampler: str, keep: tuple[int, ...] = (), 
     for name in "anchor", "coef_mean":
         _require_shape(values, name, (p,))
     _require_covariance(values, "coef_cov", p)
-    if sampler in ("collapsed", "published"):
+
+
+def checked_prior(
+    prior: Any, p: int, sampler: Sampler, keep: tuple[int, ...] = (), dims: Any = None
+) -> Prior:
+    """Return the prior with NumPy fields, or raise if it does not suit the model."""
+    if prior is None:
+        return Prior()
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior must be an eqrjax.Prior, not {type(prior).__name__}.")
+    values = {name: as_array(v, f"prior.{name}") for name, v in prior._asdict().items() if v is not None}
+    _check_either_model(values, p)
+    if sampler.has_envelope:
         _check_envelope(values, p, keep, dims, sampler)
-    elif unused := [name for name in _ENVELOPE_ONLY if name in values]:
-        raise InputError(
-            f"This model has no envelope, so drop the prior's {listed(unused)}, or fit bayes_envelope_qr."
-        )
     else:
-        _require_covariance(values, "eta_precision", p)
+        _check_plain(values, p)
+    if "subspace" in values:
+        values["subspace"] = _enveloped_subspace(values["subspace"], p, keep)
     return Prior(**values)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,18 +13,24 @@ from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch
 from eqrjax._run.units import Units
 from eqrjax.core._bayes import chain
-from eqrjax.core._bayes.functions import SAMPLERS, at_level, build_model
 from eqrjax.core._bayes.posterior import Position
 from eqrjax.core._bayes.prior import Prior
 
 # A chunk is at most this many sweeps, and fewer if it would touch more rows than this: about a second.
 _LONGEST_CHUNK = 50
 _ROWS_IN_CHUNK = 2 * 10**7
-# This far into warm-up, a collapsed chain whose log density trails the best of its level by more than
-# `_HOPELESS` restarts from that chain. Its mode holds no mass to speak of; closer modes are left alone,
-# for R-hat to see.
+# This far into warm-up, a chain that has searched for modes restarts from the best of its level, if its log
+# density trails that one's by more than `_HOPELESS`. Its mode holds no mass to speak of; closer modes are
+# left alone, for R-hat to see.
 _RESTART_AT = 0.65
 _HOPELESS = 7.0
+# A chain's working memory is about this many vectors of the rows, and this many matrices of the
+# coefficients by the coefficients and the basis, in double precision.
+_ROW_VECTORS = 6
+_MATRICES = 20
+FLOAT_BYTES = 8
+# A model is built once, at this level, and each chain moves it to its own.
+_ANY_LEVEL = 0.5
 
 
 class Schedule(NamedTuple):
@@ -31,6 +38,56 @@ class Schedule(NamedTuple):
     draws: int
     warmup: int
     thin: int = 1
+
+    @property
+    def sweeps(self) -> int:
+        return self.warmup + self.draws * self.thin
+
+
+class WorkingData(NamedTuple):
+    """A data set and its prior, in working units."""
+
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    censor: tuple[np.ndarray, np.ndarray] | None
+    prior: Prior
+
+
+class _Setting(NamedTuple):
+    """What differs between the chains of one model."""
+
+    tau: np.ndarray
+    dim: np.ndarray
+
+
+class _Chain(NamedTuple):
+    key: Any  # as raw integers
+    setting: tuple
+
+
+class _Running(NamedTuple):
+    chain: _Chain
+    state: chain.State
+
+
+class _Chunk(NamedTuple):
+    """What all chains share during one chunk of sweeps."""
+
+    shared: Any
+    first: np.int32
+    warmup: np.int32
+
+
+class _Advanced(NamedTuple):
+    state: chain.State
+    positions: Position
+    log_density: Any  # None unless the sampler searches for modes
+
+
+class _Searched(NamedTuple):
+    state: chain.State
+    score: np.ndarray  # the mean log density since the trial runs ended
 
 
 def chain_keys(generator: np.random.Generator, count: int) -> np.ndarray:
@@ -41,18 +98,83 @@ def _key(data: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def _start(shared: Any, item: Any, *, sampler: chain.Sampler, specialise: Callable) -> chain.State:
-    return chain.start(sampler, _key(item[0]), specialise(shared, *item[1]))
+def _start(shared: Any, item: _Chain, *, sampler: chain.Sampler, specialise: Callable) -> chain.State:
+    return chain.start(sampler, _key(item.key), specialise(shared, *item.setting))
 
 
-def _advance(shared: Any, item: Any, *, sampler: chain.Sampler, specialise: Callable, length: int) -> Any:
-    (model, first, warmup), ((key, setting), state) = shared, item
-    state, (positions, info) = chain.advance(
-        sampler, _key(key), state, specialise(model, *setting), first, length, warmup
+@partial(jax.jit, static_argnames=("sampler", "specialise"))
+def _start_all(shared: Any, block: _Chain, **static: Any) -> chain.State:
+    return jax.vmap(lambda item: _start(shared, item, **static))(block)
+
+
+def _advance(
+    chunk: _Chunk, item: _Running, *, sampler: chain.Sampler, specialise: Callable, length: int
+) -> _Advanced:
+    key = _key(item.chain.key)
+    model = specialise(chunk.shared, *item.chain.setting)
+    state, trace = chain.advance(sampler, key, item.state, model, chunk.first, length, chunk.warmup)
+    # Leaving out a density that nothing reads spares the sampler a pass over the rows.
+    return _Advanced(state, trace.position, trace.info.log_density if sampler.searches_modes else None)
+
+
+@dataclass(frozen=True)
+class _Runner:
+    """The two compiled programs of a run, and the loops that take a block of chains through them."""
+
+    start: Callable[[Any, _Chain], chain.State]
+    advance: Callable[[_Chunk, _Running], _Advanced]
+    shared: Any
+    schedule: Schedule
+    length: int
+
+    def _chunk(self, first: int) -> _Chunk:
+        return _Chunk(self.shared, np.int32(first), np.int32(self.schedule.warmup))
+
+    def search(self, chunks: range, block: _Chain, tick: Callable[[int], None]) -> _Searched:
+        """Start the chains, and run the chunks that come before any restart."""
+        state = self.start(self.shared, block)
+        scores = [np.zeros((len(block.key), 0))]
+        for first in chunks:
+            state, _, log_density = self.advance(self._chunk(first), _Running(block, state))
+            # The first half of warm-up goes on trial runs, which say nothing of where the chain settles.
+            scores.append(np.asarray(log_density)[:, max(self.schedule.warmup // 2 - first, 0) :])
+            tick(1)
+        settled = np.concatenate(scores, axis=1)
+        return _Searched(jax.device_get(state), settled.sum(axis=1) / max(settled.shape[1], 1))
+
+    def draw(self, chunks: range, block: _Running, tick: Callable[[int], None]) -> Position:
+        """Run the remaining chunks, and keep the draws that the schedule asks for."""
+        schedule = self.schedule
+        state = block.state
+        kept = []
+        for first in chunks:
+            state, positions, _ = self.advance(self._chunk(first), block._replace(state=state))
+            sweeps = np.arange(first, first + self.length)
+            wanted = (sweeps >= schedule.warmup) & (sweeps < schedule.sweeps) & (sweeps % schedule.thin == 0)
+            kept.append(jax.tree.map(lambda v, wanted=wanted: np.asarray(v)[:, wanted], positions))
+            tick(1)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
+
+
+def _compile(
+    sampler: chain.Sampler, specialise: Callable, shared: Any, block: _Chain, schedule: Schedule, length: int
+) -> _Runner:
+    """Compile the two programs side by side, for blocks like this one."""
+    static: dict[str, Any] = {"sampler": sampler, "specialise": specialise}
+    chunk = _Chunk(shared, np.int32(0), np.int32(schedule.warmup))
+    running = _Running(block, _start_all.eval_shape(shared, block, **static))
+    jobs = (
+        (_start, (shared, block), static),
+        (_advance, (chunk, running), static | {"length": length}),
     )
-    # Only the collapsed sampler's density is read, and leaving the others' out spares them a pass over the
-    # rows.
-    return state, positions, info.log_density if sampler is SAMPLERS["collapsed"] else None
+    start, advance = batch.in_parallel(lambda job, _: batch.program(*job, lean=sampler.compiles_lean), jobs)
+    return _Runner(start, advance, shared, schedule, length)
+
+
+def _chunks_before_restart(sampler: chain.Sampler, warmup: int, length: int) -> int:
+    if not sampler.searches_modes:
+        return 0
+    return min(math.ceil(_RESTART_AT * warmup / length), warmup // length)
 
 
 def _restart_hopeless(states: chain.State, scores: np.ndarray, chains: int) -> chain.State:
@@ -80,82 +202,40 @@ def run_chains(
 
     The draws come back with leading axes (setting, chain, draw).
     """
-    count, total = len(settings[0]) * schedule.chains, schedule.warmup + schedule.draws * schedule.thin
-    items = (
-        chain_keys(generator, count),
-        jax.tree.map(lambda v: np.repeat(v, schedule.chains, axis=0), settings),
-    )
+    setting_count = len(jax.tree.leaves(settings)[0])
+    count = setting_count * schedule.chains
+    repeated = jax.tree.map(lambda v: np.repeat(v, schedule.chains, axis=0), settings)
     size = block or batch.block_size(count, item_bytes)
-    blocks, shared = batch.blocks_of(items, size), batch.on_device(shared)
+    blocks = batch.blocks_of(_Chain(chain_keys(generator, count), repeated), size)
     length = max(1, min(_LONGEST_CHUNK, _ROWS_IN_CHUNK // (rows * size)))
-    static, warmup = {"sampler": sampler, "specialise": specialise}, np.int32(schedule.warmup)
+    runner = _compile(sampler, specialise, batch.on_device(shared), blocks[0], schedule, length)
 
-    # The two programs compile side by side.
-    state = _state_shapes(shared, blocks[0], **static)
-    jobs = (
-        (_start, (shared, blocks[0]), static),
-        (_advance, ((shared, warmup, warmup), (blocks[0], state)), static | {"length": length}),
-    )
-    lean = sampler in (SAMPLERS["collapsed"], SAMPLERS["published"])
-    start, advance = batch.in_parallel(lambda job, _: batch.program(*job, lean=lean), jobs)
+    chunks = range(0, schedule.sweeps, length)
+    pause = _chunks_before_restart(sampler, schedule.warmup, length)
+    search = partial(runner.search, chunks[:pause])
+    search_label = f"{label} (search)" if pause else None
+    searched = batch.joined(batch.in_parallel(search, blocks, item_bytes, search_label, pause), count)
 
-    chunks = range(0, total, length)
-    pause = (
-        min(math.ceil(_RESTART_AT * schedule.warmup / length), schedule.warmup // length)
-        if sampler is SAMPLERS["collapsed"]
-        else 0
-    )
-
-    def search(block: Any, tick: Callable[[int], None]) -> tuple[chain.State, np.ndarray]:
-        state, scores = start(shared, block), [np.zeros((size, 0))]
-        for first in chunks[:pause]:
-            state, _, log_density = advance((shared, np.int32(first), warmup), (block, state))
-            # The first half of warm-up goes on trial runs, which say nothing of where the chain settles.
-            scores.append(np.asarray(log_density)[:, max(schedule.warmup // 2 - first, 0) :])
-            tick(1)
-        settled = np.concatenate(scores, axis=1)
-        return jax.device_get(state), settled.sum(axis=1) / max(settled.shape[1], 1)
-
-    def draw(task: Any, tick: Callable[[int], None]) -> Position:
-        (block, state), kept = task, []
-        for first in chunks[pause:]:
-            state, positions, _ = advance((shared, np.int32(first), warmup), (block, state))
-            sweeps = np.arange(first, first + length)
-            wanted = (sweeps >= schedule.warmup) & (sweeps < total) & (sweeps % schedule.thin == 0)
-            kept.append(jax.tree.map(lambda v, wanted=wanted: np.asarray(v)[:, wanted], positions))
-            tick(1)
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
-
-    searched = batch.in_parallel(search, blocks, item_bytes, f"{label} (search)" if pause else None, pause)
-    states, scores = batch.joined(searched, count)
-    states = batch.blocks_of(_restart_hopeless(states, scores, schedule.chains), size)
-    tasks = list(zip(blocks, states, strict=True))
-    draws = batch.joined(batch.in_parallel(draw, tasks, item_bytes, label, len(chunks) - pause), count)
-    return jax.tree.map(lambda v: v.reshape(len(settings[0]), schedule.chains, *v.shape[1:]), draws)
+    states = batch.blocks_of(_restart_hopeless(searched.state, searched.score, schedule.chains), size)
+    running = [_Running(*pair) for pair in zip(blocks, states, strict=True)]
+    draw = partial(runner.draw, chunks[pause:])
+    draws = batch.joined(batch.in_parallel(draw, running, item_bytes, label, len(chunks) - pause), count)
+    return jax.tree.map(lambda v: v.reshape(setting_count, schedule.chains, *v.shape[1:]), draws)
 
 
-@partial(jax.jit, static_argnames=("sampler", "specialise"))
-def _start_all(shared: Any, block: Any, **static: Any) -> chain.State:
-    return jax.vmap(lambda item: _start(shared, item, **static))(block)
-
-
-def _state_shapes(shared: Any, block: Any, **static: Any) -> Any:
-    return _start_all.eval_shape(shared, block, **static)
-
-
-def _build(data: tuple, *, sampler: str, width: int, keep: tuple[int, ...]) -> Any:
-    return build_model(sampler, *data, width=width, keep=keep)
+def _build(data: WorkingData, tau: Any, *, sampler: chain.Sampler, width: int, keep: tuple[int, ...]) -> Any:
+    return sampler.build(data.X, data.y, tau, data.weights, data.censor, data.prior, width=width, keep=keep)
 
 
 def chain_bytes(X: np.ndarray, width: int) -> int:
     """Estimate the working memory of one chain."""
     n, p = X.shape
-    return 8 * (6 * n + 20 * (p + 1) * (p + 1 + width))
+    return FLOAT_BYTES * (_ROW_VECTORS * n + _MATRICES * (p + 1) * (p + 1 + width))
 
 
 def sample_levels(
-    sampler: str,
-    data: tuple,
+    sampler: chain.Sampler,
+    data: WorkingData,
     levels: np.ndarray,
     dims: np.ndarray,
     schedule: Schedule,
@@ -166,19 +246,20 @@ def sample_levels(
     label: str = "sampling",
     block: int | None = None,
 ) -> Position:
-    """Sample each pair of a level and a dimension. ``data`` is (X, y, weights, censor, prior)."""
-    X, y, *rest = data
-    with batch.precision(X.dtype):
-        model = batch.call(_build, (X, y, X.dtype.type(0.5), *rest), sampler=sampler, width=width, keep=keep)
+    """Sample each pair of a level and a dimension."""
+    n, p = data.X.shape
+    dtype = data.X.dtype
+    with batch.precision(dtype):
+        model = batch.call(_build, data, dtype.type(_ANY_LEVEL), sampler=sampler, width=width, keep=keep)
         return run_chains(
-            SAMPLERS[sampler],
-            at_level,
+            sampler,
+            sampler.at_level,
             model,
-            (levels.astype(X.dtype), dims.astype(np.int32)),
+            _Setting(levels.astype(dtype), dims.astype(np.int32)),
             schedule,
             generator,
-            rows=len(y) + X.shape[1] ** 2 * (1 + width),
-            item_bytes=chain_bytes(X, width),
+            rows=n + p**2 * (1 + width),
+            item_bytes=chain_bytes(data.X, width),
             label=label,
             block=block,
         )
@@ -186,22 +267,24 @@ def sample_levels(
 
 def working_data(
     data: Dataset, units: Units, prior: Prior, keep: tuple[int, ...] = (), repeat_censored: bool = False
-) -> tuple:
-    """Return (X, y, weights, censor, prior) in working units.
+) -> WorkingData:
+    """Restate the data and the prior in working units.
 
     A Gibbs sampler imputes one response for each row, so ``repeat_censored`` writes a censored row of
     weight w as w rows.
     """
-    weights, rows = data.row_weights, np.arange(len(data.y))
+    weights = data.row_weights
+    rows = np.arange(len(data.y))
     side = data.side
     if repeat_censored and side is not None:
         rows = np.repeat(rows, np.where(side == 0, 1, weights).astype(int))
         weights = np.where(side == 0, weights, 1)
-    y, censor = units.response(data.y[rows]), None
+    y = units.response(data.y[rows])
+    censor = None
     if side is not None:
         # Which rows are censored is settled before rounding can blur it.
-        censor = (
-            units.cast(np.where(side[rows] < 0, y, -np.inf)),
-            units.cast(np.where(side[rows] > 0, y, np.inf)),
-        )
-    return units.predictors(data.X[rows]), y, units.cast(weights[rows]), censor, units.prior(prior, keep)
+        lower = units.cast(np.where(side[rows] < 0, y, -np.inf))
+        upper = units.cast(np.where(side[rows] > 0, y, np.inf))
+        censor = lower, upper
+    X = units.predictors(data.X[rows])
+    return WorkingData(X, y, units.cast(weights[rows]), censor, units.prior(prior, keep))

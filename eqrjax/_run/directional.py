@@ -16,19 +16,61 @@ from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch, chains, exact
 from eqrjax._run.resampling import map_reweighted
 from eqrjax.core._bayes import chain
-from eqrjax.core._bayes.functions import SAMPLERS
-from eqrjax.core._bayes.posterior import Position, Regression, regression
+from eqrjax.core._bayes.posterior import Position, regression
 from eqrjax.core._bayes.prior import Prior
-from eqrjax.core._bayes.random_walk import metropolis
+from eqrjax.core._bayes.random_walk import WithContext, metropolis
 from eqrjax.core._linear import exact_qr
 from eqrjax.core._linear.directional import regressors
+
+# Each regression builds its own design. Beside the products of its columns, it holds about this many
+# copies of that design; a chain also holds this many vectors of the rows.
+_EXACT_DESIGNS = 4
+_CHAIN_DESIGNS = 2
+_CHAIN_VECTORS = 6
+# Exact fits run in blocks of this many, so that a fit and its bootstrap share one program.
+_EXACT_BLOCK = 4
+
+
+class Affine(NamedTuple):
+    """The map offset + matrix @ working, from working coefficients to estimates."""
+
+    offset: Any  # (..., 1 + k + p)
+    matrix: Any  # (..., 1 + k + p, free)
+
+
+class Item(NamedTuple):
+    """What sets one regression apart: its level, its working point, and its frame."""
+
+    tau: Any
+    point: Any
+    frame: Any
+
+
+class Rows(NamedTuple):
+    """The data of one regression."""
+
+    predictors: Any
+    response: Any
+    kernel: Any
+
+
+class _Shared(NamedTuple):
+    X: Any
+    Z: Any
+    weights: Any
+
+
+class _Setting(NamedTuple):
+    item: Item
+    prior: Prior
+    to_estimates: Affine | None  # only a prior given as a function needs it
 
 
 def complements(directions: np.ndarray) -> np.ndarray:
     """Return Γ_u for each unit direction, as (D, k, k − 1). For two responses it is u turned clockwise."""
     if directions.shape[1] == 2:
         return (directions[:, ::-1] * [1, -1])[:, :, None]
-    return np.linalg.qr(directions[:, :, None], mode="complete")[0][:, :, 1:]
+    return np.linalg.qr(directions[:, :, None], mode="complete").Q[:, :, 1:]
 
 
 class Geometry(NamedTuple):
@@ -53,108 +95,127 @@ class Geometry(NamedTuple):
         along = self.directions @ self.whitening / self.stretch[:, None]
         return np.concatenate([along[:, :, None], complements(along)], axis=2)
 
-    def affine(self, point: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (D, 1 + k + p) offset and the matrix that turn working coefficients into estimates.
+    @property
+    def free(self) -> int:
+        """The number of working coefficients in each regression, with the intercept."""
+        across = np.zeros((1, self.directions.shape[1] - 1))
+        return 1 + regressors(across, np.zeros((1, len(self.x_scale))), self.local).shape[1]
+
+    def batch_shape(self, levels: np.ndarray) -> tuple[int, int, int]:
+        """Return (K, M, D), which indexes the regressions."""
+        return len(levels), len(self.points), len(self.directions)
+
+    def affine(self, point: int) -> Affine:
+        """Return each direction's map from working coefficients to estimates, at one point.
 
         Estimates are the intercept, the normal and the slopes. A local model's slopes are zero.
         """
-        (count, k), p = self.directions.shape, len(self.x_scale)
-        free = regressors(np.zeros((1, k - 1)), np.zeros((1, p)), self.local).shape[1] + 1
+        count, k = self.directions.shape
+        normal = slice(1, 1 + k)
+        slopes = slice(1 + k, None)
         axes = self.whitening @ self.frames
-        both = np.zeros((count, 1 + k + p, 1 + free))
-        both[:, 0, 1], both[:, 1 : 1 + k, 0], both[:, 1 : 1 + k, 2 : 1 + k] = (
-            1,
-            axes[:, :, 0],
-            -axes[:, :, 1:],
-        )
+        # The first column is the offset, and the others are the matrix.
+        both = np.zeros((count, 1 + k + len(self.x_scale), 1 + self.free))
+        both[:, 0, 1] = 1
+        both[:, normal, 0] = axes[:, :, 0]
+        both[:, normal, 2 : 1 + k] = -axes[:, :, 1:]
         if self.local is None:
-            both[:, 1 + k :, 1 + k :] = np.diag(1 / self.x_scale)
-        both[:, 0] += self.y_center @ both[:, 1 : 1 + k] - self.points[point] @ both[:, 1 + k :]
+            both[:, slopes, slopes] = np.diag(1 / self.x_scale)
+        both[:, 0] += self.y_center @ both[:, normal] - self.points[point] @ both[:, slopes]
         # `axes[:, :, 0]` has an inner product of `stretch` with the caller's direction.
         both /= self.stretch[:, None, None]
-        return both[:, :, 0], both[:, :, 1:]
+        return Affine(both[:, :, 0], both[:, :, 1:])
+
+    def affines(self) -> Affine:
+        """Return the maps of all the points, with leading axes (M, D)."""
+        maps = [self.affine(point) for point in range(len(self.points))]
+        return Affine(np.stack([m.offset for m in maps]), np.stack([m.matrix for m in maps]))
 
     def estimates(self, working: np.ndarray) -> np.ndarray:
         """Convert (..., M, D, free) working coefficients."""
-        maps = map(self.affine, range(len(self.points)))
-        return np.stack(
-            [
-                offset + (matrix @ working[..., m, :, :, None])[..., 0]
-                for m, (offset, matrix) in enumerate(maps)
-            ],
-            axis=-3,
-        )
+        by_point = []
+        for point in range(len(self.points)):
+            offset, matrix = self.affine(point)
+            by_point.append(offset + (matrix @ working[..., point, :, :, None])[..., 0])
+        return np.stack(by_point, axis=-3)
 
     def shared(self, data: Dataset) -> tuple[np.ndarray, np.ndarray]:
         """Return the working predictors, measured from the first point, and the working responses."""
-        return ((data.X - self.points[0]) / self.x_scale).astype(self.dtype), (
-            (data.y - self.y_center) @ self.whitening
-        ).astype(self.dtype)
+        X = (data.X - self.points[0]) / self.x_scale
+        Z = (data.y - self.y_center) @ self.whitening
+        return X.astype(self.dtype), Z.astype(self.dtype)
 
-    def items(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def items(self, levels: np.ndarray) -> Item:
         """Return the level, working point and frame of each of the K·M·D regressions."""
-        k, m, d = np.indices((len(levels), len(self.points), len(self.directions))).reshape(3, -1)
-        return tuple(
-            v.astype(self.dtype)
-            for v in (levels[k], ((self.points - self.points[0]) / self.x_scale)[m], self.frames[d])
-        )  # type: ignore[return-value]
+        level, point, direction = np.indices(self.batch_shape(levels)).reshape(3, -1)
+        working_points = (self.points - self.points[0]) / self.x_scale
+        return Item(
+            tau=levels[level].astype(self.dtype),
+            point=working_points[point].astype(self.dtype),
+            frame=self.frames[direction].astype(self.dtype),
+        )
 
 
-def rows(X: Any, Z: Any, point: Any, frame: Any, local: str | None) -> tuple[Any, Any, Any]:
+def rows(X: Any, Z: Any, point: Any, frame: Any, local: str | None) -> Rows:
     """Return the predictors, response and kernel weights of one regression, for NumPy or JAX arrays."""
-    xp, turned, offset = Z.__array_namespace__(), Z @ frame, X - point[None, :]
+    xp = Z.__array_namespace__()
+    turned = Z @ frame
+    offset = X - point[None, :]
     kernel = xp.exp(-(offset**2).sum(axis=1) / 2) if local else xp.ones_like(turned[:, 0])
-    return regressors(turned[:, 1:], offset, local), turned[:, 0], kernel
+    return Rows(regressors(turned[:, 1:], offset, local), turned[:, 0], kernel)
 
 
-def _exact(data: tuple, item: tuple, *, local: str | None) -> exact_qr.QRFit:
-    (X, Z, weights), (tau, point, frame) = data, item
-    predictors, response, kernel = rows(X, Z, point, frame, local)
-    return exact_qr.qr(predictors, response, tau, weights=weights * kernel)
+def _exact(data: tuple, item: Item, *, local: str | None) -> exact_qr.QRFit:
+    X, Z, weights = data
+    predictors, response, kernel = rows(X, Z, item.point, item.frame, local)
+    return exact_qr.qr(predictors, response, item.tau, weights=weights * kernel)
+
+
+def _exact_bytes(n: int, free: int) -> int:
+    """Estimate the working memory of one exact fit."""
+    return exact.solver_bytes(n) + chains.FLOAT_BYTES * n * free * (free + _EXACT_DESIGNS)
+
+
+def _chain_bytes(n: int, free: int) -> int:
+    """Estimate the working memory of one chain."""
+    return chains.FLOAT_BYTES * n * (_CHAIN_VECTORS + free * (free + _CHAIN_DESIGNS))
 
 
 def exact_fits(
     data: Dataset, weights: np.ndarray, levels: np.ndarray, geometry: Geometry
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (B, K, M, D, free) working coefficients for the (B, n) weights, and which converged."""
-    free, shape = (
-        geometry.affine(0)[1].shape[2],
-        (len(weights), len(levels), len(geometry.points), len(geometry.directions)),
-    )
-    size = exact.solver_bytes(len(data.y)) + 8 * len(data.y) * free * (free + 4)
     with batch.precision(geometry.dtype):
-        working = *geometry.shared(data), weights.astype(geometry.dtype)
         fits = map_reweighted(
             _exact,
-            working,
+            _Shared(*geometry.shared(data), weights.astype(geometry.dtype)),
             geometry.items(levels),
-            item_bytes=size,
-            most=4,
+            item_bytes=_exact_bytes(len(data.y), geometry.free),
+            most=_EXACT_BLOCK,
             label="fitting",
             local=geometry.local,
         )
-    return np.concatenate([fits.intercept[..., None], fits.coef], axis=-1).reshape(*shape, -1).astype(
-        float
-    ), fits.converged.reshape(shape)
+    shape = (len(weights), *geometry.batch_shape(levels))
+    working = np.concatenate([fits.intercept[..., None], fits.coef], axis=-1)
+    return working.reshape(*shape, -1).astype(float), fits.converged.reshape(shape)
 
 
 @lru_cache
-def _specialiser(local: str | None, with_context: bool) -> Callable:
-    def specialise(
-        shared: tuple, tau: jax.Array, point: jax.Array, frame: jax.Array, prior: Prior, context: Any
-    ) -> Any:
-        X, Z, weights = shared
-        predictors, response, kernel = rows(X, Z, point, frame, local)
-        model: Regression = regression(predictors, response, tau, weights * kernel, None, prior)
-        return (model, context) if with_context else model
+def _specialiser(local: str | None) -> Callable:
+    """Return the function that builds one regression. It is cached because programs are looked up by it."""
+
+    def specialise(shared: _Shared, item: Item, prior: Prior, to_estimates: Affine | None) -> Any:
+        predictors, response, kernel = rows(shared.X, shared.Z, item.point, item.frame, local)
+        model = regression(predictors, response, item.tau, shared.weights * kernel, None, prior)
+        return model if to_estimates is None else WithContext(model, to_estimates)
 
     return specialise
 
 
 @lru_cache(8)
 def _walker(log_prior: Callable, responses: int) -> chain.Sampler:
-    def in_working_units(position: Position, context: tuple[jax.Array, jax.Array]) -> jax.Array:
-        estimate = context[0] + context[1] @ jnp.append(position.intercept, position.coef)
+    def in_working_units(position: Position, to_estimates: Affine) -> jax.Array:
+        estimate = to_estimates.offset + to_estimates.matrix @ jnp.append(position.intercept, position.coef)
         return log_prior(estimate[0], estimate[1 : 1 + responses], estimate[1 + responses :])
 
     return metropolis(in_working_units)
@@ -164,33 +225,35 @@ def sample(
     data: Dataset,
     levels: np.ndarray,
     geometry: Geometry,
-    sampler: str | Callable,
+    sampler: chain.Sampler,
     prior: Prior,
+    log_prior: Callable | None,
     schedule: chains.Schedule,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (K, M, D, chains, draws, free) working coefficients, and σ in working units.
 
-    Each field of ``prior`` has one entry for each regression. A callable ``sampler`` is a log prior.
+    Each field of ``prior`` has one entry for each regression. Given a ``log_prior`` on the estimates, a
+    random walk takes the sampler's place.
     """
-    shape, context = (len(levels), len(geometry.points), len(geometry.directions)), None
-    if callable(sampler):
-        maps = zip(*map(geometry.affine, range(shape[1])), strict=True)
-        context = tuple(np.concatenate(parts * len(levels)) for parts in maps)
-    free = geometry.affine(0)[1].shape[2]
+    to_estimates = None
+    if log_prior is not None:
+        sampler = _walker(log_prior, data.y.shape[1])
+        # The maps are the same at every level.
+        to_estimates = jax.tree.map(lambda v: np.concatenate([*v] * len(levels)), geometry.affines())
+    settings = _Setting(geometry.items(levels), prior, to_estimates)
     with batch.precision(geometry.dtype):
         drawn: Any = chains.run_chains(
-            _walker(sampler, data.y.shape[1]) if callable(sampler) else SAMPLERS[sampler],
-            _specialiser(geometry.local, callable(sampler)),
-            (*geometry.shared(data), data.row_weights.astype(geometry.dtype)),
-            (*geometry.items(levels), *jax.tree.map(lambda v: v.astype(geometry.dtype), (prior, context))),
+            sampler,
+            _specialiser(geometry.local),
+            _Shared(*geometry.shared(data), data.row_weights.astype(geometry.dtype)),
+            jax.tree.map(lambda v: v.astype(geometry.dtype), settings),
             schedule,
             generator,
-            rows=len(data.y) * free,
-            item_bytes=8 * len(data.y) * (6 + free * (free + 2)),
+            rows=len(data.y) * geometry.free,
+            item_bytes=_chain_bytes(len(data.y), geometry.free),
             label="sampling",
         )
+    shape = (*geometry.batch_shape(levels), schedule.chains, schedule.draws)
     working = np.concatenate([drawn.intercept[..., None], drawn.coef], axis=-1)
-    return working.reshape(*shape, *working.shape[1:]).astype(float), drawn.scale.reshape(
-        *shape, *working.shape[1:3]
-    ).astype(float)
+    return working.reshape(*shape, -1).astype(float), drawn.scale.reshape(shape).astype(float)

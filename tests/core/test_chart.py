@@ -3,6 +3,8 @@
 The Jacobian moves the posterior too little for Geweke's test to see an error in it.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,13 @@ P, DIM = 5, 2
 FREE = 1 + DIM + DIM * (P - DIM) + 1 + (P - DIM)
 
 
+class Parameters(NamedTuple):
+    working: Any
+    log_scale: Any
+    projection: Any
+    spare: Any
+
+
 @jax.jit
 def evaluate(X, y, pivots, point):
     model = envelope(X, y, 0.3, width=DIM)
@@ -28,34 +37,39 @@ def evaluate(X, y, pivots, point):
 
     def decoded(point):
         working, scale, basis, _ = normal_coordinates.from_point(point, chart, approximation)
-        direction = normal_coordinates._row_geometry(working[1:][pivots], chart, approximation)[0]
-        spare = (normal_coordinates.unpack(point, chart)[1] * direction).sum(axis=1)
-        return working, jnp.log(scale), basis @ jnp.linalg.solve(basis.T @ basis, basis.T), spare
+        direction, _ = normal_coordinates._row_geometry(working[1:][pivots], chart, approximation)
+        spare = (normal_coordinates.unpack(point, chart).rows * direction).sum(axis=1)
+        return Parameters(working, jnp.log(scale), basis @ jnp.linalg.solve(basis.T @ basis, basis.T), spare)
 
-    working, log_scale, projection, _ = values = decoded(point)
-    posterior = log_envelope(working, jnp.exp(log_scale), jnp.linalg.eigh(projection)[1][:, -DIM:], model)
-    return (
-        normal_coordinates.log_density(point, chart, approximation, model),
-        posterior,
-        values,
-        jax.jacfwd(decoded)(point),
-    )
+    values = decoded(point)
+    basis = jnp.linalg.eigh(values.projection).eigenvectors[:, -DIM:]
+    posterior = log_envelope(values.working, jnp.exp(values.log_scale), basis, model)
+    density = normal_coordinates.log_density(point, chart, approximation, model)
+    return density, posterior, values, jax.jacfwd(decoded)(point)
 
 
 def test_the_density_in_any_chart_is_the_posterior_times_the_volume_element():
     rng = np.random.default_rng(0)
-    X, y, offsets, chances = rng.normal(size=(12, P)), rng.normal(size=12), [], []
+    X = rng.normal(size=(12, P))
+    y = rng.normal(size=12)
+    offsets = []
+    chances = []
     for _ in range(20):
-        pivots, point = rng.permutation(P)[:DIM], rng.normal(size=1 + P + P * DIM + 1)
-        density, posterior, (_, _, projection, spare), rates = jax.device_get(evaluate(X, y, pivots, point))
-        tangents = np.vstack(
-            [rates[0][:1], projection @ rates[0][1:], rates[1], rates[2].reshape(P * P, -1), rates[3]]
-        )
-        log_volume = np.log(np.linalg.svd(tangents, compute_uv=False)[:FREE]).sum()
-        chances.append(np.linalg.det(projection[np.ix_(pivots, pivots)]))
-        offsets.append(
-            density - posterior - log_volume - np.log(chances[-1]) - stats.norm.logpdf(spare).sum()
-        )
+        pivots = rng.permutation(P)[:DIM]
+        point = rng.normal(size=1 + P + P * DIM + 1)
+        density, posterior, values, rates = jax.device_get(evaluate(X, y, pivots, point))
+        tangents = [
+            rates.working[:1],
+            values.projection @ rates.working[1:],
+            rates.log_scale,
+            rates.projection.reshape(P * P, -1),
+            rates.spare,
+        ]
+        log_volume = np.log(np.linalg.svd(np.vstack(tangents), compute_uv=False)[:FREE]).sum()
+        chance = np.linalg.det(values.projection[np.ix_(pivots, pivots)])
+        log_spare = stats.norm.logpdf(values.spare).sum()
+        chances.append(chance)
+        offsets.append(density - posterior - log_volume - np.log(chance) - log_spare)
     # The points lie both near their charts' axes and far from them, so a wrong power would show.
     assert np.ptp(np.log(chances)) > 0.1
     assert np.ptp(offsets) < 1e-7

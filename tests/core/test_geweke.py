@@ -5,6 +5,8 @@ of the kernel. A correct kernel leaves the joint distribution as it was. Replica
 comparison with fresh draws from the prior is an ordinary z test. The simulator uses NumPy and SciPy only.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 import pytest
@@ -16,8 +18,11 @@ from tests.support import Z_LIMIT
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-ROWS, P, TAU, LOWER, UPPER = 7, 4, 0.3, -2.0, 5.0
-REPLICATES, ROUNDS = 3000, 8
+ROWS, P = 7, 4
+TAU = 0.3
+LOWER, UPPER = -2.0, 5.0
+REPLICATES = 3000
+ROUNDS = 8
 FIXED_X = np.random.default_rng(0).normal(size=(ROWS, P))
 PRIOR = eq.Prior(
     scale_shape=5.0,
@@ -30,6 +35,14 @@ PRIOR = eq.Prior(
 ENVELOPE_PRIOR = PRIOR._replace(
     material_scale=9.0, material_dof=7.0, immaterial_scale=2.0, immaterial_dof=6.0
 )
+
+
+class Predictors(NamedTuple):
+    """The parameters of the predictors' distribution: μ_X, Ω₁⁻¹ and Ω₂⁻¹."""
+
+    mean: Any
+    material: Any
+    immaterial: Any
 
 
 def root(matrices, power):
@@ -46,11 +59,12 @@ def paper_bases(basis):
 
 
 def draw_nuisance(rng, count, dim):
-    parts = (dim, 9.0, 7.0), (P - dim, 2.0, 6.0)
-    precisions = [
-        stats.wishart(dof, np.eye(k) / scale).rvs(count, rng).reshape(count, k, k) for k, scale, dof in parts
-    ]
-    return rng.normal(size=(count, P)), *precisions
+    def precision(order, scale, dof):
+        return stats.wishart(dof, np.eye(order) / scale).rvs(count, rng).reshape(count, order, order)
+
+    material = precision(dim, ENVELOPE_PRIOR.material_scale, ENVELOPE_PRIOR.material_dof)
+    immaterial = precision(P - dim, ENVELOPE_PRIOR.immaterial_scale, ENVELOPE_PRIOR.immaterial_dof)
+    return Predictors(rng.normal(size=(count, P)), material, immaterial)
 
 
 def draw_prior(rng, count, dim):
@@ -59,10 +73,9 @@ def draw_prior(rng, count, dim):
     intercept = 0.5 + rng.normal(size=count)
     if dim is None:
         return eq.core.Position(intercept, coef, scale), None
-    basis = paper_bases(rng.normal(size=(count, P, dim)))[0]
-    return eq.core.Position(
-        intercept, (basis @ basis.mT @ coef[..., None])[..., 0], scale, basis
-    ), draw_nuisance(rng, count, dim)
+    basis, _ = paper_bases(rng.normal(size=(count, P, dim)))
+    coef = (basis @ basis.mT @ coef[..., None])[..., 0]
+    return eq.core.Position(intercept, coef, scale, basis), draw_nuisance(rng, count, dim)
 
 
 def draw_data(rng, position, nuisance, sampler):
@@ -73,21 +86,18 @@ def draw_data(rng, position, nuisance, sampler):
             # These are integrated out, so they are drawn afresh. A flat prior on the mean is the same as
             # seeing only the centred predictors.
             nuisance = draw_nuisance(rng, count, position.basis.shape[2])
-        parts = [
-            basis @ root(precision, -0.5)
-            for basis, precision in zip(paper_bases(position.basis), nuisance[1:], strict=True)
-        ]
+        first, second = paper_bases(position.basis)
+        parts = [first @ root(nuisance.material, -0.5), second @ root(nuisance.immaterial, -0.5)]
         X = rng.normal(size=X.shape) @ np.concatenate(parts, axis=2).mT
-        X = X - X.mean(axis=1, keepdims=True) if sampler == "collapsed" else X + nuisance[0][:, None]
+        X = X - X.mean(axis=1, keepdims=True) if sampler == "collapsed" else X + nuisance.mean[:, None]
     above, below = rng.exponential(size=(2, count, ROWS))
     y = position.intercept[:, None] + (X @ position.coef[..., None])[..., 0]
     return X, np.clip(y + position.scale[:, None] * (above / TAU - below / (1 - TAU)), LOWER, UPPER)
 
 
 def statistics(position, nuisance, X, y, sampler):
-    residual = (y - position.intercept[:, None] - (X @ position.coef[..., None])[..., 0]) / position.scale[
-        :, None
-    ]
+    residual = y - position.intercept[:, None] - (X @ position.coef[..., None])[..., 0]
+    residual /= position.scale[:, None]
     coefficients = np.column_stack([position.intercept, position.coef])
     found = [np.log(position.scale), np.log(position.scale) ** 2, *coefficients.T, *np.abs(coefficients).T]
     found += [
@@ -96,7 +106,8 @@ def statistics(position, nuisance, X, y, sampler):
         np.linalg.norm(position.coef, axis=1),
     ]
     if nuisance is not None:
-        projection, centered = position.basis @ position.basis.mT, X - X.mean(axis=1, keepdims=True)
+        projection = position.basis @ position.basis.mT
+        centered = X - X.mean(axis=1, keepdims=True)
         scatter = centered.mT @ centered
         found += [
             *projection[:, 0].T,
@@ -105,23 +116,24 @@ def statistics(position, nuisance, X, y, sampler):
         ]
         found += [np.log(np.linalg.norm(projection @ scatter - scatter @ projection, axis=(1, 2)))]
         found += [
-            np.linalg.slogdet(position.basis.mT @ m @ position.basis)[1]
+            np.linalg.slogdet(position.basis.mT @ m @ position.basis).logabsdet
             for m in (scatter, np.linalg.inv(scatter))
         ]
     if sampler == "published":
         found += [
-            *(np.linalg.slogdet(m)[1] for m in nuisance[1:]),
-            nuisance[1][:, 0, 0],
-            *np.abs(nuisance[0]).T,
+            np.linalg.slogdet(nuisance.material).logabsdet,
+            np.linalg.slogdet(nuisance.immaterial).logabsdet,
+            nuisance.material[:, 0, 0],
+            *np.abs(nuisance.mean).T,
+            np.log(np.linalg.norm(X.mean(axis=1) - nuisance.mean, axis=1)),
         ]
-        found += [np.log(np.linalg.norm(X.mean(axis=1) - nuisance[0], axis=1))]
     return np.array(found)
 
 
 def largest_z(sampler, dim=None):
-    prior = (
-        PRIOR if dim is None else ENVELOPE_PRIOR._replace(center_sd=1.0 if sampler == "published" else None)
-    )
+    prior = PRIOR if dim is None else ENVELOPE_PRIOR
+    if sampler == "published":
+        prior = prior._replace(center_sd=1.0)
 
     @jax.jit
     @jax.vmap
@@ -129,22 +141,24 @@ def largest_z(sampler, dim=None):
         kernel = eq.core.kernel(sampler, X, y, TAU, dim=dim or 0, prior=prior, censor=(LOWER, UPPER))
         state = kernel.init(key, position)
         if sampler == "published":
-            state = state._replace(
-                tuning=metropolis_within_gibbs.Nuisance(nuisance[0] - X.mean(axis=0), *nuisance[1:], 0.5)
-            )
+            center = nuisance.mean - X.mean(axis=0)
+            tuning = metropolis_within_gibbs.Nuisance(center, nuisance.material, nuisance.immaterial, 0.5)
+            state = state._replace(tuning=tuning)
         state, _ = kernel.step(jax.random.fold_in(key, 1), state)
-        return state.position, (
-            state.tuning[0] + X.mean(axis=0),
-            *state.tuning[1:3],
-        ) if sampler == "published" else nuisance
+        if sampler == "published":
+            tuning = state.tuning
+            mean = tuning.center + X.mean(axis=0)
+            nuisance = Predictors(mean, tuning.material_precision, tuning.immaterial_precision)
+        return state.position, nuisance
 
     rng = np.random.default_rng(1)
-    start = position, nuisance = draw_prior(rng, REPLICATES, dim)
+    position, nuisance = draw_prior(rng, REPLICATES, dim)
+    start = position
     for key in jax.random.split(jax.random.key(0), (ROUNDS, REPLICATES)):
         data = draw_data(rng, position, nuisance, sampler)
         position, nuisance = jax.device_get(step(key, position, nuisance, *data))
     # A kernel that never moved would pass too.
-    assert np.corrcoef(start[0].coef[:, 0], position.coef[:, 0])[0, 1] < 0.7
+    assert np.corrcoef(start.coef[:, 0], position.coef[:, 0])[0, 1] < 0.7
     moved = statistics(position, nuisance, *data, sampler)
     fresh = draw_prior(rng, 10 * REPLICATES, dim)
     direct = statistics(*fresh, *draw_data(rng, *fresh, sampler), sampler)

@@ -11,11 +11,13 @@ LEAST_P_VALUE = 1e-5
 
 @pytest.mark.parametrize("residual", [0.0, 1e-6, 0.3, -50.0])
 def test_latent_scale_is_generalised_inverse_gaussian_even_in_float32(residual):
-    tau, scale = 0.2, 0.7
+    tau = 0.2
+    scale = 0.7
     draws = latent.draw_latent_scale(
         jax.random.key(0), jnp.full(20_000, residual), jnp.float32(scale), jnp.float32(tau)
     )
-    chi, psi = residual**2 * tau * (1 - tau) / (2 * scale), 1 / (2 * scale * tau * (1 - tau))
+    chi = residual**2 * tau * (1 - tau) / (2 * scale)
+    psi = 1 / (2 * scale * tau * (1 - tau))
     law = (
         stats.gamma(0.5, scale=2 / psi)
         if residual == 0
@@ -27,7 +29,8 @@ def test_latent_scale_is_generalised_inverse_gaussian_even_in_float32(residual):
 
 @pytest.mark.parametrize(("limit", "side"), [(-3.0, -1), (2.0, -1), (-3.0, 1), (2.0, 1)])
 def test_censored_rows_are_truncated_asymmetric_laplace(x64, limit, side):
-    tau, scale = 0.3, 0.8
+    tau = 0.3
+    scale = 0.8
     draws = latent.draw_uncensored(
         jax.random.key(1), jnp.full(20_000, limit), scale, tau, jnp.full(20_000, float(side))
     )

@@ -76,6 +76,7 @@ FLOAT32 = {
     [pytest.param(name, marks=() if index < 3 else pytest.mark.slow) for index, name in enumerate(FLOAT32)],
 )
 def test_float32_is_within_a_tenth_of_a_standard_error(name):
-    double, single = FLOAT32[name](), FLOAT32[name](dtype="float32")
+    double = FLOAT32[name]()
+    single = FLOAT32[name](dtype="float32")
     assert 0 < np.abs((single.coef - double.coef) / double.se).max() < 0.1
     np.testing.assert_allclose(single.se, double.se, rtol=0.15)

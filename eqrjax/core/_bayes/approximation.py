@@ -25,6 +25,8 @@ _ITERATIONS = 30
 _COOLING = 0.73
 # The smoothed loss is close to quadratic within this many bandwidths, so no step moves the fit farther.
 _TRUST = 1.5
+# The first guess at the residuals' density spreads them evenly over this many typical residuals.
+_FIRST_WIDTH = 4
 # Chains start this many posterior sds apart, so that R-hat means something.
 _OVERDISPERSION = 2.0
 
@@ -39,22 +41,56 @@ class Approximation(NamedTuple):
     scale_spread: Float[Array, ""]
 
 
-def _row_terms(residual: Array, bandwidth: Array, scale: Array, model: Regression) -> tuple[Array, ...]:
-    """Return each row's expected loss, and its first two derivatives in the residual."""
+class _RowTerms(NamedTuple):
+    """Each row's expected loss, and its first two derivatives in the residual."""
+
+    loss: Float[Array, " n"]
+    slope: Float[Array, " n"]
+    curvature: Float[Array, " n"]
+
+
+def _row_terms(residual: Array, bandwidth: Array, scale: Array, model: Regression) -> _RowTerms:
     loss = smoothed_check_loss(residual, model.tau, bandwidth)
     slope = smoothed_score(residual, model.tau, bandwidth)
     curvature = normal_pdf(residual / bandwidth) / bandwidth
     if model.side is None:
-        return loss, slope, curvature
+        return _RowTerms(loss, slope, curvature)
     limit, level = as_left_censored(residual / scale, model.tau, model.side)
     tail = (1 - level) * jnp.exp(-level * jnp.maximum(limit, 0))
     hazard = level * tail / (1 - tail)
     seen = model.side == 0
-    return (
+    return _RowTerms(
         jnp.where(seen, loss, scale * (1 - limit * hazard)),
         jnp.where(seen, slope, model.side * hazard),
         jnp.where(seen, curvature, (limit > 0) * hazard * level / (1 - tail) / scale),
     )
+
+
+def _newton_step(
+    current: Approximation, extra_bandwidth: Array, count: Array, model: Regression
+) -> Approximation:
+    matrix = model.design.matrix
+    weights = model.weights
+    residual = model.y - matrix @ current.mean
+    bandwidth = jnp.sqrt(jnp.square(matrix @ current.root.T).sum(axis=1) + extra_bandwidth**2)
+    rows = _row_terms(residual, bandwidth, current.scale, model)
+    scale = model.known_scale
+    if scale is None:
+        shape, rate = scale_prior(current.mean, model)
+        scale = (rate + weights @ rows.loss) / (shape + count)
+
+    prior = prior_information(scale, model)
+    precision = gram(matrix, weights * rows.curvature / scale, model.products) + prior.precision
+    precision = (precision + current.precision) / 2
+    root = linalg.inverse_cholesky(precision)
+    gradient = (weights * rows.slope / scale) @ matrix + prior.shift - prior.precision @ current.mean
+    step = root.T @ (root @ gradient)
+
+    length = jnp.sqrt(weighted_mean(jnp.square(matrix @ step / bandwidth), weights))
+    # A normal prior can lie far from the data, and where it dominates the objective is quadratic.
+    prior_share = step @ prior.precision @ step / (step @ precision @ step + jnp.finfo(step.dtype).tiny)
+    damping = jnp.maximum(_TRUST / jnp.maximum(length, _TRUST), jnp.minimum(prior_share, 1))
+    return Approximation(current.mean + damping * step, precision, root, scale, current.scale_spread)
 
 
 def approximate(model: Regression) -> Approximation:
@@ -63,36 +99,23 @@ def approximate(model: Regression) -> Approximation:
     Under a Gaussian each row's residual is normal, so its expected check loss is the smoothed one, with
     the sd of the fit at that row as the bandwidth.
     """
-    matrix, weights = model.design.matrix, model.weights
+    matrix = model.design.matrix
+    weights = model.weights
     count = weights.sum()
     start = least_squares(model.design, model.y, weights)
-    size = weighted_mean(jnp.abs(model.y - matrix @ start), weights) + model.scale_rate / count
+    typical = weighted_mean(jnp.abs(model.y - matrix @ start), weights) + model.scale_rate / count
+    # At the median, σ is half the mean absolute residual.
+    scale = typical / 2 if model.known_scale is None else model.known_scale
+    precision = gram(matrix, weights, model.products) / (_FIRST_WIDTH * typical * scale)
+    seen = count if model.side is None else weights @ (model.side == 0)
+    spread = lax.rsqrt(seen + model.scale_shape) if model.known_scale is None else jnp.zeros_like(typical)
+    first = Approximation(start, precision, linalg.inverse_cholesky(precision), scale, spread)
 
     def improve(iteration: Array, current: Approximation) -> Approximation:
-        residual = model.y - matrix @ current.mean
-        extra = size * _COOLING ** iteration.astype(size.dtype)
-        bandwidth = jnp.sqrt(jnp.square(matrix @ current.root.T).sum(axis=1) + extra**2)
-        loss, slope, curvature = _row_terms(residual, bandwidth, current.scale, model)
-        shape, rate = scale_prior(current.mean, model)
-        scale = (rate + weights @ loss) / (shape + count) if model.known_scale is None else model.known_scale
-        prior_precision, prior_shift = prior_information(scale, model)
-        precision = gram(matrix, weights * curvature / scale, model.products) + prior_precision
-        precision = (precision + current.precision) / 2
-        root = linalg.inverse_cholesky(precision)
-        gradient = (weights * slope / scale) @ matrix + prior_shift - prior_precision @ current.mean
-        step = root.T @ (root @ gradient)
-        length = jnp.sqrt(weighted_mean(jnp.square(matrix @ step / bandwidth), weights))
-        # A normal prior can lie far from the data, and where it dominates the objective is quadratic.
-        prior_share = step @ prior_precision @ step / (step @ precision @ step + jnp.finfo(size.dtype).tiny)
-        damping = jnp.maximum(_TRUST / jnp.maximum(length, _TRUST), jnp.minimum(prior_share, 1))
-        return Approximation(current.mean + damping * step, precision, root, scale, current.scale_spread)
+        extra_bandwidth = typical * _COOLING ** jnp.asarray(iteration).astype(typical.dtype)
+        return _newton_step(current, extra_bandwidth, count, model)
 
-    scale = size / 2 if model.known_scale is None else model.known_scale
-    precision = gram(matrix, weights, model.products) / (4 * size * scale)
-    seen = count if model.side is None else weights @ (model.side == 0)
-    spread = lax.rsqrt(seen + model.scale_shape) if model.known_scale is None else jnp.zeros_like(size)
-    first = Approximation(start, precision, linalg.inverse_cholesky(precision), scale, spread)
-    return lax.fori_loop(0, _ITERATIONS, lambda i, a: improve(jnp.asarray(i), a), first)
+    return lax.fori_loop(0, _ITERATIONS, improve, first)
 
 
 def dispersed_start(key: PRNGKeyArray, approximation: Approximation, model: Regression) -> Position:

@@ -14,13 +14,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from eqrjax.core._bayes import jumps, normal_coordinates
 from eqrjax.core._bayes.approximation import Approximation, approximate
-from eqrjax.core._bayes.chain import Info, Sampler, State
-from eqrjax.core._bayes.envelope_posterior import Envelope, log_envelope
-from eqrjax.core._bayes.hmc import FIRST_STEP_SIZE, hamiltonian_move, tuned_step_size
+from eqrjax.core._bayes.chain import Info, Lengths, Sampler, State
+from eqrjax.core._bayes.envelope_posterior import Envelope, log_envelope, padded_envelope
+from eqrjax.core._bayes.hmc import FIRST_STEP_SIZE, HMC, hamiltonian_move, tuned_step_size
 from eqrjax.core._bayes.posterior import Position, position_of, total_loss, working_coef
 from eqrjax.core._numerics import subspace_search
 from eqrjax.core._numerics.random_draws import choose
-from eqrjax.core._numerics.subspace import draw_pivots, exchange, orthonormal, restricted_fit
+from eqrjax.core._numerics.subspace import draw_pivots, exchange, in_use, orthonormal, restricted_fit
 from eqrjax.core._numerics.trees import select
 
 _EXCHANGES = 3
@@ -41,9 +41,34 @@ class Tuning(NamedTuple):
     best_score: Array
 
 
+class _Charted(NamedTuple):
+    """Where the chain stands: a chart, the eigenvectors that define it, and a point in it."""
+
+    pivots: Array
+    point: Array
+    chart: normal_coordinates.Chart
+    log_density: Array
+
+
+class _Noise(NamedTuple):
+    """The uniform draws of one sweep, by their use."""
+
+    spare: Array
+    pivots: Array
+    exchanges: Array
+    jitter: Array
+    jumps: Array
+
+
+def _at_level(model: Envelope, tau: Array, dim: Array) -> Envelope:
+    active = in_use(dim, len(model.active))
+    return model._replace(active=active, regression=model.regression._replace(tau=tau))
+
+
 def find_starts(key: PRNGKeyArray, approximation: Approximation, model: Envelope, count: int) -> Position:
     """Return the best few distinct positions of a random search, best first."""
-    regression, p = model.regression, len(model.eigenvalues)
+    regression = model.regression
+    p = len(model.eigenvalues)
     plain_loss = total_loss(approximation.mean, regression) + regression.scale_rate
 
     def assess(basis: Array) -> tuple[Array, Position]:
@@ -55,9 +80,8 @@ def find_starts(key: PRNGKeyArray, approximation: Approximation, model: Envelope
         return log_envelope(working, scale, basis, model) + log_volume, position
 
     dtype = model.eigenvalues.dtype
-    noise = jax.random.uniform(
-        key, (_CANDIDATES, p + subspace_search.EXTRA_NOISE), dtype, jnp.finfo(dtype).tiny
-    )
+    shape = _CANDIDATES, p + subspace_search.EXTRA_NOISE
+    noise = jax.random.uniform(key, shape, dtype, jnp.finfo(dtype).tiny)
     estimate, variance = normal_coordinates.slope_summary(approximation, p)
     summary = model.eigenvalues, estimate, variance, regression.weights.sum(), model.active
     return subspace_search.search(noise, assess, summary, count)
@@ -71,83 +95,96 @@ def _init(key: PRNGKeyArray, model: Envelope, position: Position | None) -> Stat
         trials = jax.tree.map(lambda value: jnp.stack([value] * _TRIALS), position)
     first = jax.tree.map(lambda values: values[0], trials)
     step_size = jnp.full_like(first.scale, FIRST_STEP_SIZE)
-    return State(first, Tuning(approximation, step_size, trials, 0 * step_size, first, step_size - jnp.inf))
+    tuning = Tuning(
+        approximation,
+        step_size,
+        trials,
+        trial_score=jnp.zeros_like(step_size),
+        best=first,
+        best_score=jnp.full_like(step_size, -jnp.inf),
+    )
+    return State(first, tuning)
 
 
 def _exchange_pivots(
-    uniforms: Array,
-    pivots: Array,
-    point: Array,
-    chart: normal_coordinates.Chart,
-    tuning: Tuning,
-    model: Envelope,
-) -> tuple[Array, normal_coordinates.Chart]:
+    uniforms: Array, start: _Charted, approximation: Approximation, model: Envelope
+) -> _Charted:
     """Propose other eigenvectors for the chart, keeping the standard normal coordinates as they are."""
-    approximation = tuning.approximation
     estimate, variance = normal_coordinates.slope_summary(approximation, len(model.eigenvalues))
     # Eigenvectors that carry a clear slope are proposed to enter more often, and to leave less often.
     appeal = 1 + estimate**2 / variance
 
     def odds(of: normal_coordinates.Chart) -> tuple[Array, Array]:
-        leaving, entering = (1 / appeal) @ of.axes, appeal * of.outside
+        leaving = (1 / appeal) @ of.axes
+        entering = appeal * of.outside
         return leaving / leaving.sum(), entering / entering.sum()
 
-    def attempt(current: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        old_pivots, old_point, old_chart, old_density = current
-        (slot_draw, entering_draw, accept_draw), first = inputs
-        leave, enter = odds(old_chart)
-        slot = choose(slot_draw, leave)
-        # The first pass exchanges a pivot with itself, to find the density where the chain stands.
-        entering = jnp.where(first, old_pivots[slot], choose(entering_draw, enter))
-        coefficients, rows, scale = normal_coordinates.unpack(old_point, old_chart)
-        new_pivots, rows = exchange(old_pivots, rows, slot, entering)
-        new_point = normal_coordinates.pack(coefficients, rows, scale)
-        new_chart = normal_coordinates.chart_at(new_pivots, approximation, model)
-        density = normal_coordinates.log_density(new_point, new_chart, approximation, model)
-        back_leave, back_enter = odds(new_chart)
-        hastings = back_leave[slot] * back_enter[old_pivots[slot]] / (leave[slot] * enter[entering])
-        accept = first | model.active.any() & (jnp.log(accept_draw / hastings) < density - old_density)
-        return select(accept, (new_pivots, new_point, new_chart, density), current), None
+    def attempt(current: _Charted, draws: jumps.Attempt) -> tuple[_Charted, None]:
+        leave, enter = odds(current.chart)
+        slot = choose(draws.slot, leave)
+        leaving = current.pivots[slot]
+        entering = jnp.where(draws.is_first, leaving, choose(draws.entering, enter))
+        parts = normal_coordinates.unpack(current.point, current.chart)
+        pivots, rows = exchange(current.pivots, parts.rows, slot, entering)
+        point = normal_coordinates.pack(parts._replace(rows=rows))
+        chart = normal_coordinates.chart_at(pivots, approximation, model)
+        density = normal_coordinates.log_density(point, chart, approximation, model)
+        back_leave, back_enter = odds(chart)
+        hastings = back_leave[slot] * back_enter[leaving] / (leave[slot] * enter[entering])
+        passes = jnp.log(draws.accept / hastings) < density - current.log_density
+        accept = draws.is_first | (model.active.any() & passes)
+        return select(accept, _Charted(pivots, point, chart, density), current), None
 
-    inputs = uniforms.reshape(-1, 3), jnp.arange(_EXCHANGES + 1) == 0
-    return lax.scan(attempt, (pivots, point, chart, jnp.zeros_like(point[0])), inputs)[0][1:3]
+    last, _ = lax.scan(attempt, start, jumps.attempts_from(uniforms))
+    return last
+
+
+def _draw_noise(key: PRNGKeyArray, p: int, width: int, dtype: jnp.dtype) -> _Noise:
+    # One call for all the noise: each call to the generator is a loop of its own to compile and run.
+    sizes = [p, width, jumps.uniforms_for(_EXCHANGES), 1, jumps.uniforms_needed(width)]
+    uniforms = jax.random.uniform(key, (sum(sizes),), dtype, jnp.finfo(dtype).eps)
+    return _Noise(*lax.split(uniforms, sizes))
+
+
+def _draw_chart(noise: _Noise, position: Position, approximation: Approximation, model: Envelope) -> _Charted:
+    """Draw a chart, and place the position in it. The first exchange finds its log density."""
+    assert position.basis is not None
+    basis = model.rotation.T @ position.basis
+    pivots = draw_pivots(noise.pivots, basis)
+    chart = normal_coordinates.chart_at(pivots, approximation, model)
+    working = working_coef(position, model.regression)
+    spare = 2**0.5 * lax.erf_inv(2 * noise.spare - 1)
+    point = normal_coordinates.to_point(working, position.scale, basis, spare, chart, approximation, model)
+    return _Charted(pivots, point, chart, log_density=jnp.zeros_like(point[0]))
 
 
 def _step(key: PRNGKeyArray, state: State, model: Envelope) -> tuple[State, Info]:
     position, tuning = state
     assert position.basis is not None
-    approximation, (p, width) = tuning.approximation, position.basis.shape
+    approximation = tuning.approximation
+    p, width = position.basis.shape
     noise_key, move_key = jax.random.split(key)
-    # One call for all the noise: each call to the generator is a loop of its own to compile and run.
-    sizes = [p, width, 3 * (_EXCHANGES + 1), 1, jumps.uniforms_needed(width)]
-    dtype = position.scale.dtype
-    noise = jax.random.uniform(noise_key, (sum(sizes),), dtype, jnp.finfo(dtype).eps)
-    spare, pivot_noise, exchange_noise, jitter, jump_noise = lax.split(noise, sizes)
+    noise = _draw_noise(noise_key, p, width, position.scale.dtype)
 
-    basis = model.rotation.T @ position.basis
-    pivots = draw_pivots(pivot_noise, basis)
-    chart = normal_coordinates.chart_at(pivots, approximation, model)
-    working, spare = working_coef(position, model.regression), 2**0.5 * lax.erf_inv(2 * spare - 1)
-    point = normal_coordinates.to_point(working, position.scale, basis, spare, chart, approximation, model)
-    point, chart = _exchange_pivots(exchange_noise, pivots, point, chart, tuning, model)
-    point, info = hamiltonian_move(
-        move_key,
-        jitter[0],
-        point,
-        lambda at: normal_coordinates.log_density(at, chart, approximation, model),
-        tuning.step_size,
-    )
-    working, scale, basis, _ = normal_coordinates.from_point(point, chart, approximation)
+    charted = _draw_chart(noise, position, approximation, model)
+    charted = _exchange_pivots(noise.exchanges, charted, approximation, model)
+
+    def log_density(point: Array) -> Array:
+        return normal_coordinates.log_density(point, charted.chart, approximation, model)
+
+    point, info = hamiltonian_move(move_key, noise.jitter[0], charted.point, log_density, tuning.step_size)
+    working, scale, basis, _ = normal_coordinates.from_point(point, charted.chart, approximation)
     basis = orthonormal(basis, model.active)
     if width > 1:
-        basis = orthonormal(jumps.jump(jump_noise, working[-p:], basis, scale, model), model.active)
+        basis = orthonormal(jumps.jump(noise.jumps, working[-p:], basis, scale, model), model.active)
     return State(position_of(working, scale, model.regression, model.rotation @ basis), tuning), info
 
 
 def _rescaled(approximation: Approximation, scale: Array, adapting: Array) -> Approximation:
     """Follow the chain's σ: a small envelope fits worse than the plain model, so is less certain."""
     ratio = (scale / approximation.scale) ** jnp.where(adapting, _SCALE_GAIN, 0).astype(scale.dtype)
-    precision, root = approximation.precision / ratio**2, approximation.root * ratio
+    precision = approximation.precision / ratio**2
+    root = approximation.root * ratio
     return approximation._replace(precision=precision, root=root, scale=approximation.scale * ratio)
 
 
@@ -159,9 +196,12 @@ def _tune(state: State, info: Info, iteration: Array, warmup: Array) -> State:
     # A trial is scored on its second half, once it has climbed to its mode.
     score = jnp.where(2 * age + 1 >= length, tuning.trial_score + info.log_density, 0)
     ends = searching & (age == length - 1)
-    best, best_score = select(ends & (score > tuning.best_score), (position, score), tuning[-2:])
+    improves = ends & (score > tuning.best_score)
+    best = select(improves, position, tuning.best)
+    best_score = jnp.where(improves, score, tuning.best_score)
     following = jax.tree.map(lambda values: values[jnp.minimum(trial + 1, _TRIALS - 1)], tuning.trials)
     position = select(ends, select(trial == _TRIALS - 1, best, following), position)
+
     age = jnp.where(searching, age, jnp.maximum(iteration - _TRIALS * length, 0))
     step_size = tuned_step_size(tuning.step_size, info.acceptance, age, iteration < warmup)
     score = jnp.where(ends, 0, score)
@@ -169,4 +209,24 @@ def _tune(state: State, info: Info, iteration: Array, warmup: Array) -> State:
     return State(position, Tuning(approximation, step_size, tuning.trials, score, best, best_score))
 
 
-COLLAPSED = Sampler(_init, _step, _tune)
+COLLAPSED = Sampler(
+    name="collapsed",
+    init=_init,
+    step=_step,
+    tune=_tune,
+    lengths=Lengths(draws=1500, warmup=500),
+    build=padded_envelope,
+    at_level=_at_level,
+    has_envelope=True,
+    pads_dimensions=True,
+    at_full_dimension=HMC,
+    searches_modes=True,
+    compiles_lean=True,
+    advice=(
+        "{run_longer} "
+        "If R-hat stays high, the posterior has several modes, and a larger dim usually merges them."
+    ),
+)
+# The defaults of `core.bayes_envelope_qr`, whichever sampler it runs. `Sampler` says why they are not
+# ``lengths``.
+CORE_LENGTHS = Lengths(draws=1000, warmup=400)

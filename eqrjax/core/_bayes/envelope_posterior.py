@@ -4,7 +4,6 @@ Everything here is in the eigenbasis of the enveloped predictors' scatter matrix
 are the intercept, the slopes of the kept columns, and then the enveloped slopes in that eigenbasis.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from eqrjax.core._bayes.posterior import Censor, Regression, log_joint, mixture_
 from eqrjax.core._bayes.prior import NEGLIGIBLE_VARIANCE, Prior, as_matrix, given, is_matrix_normal
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import as_floats, row_weights
-from eqrjax.core._numerics.subspace import padded, rotated_design, split_columns
+from eqrjax.core._numerics.subspace import in_use, padded, rotated_design, split_columns
 
 
 class Envelope(NamedTuple):
@@ -39,6 +38,19 @@ def with_wishart_scales(prior: Prior, eigenvalues: Array, count: Array) -> Prior
     )
 
 
+def _slope_prior(
+    prior: Prior, rotation: Array, p: int, keep: tuple[int, ...], like: Array
+) -> tuple[Array, Array]:
+    """Return the prior mean and precision of the enveloped slopes, along the eigenvectors."""
+    _, enveloped = split_columns(p, keep)
+    if prior.coef_cov is None:
+        covariance = linalg.inverse(as_matrix(given(prior.eta_precision, None, like), p))
+    else:
+        covariance = as_matrix(given(prior.coef_cov, None, like), p)
+    mean = jnp.broadcast_to(given(prior.coef_mean, 0, like), (p,))[enveloped] @ rotation
+    return mean, linalg.inverse(rotation.T @ covariance[np.ix_(enveloped, enveloped)] @ rotation)
+
+
 def envelope(
     X: ArrayLike,
     y: ArrayLike,
@@ -52,30 +64,46 @@ def envelope(
 ) -> Envelope:
     """Gather the data and the prior of the envelope model, with all ``width`` columns in use."""
     X, y, tau = as_floats(X, y, tau)
-    weights, prior = row_weights(weights, y), prior or Prior()
+    weights = row_weights(weights, y)
+    prior = prior or Prior()
     design, rotation, eigenvalues = rotated_design(X, weights, keep)
     regression = regression_on(design, y, tau, weights, censor, prior)
     mean = precision = None
     if prior.coef_cov is not None or prior.eta_precision is not None:
-        p, inside = X.shape[1], split_columns(X.shape[1], keep)[1]
-        if prior.coef_cov is None:
-            covariance = linalg.inverse(as_matrix(given(prior.eta_precision, None, y), p))
-        else:
-            covariance = as_matrix(given(prior.coef_cov, None, y), p)
-        mean = jnp.broadcast_to(given(prior.coef_mean, 0, y), (p,))[inside] @ rotation
-        precision = linalg.inverse(rotation.T @ covariance[np.ix_(inside, inside)] @ rotation)
+        mean, precision = _slope_prior(prior, rotation, X.shape[1], keep, y)
     prior = with_wishart_scales(prior, eigenvalues, weights.sum())
     return Envelope(regression, jnp.ones(width, bool), rotation, eigenvalues, prior, mean, precision)
 
 
+def padded_envelope(*data: Any, width: int, keep: tuple[int, ...]) -> Envelope:
+    """Do as `envelope`, but give a width of 0 one column that is not in use.
+
+    An array cannot have no columns and still be indexed.
+    """
+    columns = max(width, 1)
+    return envelope(*data, width=columns, keep=keep)._replace(active=in_use(width, columns))
+
+
+def _mean_variance(covariance: Array) -> Array:
+    return (jnp.diag(covariance) if covariance.ndim == 2 else covariance).mean()
+
+
 def stiffness(model: Envelope) -> Any:
     """Return roughly how much information the prior on subspaces holds about any one angle."""
-    prior, like = model.prior, model.eigenvalues
+    prior = model.prior
+    like = model.eigenvalues
     total = 2 * given(prior.concentration, 0, like)
     if is_matrix_normal(prior):
-        row, column = (given(v, 1, like) for v in (prior.chart_row_cov, prior.chart_column_cov))
-        total += 1 / math.prod((jnp.diag(v) if v.ndim == 2 else v).mean() for v in (row, column))
+        row = _mean_variance(given(prior.chart_row_cov, 1, like))
+        column = _mean_variance(given(prior.chart_column_cov, 1, like))
+        total += 1 / (row * column)
     return total
+
+
+def chart_of(basis: Array) -> Array:
+    """Return the paper's A, for which the identity stacked on A spans the same subspace."""
+    dim = basis.shape[1]
+    return linalg.solve_general(basis[:dim].T, basis[dim:].T).T
 
 
 def log_subspace_prior(basis: Array, active: Array, prior: Prior) -> Any:
@@ -88,7 +116,7 @@ def log_subspace_prior(basis: Array, active: Array, prior: Prior) -> Any:
         total += given(prior.concentration, 0, basis) * jnp.square(aligned).sum()
     if is_matrix_normal(prior):
         p, dim = basis.shape
-        chart = linalg.solve_general(basis[:dim].T, basis[dim:].T).T
+        chart = chart_of(basis)
         row = linalg.inverse_cholesky(as_matrix(given(prior.chart_row_cov, 1, basis), p - dim))
         column = linalg.inverse_cholesky(as_matrix(given(prior.chart_column_cov, 1, basis), dim))
         total -= jnp.square(row @ (chart - given(prior.chart_mean, 0, basis)) @ column.T).sum() / 2
@@ -118,23 +146,26 @@ def log_subspace(basis: Array, scale: Array, model: Envelope, volume_power: Any 
     ``basis`` need not be orthonormal. The density is against the uniform distribution on subspaces, times
     |basisᵀbasis| to ``volume_power``, which is where a chart's Jacobian goes.
     """
-    prior, values = model.prior, model.eigenvalues
-    count, dim = model.regression.weights.sum(), model.active.sum().astype(values.dtype)
+    prior = model.prior
+    values = model.eigenvalues
+    count = model.regression.weights.sum()
+    dim = model.active.sum().astype(values.dtype)
     material = (given(prior.material_dof, dim, values) + count - 1) / 2
     immaterial = (given(prior.immaterial_dof, len(values) - dim, values) + count - 1) / 2
     # Dividing by a middling eigenvalue changes a constant, and keeps the sum small for float32.
     unit = values[len(values) // 2]
-    metrics = [
-        (values + prior.material_scale) / unit,
-        unit / (values + prior.immaterial_scale),
-        0 * values + 1,
-    ]
-    log_dets = jax.vmap(lambda m: linalg.log_det(padded((basis.T * m[None, :]) @ basis, model.active)))(
-        jnp.stack(metrics)
-    )
+    material_metric = (values + prior.material_scale) / unit
+    immaterial_metric = unit / (values + prior.immaterial_scale)
+    euclidean_metric = 0 * values + 1
+
+    def log_det_in(metric: Array) -> Array:
+        return linalg.log_det(padded((basis.T * metric[None, :]) @ basis, model.active))
+
+    log_dets = jax.vmap(log_det_in)(jnp.stack([material_metric, immaterial_metric, euclidean_metric]))
+    log_volume = log_dets[2]
     total = jnp.stack([-material, -immaterial, material + immaterial + volume_power]) @ log_dets
     total += log_subspace_prior(model.rotation @ basis, model.active, prior)
-    return total + _log_slope_normaliser(basis, log_dets[2], scale, model)
+    return total + _log_slope_normaliser(basis, log_volume, scale, model)
 
 
 def log_envelope(

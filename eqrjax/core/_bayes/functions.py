@@ -8,37 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from eqrjax.core._bayes.chain import Draws, Info, Sampler, State, sample
-from eqrjax.core._bayes.collapsed import COLLAPSED
-from eqrjax.core._bayes.envelope_posterior import Envelope, envelope, log_envelope
-from eqrjax.core._bayes.gibbs import GIBBS
-from eqrjax.core._bayes.hmc import HMC
-from eqrjax.core._bayes.metropolis_within_gibbs import PUBLISHED, published
-from eqrjax.core._bayes.posterior import Censor, Position, Regression, log_joint, regression, working_coef
+from eqrjax.core._bayes import collapsed, hmc
+from eqrjax.core._bayes.chain import Draws, Info, State, sample
+from eqrjax.core._bayes.envelope_posterior import envelope, log_envelope
+from eqrjax.core._bayes.posterior import Censor, Position, log_joint, regression, working_coef
 from eqrjax.core._bayes.prior import Prior
-from eqrjax.core._numerics.subspace import in_use
-
-SAMPLERS: dict[str, Sampler] = {"gibbs": GIBBS, "hmc": HMC, "collapsed": COLLAPSED, "published": PUBLISHED}
-
-
-def build_model(sampler: str, *data: Any, width: int = 0, keep: tuple[int, ...] = ()) -> Any:
-    """Gather (X, y, tau, weights, censor, prior) in the form that a sampler works on."""
-    if sampler == "published":
-        return published(*data, width=width, keep=keep)
-    if sampler == "collapsed":
-        # An array cannot have no columns and still be indexed, so dim 0 has one that is not in use.
-        model = envelope(*data, width=max(width, 1), keep=keep)
-        return model._replace(active=in_use(width, max(width, 1)))
-    return regression(*data)
-
-
-def at_level(model: Any, tau: Array, dim: Array) -> Any:
-    """Return the same data and prior at another level and, for the collapsed sampler, dimension."""
-    if isinstance(model, Regression):
-        return model._replace(tau=tau)
-    if isinstance(model, Envelope):
-        model = model._replace(active=in_use(dim, len(model.active)))
-    return model._replace(regression=model.regression._replace(tau=tau))
+from eqrjax.core._bayes.samplers import SAMPLERS
 
 
 @partial(jax.jit, static_argnames=("draws", "warmup", "sampler"))
@@ -48,8 +23,8 @@ def bayes_qr(
     y: Float[ArrayLike, " n"],
     tau: Float[ArrayLike, ""],
     *,
-    draws: int = 1000,
-    warmup: int = 200,
+    draws: int = hmc.CORE_LENGTHS.draws,
+    warmup: int = hmc.CORE_LENGTHS.warmup,
     sampler: str = "hmc",
     weights: Float[ArrayLike, " n"] | None = None,
     censor: Censor = None,
@@ -73,8 +48,8 @@ def bayes_envelope_qr(
     *,
     dim: int,
     keep: tuple[int, ...] = (),
-    draws: int = 1000,
-    warmup: int = 400,
+    draws: int = collapsed.CORE_LENGTHS.draws,
+    warmup: int = collapsed.CORE_LENGTHS.warmup,
     sampler: str = "collapsed",
     weights: Float[ArrayLike, " n"] | None = None,
     censor: Censor = None,
@@ -87,12 +62,15 @@ def bayes_envelope_qr(
     ``"collapsed"`` or ``"published"``. The first half of warm-up searches for the best mode, so give it
     200 sweeps or more. The other arguments are those of `bayes_qr`.
     """
+    chosen = SAMPLERS[sampler]
     enveloped = jnp.shape(X)[1] - len(keep)
-    if sampler == "collapsed" and dim == enveloped:
-        found = sample(HMC, key, regression(X, y, tau, weights, censor, prior), draws, warmup)
-        return found._replace(basis=jnp.broadcast_to(jnp.eye(dim, dtype=found.coef.dtype), (draws, dim, dim)))
-    model = build_model(sampler, X, y, tau, weights, censor, prior, width=dim, keep=keep)
-    found = sample(SAMPLERS[sampler], key, model, draws, warmup)
+    if chosen.at_full_dimension is not None and dim == enveloped:
+        plain = regression(X, y, tau, weights, censor, prior)
+        found = sample(chosen.at_full_dimension, key, plain, draws, warmup)
+        identity = jnp.eye(dim, dtype=found.coef.dtype)
+        return found._replace(basis=jnp.broadcast_to(identity, (draws, dim, dim)))
+    model = chosen.build(X, y, tau, weights, censor, prior, width=dim, keep=keep)
+    found = sample(chosen, key, model, draws, warmup)
     assert found.basis is not None
     return found._replace(basis=found.basis[:, :, :dim])
 
@@ -127,15 +105,19 @@ def kernel(
     The collapsed kernel takes any ``dim`` below the number of enveloped columns; at the full dimension the
     model is the plain one. With ``dim=0`` its basis is one column of zeros.
     """
-    methods = SAMPLERS[sampler]
-    model = build_model(sampler, X, y, tau, weights, censor, prior, width=dim, keep=keep)
-    return Kernel(
-        lambda key, position=None: methods.init(key, model, position),
-        lambda key, state: methods.step(key, state, model),
-        lambda state, info, iteration, warmup: methods.tune(
-            state, info, jnp.asarray(iteration, jnp.int32), jnp.asarray(warmup, jnp.int32)
-        ),
-    )
+    chosen = SAMPLERS[sampler]
+    model = chosen.build(X, y, tau, weights, censor, prior, width=dim, keep=keep)
+
+    def init(key: PRNGKeyArray, position: Position | None = None) -> State:
+        return chosen.init(key, model, position)
+
+    def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        return chosen.step(key, state, model)
+
+    def tune(state: State, info: Info, iteration: Any, warmup: Any) -> State:
+        return chosen.tune(state, info, jnp.asarray(iteration, jnp.int32), jnp.asarray(warmup, jnp.int32))
+
+    return Kernel(init, step, tune)
 
 
 def log_posterior(
@@ -159,5 +141,6 @@ def log_posterior(
         plain = regression(X, y, tau, weights, censor, prior)
         return log_joint(working_coef(position, plain), position.scale, plain)
     model = envelope(X, y, tau, weights, censor, prior, width=position.basis.shape[1], keep=keep)
-    model, basis = model._replace(active=position.basis.any(axis=0)), model.rotation.T @ position.basis
+    model = model._replace(active=position.basis.any(axis=0))
+    basis = model.rotation.T @ position.basis
     return log_envelope(working_coef(position, model.regression), position.scale, basis, model)

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from eqrjax.core._bayes.approximation import approximate, dispersed_start
-from eqrjax.core._bayes.chain import Info, Sampler, State
+from eqrjax.core._bayes.chain import Info, Lengths, Sampler, State
 from eqrjax.core._bayes.latent import draw_latent_scale, draw_uncensored
 from eqrjax.core._bayes.posterior import (
+    Information,
     Position,
     Regression,
     log_joint,
@@ -35,13 +36,13 @@ def mixture_residual(residual: Array, latent_scale: Array, model: Regression) ->
 
 def gaussian_information(
     working: Array, residual: Array, latent_scale: Array, scale: Array, model: Regression
-) -> tuple[Array, Array]:
-    """Return the likelihood's precision given Z, and that precision times the weighted least-squares fit."""
+) -> Information:
+    """Return the likelihood given Z, which is normal about a weighted least-squares fit."""
     # Since w ρ(r) = ρ(w r), a weighted row is a scaled row.
     strength = model.weights / (scale * mixture_variance(model.tau) * latent_scale)
     precision = gram(model.design.matrix, strength * model.weights, model.products)
     gradient = (strength * mixture_residual(residual, latent_scale, model)) @ model.design.matrix
-    return precision, precision @ working + gradient
+    return Information(precision, precision @ working + gradient)
 
 
 def _init(key: PRNGKeyArray, model: Regression, position: Position | None) -> State:
@@ -49,19 +50,32 @@ def _init(key: PRNGKeyArray, model: Regression, position: Position | None) -> St
 
 
 def _step(key: PRNGKeyArray, state: State, model: Regression) -> tuple[State, Info]:
-    keys = jax.random.split(key, 4)
+    censored_key, scale_key, latent_key, coef_key = jax.random.split(key, 4)
     working = working_coef(state.position, model)
-    residual = complete_residual(keys[0], working, state.position.scale, model)
+    residual = complete_residual(censored_key, working, state.position.scale, model)
     scale = model.known_scale
     if scale is None:
         shape, rate = scale_prior(working, model)
         loss = model.weights @ check_loss(residual, model.tau)
-        scale = draw_inverse_gamma(keys[1], shape + model.weights.sum(), rate + loss)
-    latent_scale = draw_latent_scale(keys[2], model.weights * residual, scale, model.tau)
-    precision, shift = gaussian_information(working, residual, latent_scale, scale, model)
-    prior_precision, prior_shift = prior_information(scale, model)
-    drawn = draw_normal(keys[3], precision + prior_precision, shift + prior_shift)
-    return State(position_of(drawn, scale, model)), Info(jnp.ones_like(scale), log_joint(drawn, scale, model))
+        scale = draw_inverse_gamma(scale_key, shape + model.weights.sum(), rate + loss)
+    latent_scale = draw_latent_scale(latent_key, model.weights * residual, scale, model.tau)
+    likelihood = gaussian_information(working, residual, latent_scale, scale, model)
+    conditional = likelihood.plus(prior_information(scale, model))
+    drawn = draw_normal(coef_key, conditional.precision, conditional.shift)
+    position = position_of(drawn, scale, model)
+    return State(position), Info(jnp.ones_like(scale), log_joint(drawn, scale, model))
 
 
-GIBBS = Sampler(_init, _step, lambda state, *_: state)
+def _tune(state: State, info: Info, iteration: Array, warmup: Array) -> State:
+    return state
+
+
+GIBBS = Sampler(
+    name="gibbs",
+    init=_init,
+    step=_step,
+    tune=_tune,
+    # A sweep gives about a tenth of the effective draws that one of HMC does.
+    lengths=Lengths(draws=3000, warmup=500),
+    imputes_censored=True,
+)

@@ -1,14 +1,14 @@
 """Hamiltonian Monte Carlo on the plain posterior, in coordinates where it is nearly standard normal."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from eqrjax.core._bayes.approximation import Approximation, approximate, dispersed_start
-from eqrjax.core._bayes.chain import Info, Sampler, State
+from eqrjax.core._bayes.chain import Info, Lengths, Sampler, State
 from eqrjax.core._bayes.posterior import (
     Position,
     Regression,
@@ -27,6 +27,8 @@ _TRAJECTORY = 1.7
 # Each trajectory's length varies by this fraction, so that none resonates with the target.
 _JITTER = 0.3
 _TARGET_ACCEPTANCE = 0.78
+# The gain of the tuning falls as this power of its age. Robbins–Monro needs one between −1 and −½.
+_GAIN_POWER = -0.6
 # Every chain in a batch waits for the longest trajectory.
 _MOST_STEPS = 24
 # With fewer than two leapfrog steps a trajectory overshoots.
@@ -54,7 +56,7 @@ def hamiltonian_move(
 
 def tuned_step_size(step_size: Array, acceptance: Array, age: Array, adapting: Array) -> Array:
     """Take one Robbins–Monro step towards the target acceptance rate."""
-    gain = jnp.where(adapting, (age.astype(step_size.dtype) + 2) ** -0.6, 0)
+    gain = jnp.where(adapting, (age.astype(step_size.dtype) + 2) ** _GAIN_POWER, 0)
     return jnp.minimum(step_size * jnp.exp(gain * (acceptance - _TARGET_ACCEPTANCE)), _LARGEST_STEP_SIZE)
 
 
@@ -76,7 +78,9 @@ def whitened(position: Position, approximation: Approximation, model: Regression
 
 
 def unwhitened(point: Array, approximation: Approximation) -> tuple[Array, Array]:
-    return approximation.mean + point[:-1] @ approximation.root, scale_from(point[-1], approximation)
+    """Return the working coefficients and σ at these coordinates."""
+    working = approximation.mean + point[:-1] @ approximation.root
+    return working, scale_from(point[-1], approximation)
 
 
 def init(key: PRNGKeyArray, model: Regression, position: Position | None) -> State:
@@ -105,9 +109,11 @@ def _step(key: PRNGKeyArray, state: State, model: Regression) -> tuple[State, In
     return State(position_of(working, scale, model), state.tuning), info
 
 
-def _tune(state: State, info: Info, iteration: Array, warmup: Any) -> State:
+def _tune(state: State, info: Info, iteration: Array, warmup: Array) -> State:
     step_size = tuned_step_size(state.tuning.step_size, info.acceptance, iteration, iteration < warmup)
     return state._replace(tuning=state.tuning._replace(step_size=step_size))
 
 
-HMC = Sampler(init, _step, _tune)
+HMC = Sampler(name="hmc", init=init, step=_step, tune=_tune, lengths=Lengths(draws=1000, warmup=150))
+# The defaults of `core.bayes_qr`, whichever sampler it runs. `Sampler` says why they are not ``lengths``.
+CORE_LENGTHS = Lengths(draws=1000, warmup=200)

@@ -18,7 +18,8 @@ def draw_latent_scale(key: PRNGKeyArray, residual: Array, scale: Array, tau: Arr
     half_step = float(jnp.finfo(jnp.float32).eps) / 2
     squared_normal = (2 * jax.lax.erf_inv(first + half_step) ** 2).astype(residual.dtype)
     variance = tau * (1 - tau)
-    center, spread = variance * jnp.abs(residual), scale * variance * squared_normal
+    center = variance * jnp.abs(residual)
+    spread = scale * variance * squared_normal
     larger = center + spread + jnp.sqrt(spread) * jnp.sqrt(spread + 2 * center)
     return jnp.where(second * (larger + center) < larger, larger, center * (center / larger))
 

@@ -1,48 +1,49 @@
 """Algorithm 1 of Lee, Chakraborty and Su: Metropolis within Gibbs, in the chart of the first predictors.
 
 It has the same posterior as the collapsed sampler, and mixes far more slowly. The steps keep the paper's
-numbers. The working coefficients are the intercept, the kept slopes, and the enveloped slopes.
+numbers.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from eqrjax.core._bayes.approximation import approximate, dispersed_start
-from eqrjax.core._bayes.chain import Info, Sampler, State, tuned_walk
+from eqrjax.core._bayes.chain import Info, Lengths, Sampler, State, tune_walk
 from eqrjax.core._bayes.collapsed import find_starts
-from eqrjax.core._bayes.envelope_posterior import Envelope, envelope, log_subspace_prior
+from eqrjax.core._bayes.envelope_posterior import chart_of
 from eqrjax.core._bayes.gibbs import complete_residual, gaussian_information, mixture_residual
 from eqrjax.core._bayes.latent import draw_latent_scale
 from eqrjax.core._bayes.posterior import (
-    Censor,
+    Information,
+    Normal,
     Position,
     Regression,
     mixture_variance,
     position_of,
-    regression_on,
     working_coef,
 )
-from eqrjax.core._bayes.prior import Prior, as_matrix, given
-from eqrjax.core._numerics import linalg
-from eqrjax.core._numerics.design import Design, weighted_mean
+from eqrjax.core._bayes.prior import as_matrix, given
+from eqrjax.core._bayes.uncollapsed_posterior import (
+    Coefficients,
+    Precisions,
+    Uncollapsed,
+    bases,
+    eta_prior,
+    log_chart_density,
+    predictor_precision,
+    scatter_about,
+    uncollapsed,
+    working_span,
+)
 from eqrjax.core._numerics.random_draws import draw_inverse_gamma, draw_normal, draw_wishart_precision
-from eqrjax.core._numerics.subspace import slope_span, split_columns
 from eqrjax.core._numerics.trees import select
 
 _FIRST_STEP_SIZE = 0.05
-
-
-class Published(NamedTuple):
-    regression: Regression  # holds the prior on the intercept and on σ, but not that on the slopes
-    collapsed: Envelope  # serves only to find a start
-    scatter: Float[Array, "p p"]
-    mean: Float[Array, " p"]
-    prior: Prior
 
 
 class Nuisance(NamedTuple):
@@ -54,220 +55,249 @@ class Nuisance(NamedTuple):
     step_size: Float[Array, ""]
 
 
-def published(
-    X: ArrayLike,
-    y: ArrayLike,
-    tau: ArrayLike,
-    weights: ArrayLike | None = None,
-    censor: Censor = None,
-    prior: Prior | None = None,
-    *,
-    width: int,
-    keep: tuple[int, ...] = (),
-) -> Published:
-    """Gather the data and the prior for an envelope of dimension ``width``."""
-    prior = prior or Prior()
-    isotropic = prior._replace(eta_precision=None, material_scale=None, immaterial_scale=None)
-    collapsed = envelope(X, y, tau, weights, censor, isotropic, width=width, keep=keep)
-    y, tau, weights = collapsed.regression.y, collapsed.regression.tau, collapsed.regression.weights
-    X = jnp.asarray(X, y.dtype)
-    kept, enveloped = split_columns(X.shape[1], keep)
-    order = np.concatenate([kept, enveloped])
-    mean = weighted_mean(X, weights)
-    centered = X - mean[None, :]
-    transform = jnp.eye(len(order) + 1, dtype=y.dtype).at[0, 1:].set(-mean)[:, np.append(0, order + 1)]
-    design = Design(jnp.column_stack([jnp.ones_like(y), centered[:, order]]), transform)
-    regression = regression_on(design, y, tau, weights, censor, isotropic._replace(coef_cov=None))
-    scatter = (centered[:, enveloped] * weights[:, None]).T @ centered[:, enveloped]
-    prior = prior._replace(
-        material_scale=given(prior.material_scale, collapsed.prior.material_scale, y),
-        immaterial_scale=given(prior.immaterial_scale, collapsed.prior.immaterial_scale, y),
+class _Keys(NamedTuple):
+    """A key for each draw of a sweep."""
+
+    censored: PRNGKeyArray
+    latent_scale: PRNGKeyArray
+    intercept: PRNGKeyArray
+    center: PRNGKeyArray
+    eta: PRNGKeyArray
+    scale: PRNGKeyArray
+    precisions: PRNGKeyArray
+    chart: PRNGKeyArray
+
+
+class _Latent(NamedTuple):
+    """The response with its censored rows imputed, Z, and the normal likelihood that they give."""
+
+    response: Float[Array, " n"]
+    scale: Float[Array, " n"]
+    likelihood: Information
+
+
+class _Walk(NamedTuple):
+    chart: Float[Array, "p-u u"]
+    log_density: Float[Array, ""]
+
+
+class _Proposal(NamedTuple):
+    """The random draws for a move of one column of the chart."""
+
+    column: Array
+    noise: Array
+    uniform: Array
+
+
+def _at_level(model: Uncollapsed, tau: Array, dim: Array) -> Uncollapsed:
+    return model._replace(regression=model.regression._replace(tau=tau))
+
+
+def _intercept_prior(regression: Regression, like: Information) -> Information:
+    """Return the prior on the intercept, in working coordinates."""
+    if regression.normal is None:
+        return Information(0 * like.precision, 0 * like.shift)
+    transform = regression.design.transform
+    pulled = transform.T @ regression.normal.precision
+    return Information(pulled @ transform, pulled @ regression.normal.mean)
+
+
+def _intercept_shift(working: Array, information: Information) -> Array:
+    """Return the shift of the working intercept, given the slopes."""
+    return information.shift[0] - information.precision[0, 1:] @ working[1:]
+
+
+def _draw_latent(keys: _Keys, working: Array, scale: Array, regression: Regression) -> _Latent:
+    """Step 1: the censored responses and Z."""
+    residual = complete_residual(keys.censored, working, scale, regression)
+    response = residual + regression.design.matrix @ working
+    latent_scale = draw_latent_scale(keys.latent_scale, regression.weights * residual, scale, regression.tau)
+    likelihood = gaussian_information(working, residual, latent_scale, scale, regression)
+    return _Latent(response, latent_scale, likelihood)
+
+
+def _draw_intercept(key: PRNGKeyArray, working: Array, center: Array, information: Information) -> Array:
+    """Step 2: μ_Y."""
+    shift = _intercept_shift(working, information)
+    at_sample_mean = draw_normal(key, information.precision[:1, :1], shift[None])[0]
+    return at_sample_mean + working[-len(center) :] @ center
+
+
+def _draw_center(
+    key: PRNGKeyArray,
+    intercept: Array,
+    working: Array,
+    chart: Array,
+    nuisance: Nuisance,
+    information: Information,
+    model: Uncollapsed,
+) -> Array:
+    """Step 3: μ_X, less the predictors' sample mean."""
+    like = nuisance.center
+    slopes = working[-len(like) :]
+    prior_precision = 1 / given(model.prior.center_sd, jnp.inf, like) ** 2 * jnp.ones_like(like)
+    precisions = Precisions(nuisance.material_precision, nuisance.immaterial_precision)
+    intercept_precision = information.precision[0, 0]
+    precision = (
+        intercept_precision * jnp.outer(slopes, slopes)
+        + model.regression.weights.sum() * predictor_precision(chart, precisions)
+        + jnp.diag(prior_precision)
     )
-    return Published(regression, collapsed, scatter, mean[enveloped], prior)
+    shift = slopes * (intercept_precision * intercept - _intercept_shift(working, information))
+    shift += prior_precision * (given(model.prior.center_mean, 0, like) - model.mean)
+    return draw_normal(key, precision, shift)
 
 
-def _polar(matrix: Array) -> Array:
-    """Return A (AᵀA)^(−1/2), from the singular vectors so that a far chart point loses no orthogonality."""
-    if matrix.size == 0:
-        return matrix
-    values, vectors = linalg.right_singular(matrix)
-    return matrix @ vectors / values[None, :] @ vectors.T
+def _draw_eta(
+    key: PRNGKeyArray, intercept: Array, center: Array, span: Array, prior: Normal, information: Information
+) -> Array:
+    """Step 4: the kept slopes and η."""
+    # η moves the working intercept too, because μ_Y is held at μ_X and not at the sample mean.
+    lift = jnp.concatenate([-center[None, :] @ span[-len(center) :], span])
+    shift = (information.shift - information.precision[:, 0] * intercept) @ lift
+    shift += prior.precision @ prior.mean
+    return draw_normal(key, lift.T @ information.precision @ lift + prior.precision, shift)
 
 
-def bases(chart: Float[Array, "p-u u"]) -> tuple[Array, Array]:
-    """Return the paper's orthonormal bases Γ₁(A) and Γ₂(A) of the envelope and its complement."""
+def _draw_scale(
+    key: PRNGKeyArray,
+    coefficients: Coefficients,
+    span: Array,
+    old_scale: Array,
+    prior: Normal,
+    latent: _Latent,
+    model: Uncollapsed,
+) -> Array:
+    """Step 5: σ. ``prior`` is that of η at the old σ."""
+    regression = model.regression
+    residual = latent.response - regression.design.matrix @ coefficients.working(span)
+    gaussian = mixture_residual(residual, latent.scale, regression)
+    squares = (gaussian**2 / latent.scale).sum() / mixture_variance(regression.tau)
+    shape = regression.scale_shape + regression.weights.sum() + len(residual) / 2
+    if model.prior.eta_precision is not None:
+        deviation = coefficients.eta - prior.mean
+        shape += len(deviation) / 2
+        squares += old_scale * deviation @ prior.precision @ deviation
+    return draw_inverse_gamma(key, shape, regression.scale_rate + latent.scale.sum() + squares / 2)
+
+
+def _draw_precisions(key: PRNGKeyArray, chart: Array, center: Array, model: Uncollapsed) -> Precisions:
+    """Steps 6 and 7: Ω₁⁻¹ and Ω₂⁻¹."""
+    prior = model.prior
+    count = model.regression.weights.sum()
+
+    def draw(key: PRNGKeyArray, basis: Array, scale: Array, dof: Any) -> Array:
+        order = basis.shape[1]
+        posterior_scale = as_matrix(scale, order) + basis.T @ scatter_about(center, model) @ basis
+        return draw_wishart_precision(key, posterior_scale, given(dof, order, basis) + count)
+
+    material_key, immaterial_key = jax.random.split(key)
+    material, immaterial = bases(chart)
+    return Precisions(
+        draw(material_key, material, prior.material_scale, prior.material_dof),
+        draw(immaterial_key, immaterial, prior.immaterial_scale, prior.immaterial_dof),
+    )
+
+
+def _draw_chart(
+    key: PRNGKeyArray, chart: Array, log_density: Callable[[Array], Array], step_size: Array
+) -> tuple[Array, Info]:
+    """Step 8: A, by a random walk on each of its columns in a random order."""
     rest, dim = chart.shape
-    first = jnp.concatenate([jnp.eye(dim, dtype=chart.dtype), chart])
-    return _polar(first), _polar(jnp.concatenate([-chart.T, jnp.eye(rest, dtype=chart.dtype)]))
+    first = _Walk(chart, log_density(chart))
+    if chart.size == 0:
+        return chart, Info(jnp.ones_like(first.log_density), first.log_density)
+
+    def move(current: _Walk, proposal: _Proposal) -> tuple[_Walk, Array]:
+        proposed = current.chart.at[:, proposal.column].add(step_size * proposal.noise)
+        density = log_density(proposed)
+        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(density - current.log_density, 0)))
+        return select(proposal.uniform < chance, _Walk(proposed, density), current), chance
+
+    # Each move has a draw for its place in the order, one for its acceptance, and one for each entry.
+    uniforms = jax.random.uniform(key, (dim, rest + 2), chart.dtype, jnp.finfo(chart.dtype).eps)
+    proposals = _Proposal(
+        column=jnp.argsort(uniforms[:, 0]),
+        noise=2**0.5 * lax.erf_inv(2 * uniforms[:, 2:] - 1),
+        uniform=uniforms[:, 1],
+    )
+    last, chances = lax.scan(move, first, proposals)
+    return last.chart, Info(chances.mean(), last.log_density)
 
 
-def chart_of(basis: Array) -> Array:
-    dim = basis.shape[1]
-    return linalg.solve_general(basis[:dim].T, basis[dim:].T).T
+def _find_start(key: PRNGKeyArray, model: Uncollapsed) -> Position:
+    regression = model.regression
+    p = len(model.mean)
+    dim = len(model.collapsed.active)
+    if not 0 < dim < p:
+        position = dispersed_start(key, approximate(regression), regression)
+        return position._replace(basis=jnp.eye(p, dim, dtype=regression.y.dtype))
+    at_level = model.collapsed.regression._replace(tau=regression.tau)
+    found = find_starts(key, approximate(at_level), model.collapsed._replace(regression=at_level), 1)
+    return jax.tree.map(lambda values: values[0], found)
 
 
-def _slope_span(basis: Array, model: Published) -> Array:
-    """Return the map from the kept slopes and η to all working slopes."""
-    return slope_span(basis, len(model.regression.to_working) - 1 - len(basis))
-
-
-def _eta_prior(span: Array, scale: Array, model: Published) -> tuple[Array, Array]:
-    """Return the prior mean and precision of the kept slopes and η."""
-    prior, to_working = model.prior, model.regression.to_working[1:, 1:]
-    mean = to_working @ jnp.broadcast_to(given(prior.coef_mean, 0, span), (len(span),))
-    if prior.coef_cov is None:
-        precision = as_matrix(given(prior.eta_precision, 0, span), span.shape[1])
-        return mean @ span, precision / (scale * mixture_variance(model.regression.tau))
-    covariance = to_working @ as_matrix(given(prior.coef_cov, None, span), len(span)) @ to_working.T
-    pulled = span.T @ linalg.inverse(covariance)
-    return linalg.solve(pulled @ span, pulled @ mean), pulled @ span
-
-
-def _scatter_about(center: Array, model: Published) -> Array:
-    return model.scatter + model.regression.weights.sum() * jnp.outer(center, center)
-
-
-def _draw_precisions(key: PRNGKeyArray, chart: Array, center: Array, model: Published) -> list[Array]:
-    """Steps 6 and 7."""
-    prior, count = model.prior, model.regression.weights.sum()
-    scales, dofs = (prior.material_scale, prior.immaterial_scale), (prior.material_dof, prior.immaterial_dof)
-    drawn = []
-    for part_key, basis, scale, dof in zip(jax.random.split(key), bases(chart), scales, dofs, strict=True):
-        posterior_scale = as_matrix(scale, basis.shape[1]) + basis.T @ _scatter_about(center, model) @ basis
-        drawn.append(
-            draw_wishart_precision(part_key, posterior_scale, given(dof, basis.shape[1], basis) + count)
-        )
-    return drawn
-
-
-def _predictor_precision(chart: Array, material: Array, immaterial: Array) -> Array:
-    first, second = bases(chart)
-    return first @ material @ first.T + second @ immaterial @ second.T
-
-
-def _init(key: PRNGKeyArray, model: Published, position: Position | None) -> State:
+def _init(key: PRNGKeyArray, model: Uncollapsed, position: Position | None) -> State:
     start_key, precision_key = jax.random.split(key)
-    regression, (p, dim) = model.regression, (len(model.mean), len(model.collapsed.active))
-    if position is None and 0 < dim < p:
-        collapsed = model.collapsed._replace(
-            regression=model.collapsed.regression._replace(tau=regression.tau)
-        )
-        found = find_starts(start_key, approximate(collapsed.regression), collapsed, 1)
-        position = Position(*(values[0] for values in found if values is not None))
-    elif position is None:
-        position = dispersed_start(start_key, approximate(regression), regression)
-        position = position._replace(basis=jnp.eye(p, dim, dtype=regression.y.dtype))
+    if position is None:
+        position = _find_start(start_key, model)
     assert position.basis is not None
     center = jnp.zeros_like(model.mean)
-    material, immaterial = _draw_precisions(precision_key, chart_of(position.basis), center, model)
-    return State(
-        position, Nuisance(center, material, immaterial, jnp.full_like(position.scale, _FIRST_STEP_SIZE))
-    )
+    precisions = _draw_precisions(precision_key, chart_of(position.basis), center, model)
+    step_size = jnp.full_like(position.scale, _FIRST_STEP_SIZE)
+    return State(position, Nuisance(center, precisions.material, precisions.immaterial, step_size))
 
 
-def _step(key: PRNGKeyArray, state: State, model: Published) -> tuple[State, Info]:
-    keys = jax.random.split(key, 8)
-    (position, nuisance), regression, prior = state, model.regression, model.prior
+def _step(key: PRNGKeyArray, state: State, model: Uncollapsed) -> tuple[State, Info]:
+    keys = _Keys(*jax.random.split(key, len(_Keys._fields)))
+    position, nuisance = state
     assert position.basis is not None
-    p, dim = position.basis.shape
-    chart, scale, center = chart_of(position.basis), position.scale, nuisance.center
-    span, count = _slope_span(bases(chart)[0], model), regression.weights.sum()
+    regression = model.regression
+    scale = position.scale
+    chart = chart_of(position.basis)
+    span = working_span(bases(chart).material, model)
     working = working_coef(position, regression)
-    eta = working[1:] @ span
-    working = jnp.append(working[0], span @ eta)
+    working = jnp.append(working[0], span @ (working[1:] @ span))
 
-    def joined(level: Array, slopes: Array, center: Array) -> Array:
-        """Return the working coefficients, given the paper's intercept μ_Y at the predictors' mean."""
-        return jnp.append(level - slopes[-p:] @ center, slopes)
-
-    # Step 1. Given Z, the regression's log density is −½ bᵀ gram b + shiftᵀ b in the working coefficients.
-    residual = complete_residual(keys[0], working, scale, regression)
-    response = residual + regression.design.matrix @ working
-    latent_scale = draw_latent_scale(keys[1], regression.weights * residual, scale, regression.tau)
-    data_gram, data_shift = gaussian_information(working, residual, latent_scale, scale, regression)
-    prior_gram, prior_shift = 0 * data_gram, 0 * data_shift
-    if regression.normal is not None:
-        pulled = regression.design.transform.T @ regression.normal.precision
-        prior_gram, prior_shift = pulled @ regression.design.transform, pulled @ regression.normal.mean
-    gram, shift = data_gram + prior_gram, data_shift + prior_shift
-
-    # Step 2.
-    slopes, beta = working[1:], working[-p:]
-    pull = shift[0] - gram[0, 1:] @ slopes
-    level = draw_normal(keys[2], gram[:1, :1], pull[None])[0] + beta @ center
-
-    # Step 3.
-    center_precision = 1 / given(prior.center_sd, jnp.inf, center) ** 2 * jnp.ones_like(center)
-    center = draw_normal(
-        keys[3],
-        gram[0, 0] * jnp.outer(beta, beta)
-        + count * _predictor_precision(chart, nuisance.material_precision, nuisance.immaterial_precision)
-        + jnp.diag(center_precision),
-        beta * (gram[0, 0] * level - pull)
-        + center_precision * (given(prior.center_mean, 0, center) - model.mean),
-    )
-
-    # Step 4.
-    eta_mean, eta_precision = _eta_prior(span, scale, model)
-    lift = jnp.concatenate([-center[None, :] @ span[-p:], span])
-    eta_shift = (shift - gram[:, 0] * level) @ lift + eta_precision @ eta_mean
-    eta = draw_normal(keys[4], lift.T @ gram @ lift + eta_precision, eta_shift)
-
-    # Step 5.
+    latent = _draw_latent(keys, working, scale, regression)
+    intercept_prior = _intercept_prior(regression, latent.likelihood)
+    information = latent.likelihood.plus(intercept_prior)
+    intercept = _draw_intercept(keys.intercept, working, nuisance.center, information)
+    center = _draw_center(keys.center, intercept, working, chart, nuisance, information, model)
+    slope_prior = eta_prior(span, scale, model)
+    eta = _draw_eta(keys.eta, intercept, center, span, slope_prior, information)
+    coefficients = Coefficients(intercept, eta, center)
     if regression.known_scale is None:
-        residual = response - regression.design.matrix @ joined(level, span @ eta, center)
-        gaussian = mixture_residual(residual, latent_scale, regression)
-        squares = (gaussian**2 / latent_scale).sum() / mixture_variance(regression.tau)
-        shape = regression.scale_shape + count + len(residual) / 2
-        if prior.eta_precision is not None:
-            shape += len(eta) / 2
-            squares += scale * (eta - eta_mean) @ eta_precision @ (eta - eta_mean)
-        drawn = draw_inverse_gamma(keys[5], shape, regression.scale_rate + latent_scale.sum() + squares / 2)
-        gram, shift = data_gram * scale / drawn + prior_gram, data_shift * scale / drawn + prior_shift
-        scale = drawn
-
-    material, immaterial = _draw_precisions(keys[6], chart, center, model)
+        scale = _draw_scale(keys.scale, coefficients, span, position.scale, slope_prior, latent, model)
+        # Given Z, the log-likelihood is inversely proportional to σ.
+        likelihood = jax.tree.map(lambda values: values * position.scale / scale, latent.likelihood)
+        information = likelihood.plus(intercept_prior)
+    precisions = _draw_precisions(keys.precisions, chart, center, model)
 
     def log_density(at: Array) -> Array:
-        """Return the paper's H(A)."""
-        basis = bases(at)[0]
-        span = _slope_span(basis, model)
-        working = joined(level, span @ eta, center)
-        eta_mean, eta_precision = _eta_prior(span, scale, model)
-        total = shift @ working - working @ gram @ working / 2
-        total -= jnp.sum(_predictor_precision(at, material, immaterial) * _scatter_about(center, model)) / 2
-        total -= (eta - eta_mean) @ eta_precision @ (eta - eta_mean) / 2
-        if prior.coef_cov is not None:
-            total += linalg.log_det(eta_precision) / 2
-        # In the chart, the uniform distribution on subspaces is a matrix t.
-        total -= p / 2 * linalg.log_det(jnp.eye(dim, dtype=at.dtype) + at.T @ at)
-        return total + log_subspace_prior(basis, jnp.ones(dim, bool), prior)
+        return log_chart_density(at, coefficients, scale, precisions, information, model)
 
-    def walk(current: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        column, noise, uniform = inputs
-        proposed = current[0].at[:, column].add(nuisance.step_size * noise)
-        density = log_density(proposed)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(density - current[1], 0)))
-        return select(uniform < chance, (proposed, density), current), chance
+    chart, info = _draw_chart(keys.chart, chart, log_density, nuisance.step_size)
 
-    # Step 8.
-    density, acceptance = log_density(chart), jnp.ones_like(scale)
-    if 0 < dim < p:
-        uniforms = jax.random.uniform(keys[7], (dim, p - dim + 2), scale.dtype, jnp.finfo(scale.dtype).eps)
-        inputs = jnp.argsort(uniforms[:, 0]), 2**0.5 * lax.erf_inv(2 * uniforms[:, 2:] - 1), uniforms[:, 1]
-        (chart, density), chances = lax.scan(walk, (chart, density), inputs)
-        acceptance = chances.mean()
-
-    basis = bases(chart)[0]
-    position = position_of(joined(level, _slope_span(basis, model) @ eta, center), scale, regression, basis)
-    return State(position, Nuisance(center, material, immaterial, nuisance.step_size)), Info(
-        acceptance, density
-    )
+    basis = bases(chart).material
+    moved = position_of(coefficients.working(working_span(basis, model)), scale, regression, basis)
+    nuisance = Nuisance(center, precisions.material, precisions.immaterial, nuisance.step_size)
+    return State(moved, nuisance), info
 
 
-def _tune(state: State, info: Info, iteration: Array, warmup: Array) -> State:
-    step_size = tuned_walk(state.tuning.step_size, info, iteration, warmup)
-    return state._replace(tuning=state.tuning._replace(step_size=step_size))
-
-
-PUBLISHED = Sampler(_init, _step, _tune)
+PUBLISHED = Sampler(
+    name="published",
+    init=_init,
+    step=_step,
+    tune=tune_walk,
+    lengths=Lengths(draws=5000, warmup=5000),
+    build=uncollapsed,
+    at_level=_at_level,
+    has_envelope=True,
+    imputes_censored=True,
+    takes_matrix_priors=True,
+    may_rerun_longer=False,
+    allows_short_trials=False,
+    compiles_lean=True,
+    advice='The published sampler mixes slowly; sampler="collapsed" has the same posterior.',
+)

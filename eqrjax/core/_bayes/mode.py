@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core._bayes import hmc, normal_coordinates
 from eqrjax.core._bayes.approximation import approximate
-from eqrjax.core._bayes.envelope_posterior import envelope, log_subspace
+from eqrjax.core._bayes.envelope_posterior import Envelope, log_subspace, padded_envelope
 from eqrjax.core._bayes.posterior import (
     Censor,
     Position,
@@ -32,9 +32,12 @@ from eqrjax.core._numerics.subspace import leading_pivots, orthonormal, slope_sp
 
 # The check loss is smoothed ever less, at these fractions of the typical residual.
 _BANDWIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
+# Each stage's tolerance. Its coordinates are nearly standard normal, so this has no units.
 _TOLERANCE = 1e-4
 # The search has converged if its last stage gained less than this much log density.
 _SETTLED = 1e-2
+# Rounding alone can move the log density by this many machine epsilons of its size.
+_ROUNDING = 8
 
 
 class Mode(NamedTuple):
@@ -48,27 +51,32 @@ class Mode(NamedTuple):
     converged: Bool[Array, "..."]
 
 
-def _climb(
-    point: Array, decode: Callable[[Array], tuple[Array, Array, Array]], model: Regression
-) -> tuple[Array, Array]:
-    """Maximise the posterior; ``decode`` gives the coefficients, σ, and the subspace's log density."""
+class _Parameters(NamedTuple):
+    """What a point of the search stands for."""
+
+    working: Array
+    scale: Array
+    subspace_log_density: Array
+
+
+def _climb(point: Array, decode: Callable[[Array], _Parameters], model: Regression) -> tuple[Array, Array]:
+    """Maximise the posterior. Return the highest point, and whether the search settled."""
     seen = model.weights if model.side is None else model.weights * (model.side == 0)
-    size = weighted_mean(jnp.abs(model.y - model.design.matrix @ decode(point)[0]), seen)
+    typical = weighted_mean(jnp.abs(model.y - model.design.matrix @ decode(point).working), seen)
 
     def stage(start: Array, fraction: Array) -> tuple[Array, Array]:
         def objective(at: Array) -> Array:
-            working, scale, log_density = decode(at)
+            working, scale, subspace_log_density = decode(at)
             residual = model.y - model.design.matrix @ working
-            excess = smoothed_check_loss(residual, model.tau, fraction * size) - check_loss(
-                residual, model.tau
-            )
-            return seen @ excess / scale - log_joint(working, scale, model) - log_density
+            smoothed = smoothed_check_loss(residual, model.tau, fraction * typical)
+            excess = smoothed - check_loss(residual, model.tau)
+            return seen @ excess / scale - log_joint(working, scale, model) - subspace_log_density
 
         found = minimise(objective, start, tolerance=_TOLERANCE)
         return found.point, found.value
 
     point, values = lax.scan(stage, point, jnp.asarray(_BANDWIDTHS, point.dtype))
-    rounding = 8 * jnp.finfo(point.dtype).eps * jnp.abs(values[-1])
+    rounding = _ROUNDING * jnp.finfo(point.dtype).eps * jnp.abs(values[-1])
     return point, jnp.abs(values[-1] - values[-2]) < _SETTLED + rounding
 
 
@@ -76,13 +84,52 @@ def _sharpen(working: Array, scale: Array, span: Array, model: Regression) -> tu
     """Finish exactly where that is a linear program: with a flat prior and no censoring."""
     if model.side is not None or model.normal is not None or model.scaled_normal is not None:
         return working, scale
-    span = span @ linalg.whitener(
-        model.design.matrix @ span * jnp.sqrt(model.weights / model.weights.sum())[:, None]
-    )
-    working = span @ solve_whitened(model.design.matrix @ span, model.y, model.tau, model.weights)[0]
+    weighted = model.design.matrix @ span * jnp.sqrt(model.weights / model.weights.sum())[:, None]
+    span = span @ linalg.whitener(weighted)
+    coef, _ = solve_whitened(model.design.matrix @ span, model.y, model.tau, model.weights)
+    working = span @ coef
     if model.known_scale is None:
         scale = (model.scale_rate + total_loss(working, model)) / (model.scale_shape + model.weights.sum())
     return working, scale
+
+
+def _plain_mode(start: Position, model: Regression) -> Mode:
+    approximation = approximate(model)
+
+    def decode(at: Array) -> _Parameters:
+        working, scale = hmc.unwhitened(at, approximation)
+        return _Parameters(working, scale, subspace_log_density=0 * at[0])
+
+    point, settled = _climb(hmc.whitened(start, approximation, model), decode, model)
+    working, scale = hmc.unwhitened(point, approximation)
+    working, scale = _sharpen(working, scale, jnp.eye(len(working), dtype=point.dtype), model)
+    position = position_of(working, scale, model, start.basis)
+    return Mode(*position, log_joint(working, scale, model), settled)
+
+
+def _envelope_mode(start: Position, model: Envelope) -> Mode:
+    assert start.basis is not None
+    p, dim = start.basis.shape
+    plain = model.regression
+    approximation = approximate(plain)
+    basis = model.rotation.T @ jnp.pad(start.basis, ((0, 0), (0, len(model.active) - dim)))
+    chart = normal_coordinates.chart_at(leading_pivots(basis), approximation, model)
+
+    def decode(at: Array) -> _Parameters:
+        working, scale, basis, _ = normal_coordinates.from_point(at, chart, approximation)
+        return _Parameters(working, scale, log_subspace(basis, scale, model))
+
+    spare = jnp.zeros(p, basis.dtype)
+    working = working_coef(start, plain)
+    point = normal_coordinates.to_point(working, start.scale, basis, spare, chart, approximation, model)
+    point, settled = _climb(point, decode, plain)
+    working, scale, basis, _ = normal_coordinates.from_point(point, chart, approximation)
+    basis = orthonormal(basis, model.active)
+    span = slope_span(basis[:, :dim], len(working) - p)
+    working, scale = _sharpen(working, scale, span, plain)
+    log_density = log_joint(working, scale, plain) + log_subspace(basis, scale, model)
+    position = position_of(working, scale, plain, model.rotation @ basis[:, :dim])
+    return Mode(*position, log_density, settled)
 
 
 @partial(jax.jit, static_argnames="keep")
@@ -104,36 +151,6 @@ def posterior_mode(
     because its fixed point is not a mode.
     """
     if start.basis is None or start.basis.shape[0] == start.basis.shape[1]:
-        plain = regression(X, y, tau, weights, censor, prior)
-        approximation = approximate(plain)
-        point = hmc.whitened(start, approximation, plain)
-        point, settled = _climb(point, lambda at: (*hmc.unwhitened(at, approximation), 0 * at[0]), plain)
-        working, scale = _sharpen(
-            *hmc.unwhitened(point, approximation), jnp.eye(len(point) - 1, dtype=point.dtype), plain
-        )
-        return Mode(
-            *position_of(working, scale, plain, start.basis), log_joint(working, scale, plain), settled
-        )
-
-    p, dim = start.basis.shape
-    model = envelope(X, y, tau, weights, censor, prior, width=max(dim, 1), keep=keep)
-    model = model._replace(active=model.active & (dim > 0))
-    plain, approximation = model.regression, approximate(model.regression)
-    basis = model.rotation.T @ jnp.pad(start.basis, ((0, 0), (0, len(model.active) - dim)))
-    chart = normal_coordinates.chart_at(leading_pivots(basis), approximation, model)
-
-    def decode(at: Array) -> tuple[Array, Array, Array]:
-        working, scale, basis, _ = normal_coordinates.from_point(at, chart, approximation)
-        return working, scale, log_subspace(basis, scale, model)
-
-    spare = jnp.zeros(p, basis.dtype)
-    point = normal_coordinates.to_point(
-        working_coef(start, plain), start.scale, basis, spare, chart, approximation, model
-    )
-    point, settled = _climb(point, decode, plain)
-    working, scale, basis, _ = normal_coordinates.from_point(point, chart, approximation)
-    basis = orthonormal(basis, model.active)
-    span = slope_span(basis[:, :dim], len(working) - p)
-    working, scale = _sharpen(working, scale, span, plain)
-    log_density = log_joint(working, scale, plain) + log_subspace(basis, scale, model)
-    return Mode(*position_of(working, scale, plain, model.rotation @ basis[:, :dim]), log_density, settled)
+        return _plain_mode(start, regression(X, y, tau, weights, censor, prior))
+    model = padded_envelope(X, y, tau, weights, censor, prior, width=start.basis.shape[1], keep=keep)
+    return _envelope_mode(start, model)

@@ -35,6 +35,23 @@ class Chart(NamedTuple):
     log_jacobian: Float[Array, ""]
 
 
+class Coordinates(NamedTuple):
+    """The parts of a point."""
+
+    coefficients: Float[Array, " d"]
+    rows: Float[Array, "p width"]  # of A
+    scale: Float[Array, ""]
+
+
+class Decoded(NamedTuple):
+    """The parameters at a point."""
+
+    working: Float[Array, " d"]
+    scale: Float[Array, ""]
+    basis: Float[Array, "p width"]  # not orthonormal
+    log_change: Float[Array, ""]  # what the change of variables adds to the log density
+
+
 def slope_summary(approximation: Approximation, p: int) -> tuple[Array, Array]:
     """Return the plain model's estimate of each slope along the eigenvectors, and its variance."""
     return approximation.mean[-p:], 1 / jnp.diag(approximation.precision)[-p:]
@@ -45,7 +62,8 @@ def chart_at(pivots: Array, approximation: Approximation, model: Envelope) -> Ch
     axes = axes_of(pivots, model.active, model.eigenvalues)
     spread, free = tilt_spread(model.eigenvalues, axes, model.regression.weights.sum(), stiffness(model))
     log_jacobian = jnp.where(free, jnp.log(spread), 0).sum()
-    spread, outside = spread * free, 1 - axes.sum(axis=1)
+    spread = spread * free
+    outside = 1 - axes.sum(axis=1)
     estimate, noise = slope_summary(approximation, p)
     variance = jnp.square(spread) @ ((estimate**2 + noise) @ axes)
     variance = jnp.where(variance > 0, variance, _IDLE_VARIANCE * noise)
@@ -66,23 +84,21 @@ def _row_geometry(eta: Array, chart: Chart, approximation: Approximation) -> tup
     """
     reach = chart.spread * eta[None, :]
     variance = jnp.square(reach).sum(axis=1)
-    noise = slope_summary(approximation, len(variance))[1]
+    _, noise = slope_summary(approximation, len(variance))
     direction = reach * lax.rsqrt(jnp.where(variance > 0, variance, 1))[:, None]
     return direction, lax.rsqrt(chart.slope_variance * ((variance + noise) / (chart.slope_variance + noise)))
 
 
-def unpack(point: Array, chart: Chart) -> tuple[Array, Array, Array]:
-    """Split a point into the coordinates of the coefficients, of the rows of A, and of σ."""
+def unpack(point: Array, chart: Chart) -> Coordinates:
     order = len(chart.mean)
-    return point[:order], point[order:-1].reshape(chart.axes.shape), point[-1]
+    return Coordinates(point[:order], point[order:-1].reshape(chart.axes.shape), point[-1])
 
 
-def pack(coefficients: Array, rows: Array, scale: Array) -> Array:
-    return jnp.concatenate([coefficients, rows.ravel(), scale[None]])
+def pack(parts: Coordinates) -> Array:
+    return jnp.concatenate([parts.coefficients, parts.rows.ravel(), parts.scale[None]])
 
 
-def from_point(point: Array, chart: Chart, approximation: Approximation) -> tuple[Array, Array, Array, Array]:
-    """Return the working coefficients, σ, a basis, and the log density that the change of variables adds."""
+def from_point(point: Array, chart: Chart, approximation: Approximation) -> Decoded:
     coefficients, rows, scale = unpack(point, chart)
     p = len(rows)
     linear = chart.mean + coefficients @ chart.root
@@ -91,8 +107,9 @@ def from_point(point: Array, chart: Chart, approximation: Approximation) -> tupl
     # Each row has one coordinate to spare, along `direction`. It is given a standard normal density.
     spare = (rows * direction).sum(axis=1)
     basis = chart.axes + chart.spread * (rows + direction * (rate * linear[-p:] - spare)[:, None])
-    log_density = chart.log_jacobian + chart.outside @ jnp.log(rate) - spare @ spare / 2
-    return jnp.append(linear[:-p], basis @ eta), scale_from(scale, approximation), basis, log_density
+    log_change = chart.log_jacobian + chart.outside @ jnp.log(rate) - spare @ spare / 2
+    working = jnp.append(linear[:-p], basis @ eta)
+    return Decoded(working, scale_from(scale, approximation), basis, log_change)
 
 
 def to_point(
@@ -110,18 +127,17 @@ def to_point(
     rows = jnp.where(chart.spread > 0, tilt / jnp.where(chart.spread > 0, chart.spread, 1), 0)
     direction, rate = _row_geometry(working[-p:] @ chart.axes, chart, approximation)
     along = (rows * direction).sum(axis=1)
-    deviation = (
-        jnp.append(working[:-p], jnp.where(chart.outside > 0, along / rate, working[-p:])) - chart.mean
-    )
+    linear = jnp.append(working[:-p], jnp.where(chart.outside > 0, along / rate, working[-p:]))
+    deviation = linear - chart.mean
     shrinkage = _shrinkage(chart.outside, chart.slope_variance, model)
     coefficients = chart.root @ (approximation.precision @ deviation + shrinkage * deviation)
     rows += direction * (spare - along)[:, None]
-    return pack(coefficients, rows, scale_coordinate(scale, approximation))
+    return pack(Coordinates(coefficients, rows, scale_coordinate(scale, approximation)))
 
 
 def log_density(point: Array, chart: Chart, approximation: Approximation, model: Envelope) -> Array:
     """Return the joint log density of a chart and a point in it."""
-    working, scale, basis, change = from_point(point, chart, approximation)
+    working, scale, basis, log_change = from_point(point, chart, approximation)
     # Powers of |basisᵀbasis|: −p/2 for the uniform distribution, −1 for drawing this chart, and +1/2
     # because η is taken in a basis that is not orthonormal.
-    return change + log_envelope(working, scale, basis, model, -(len(basis) + 1) / 2)
+    return log_change + log_envelope(working, scale, basis, model, -(len(basis) + 1) / 2)

@@ -31,10 +31,20 @@ class Position(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """A normal prior on the intercept and slopes together. Its precision may be singular."""
+    """A normal prior on several coefficients together. Its precision may be singular."""
 
     mean: Float[Array, " d"]
     precision: Float[Array, "d d"]
+
+
+class Information(NamedTuple):
+    """The log density −½ bᵀ precision b + shiftᵀ b. The shift is the precision times the mean."""
+
+    precision: Float[Array, "d d"]
+    shift: Float[Array, " d"]
+
+    def plus(self, other: "Information") -> "Information":
+        return Information(self.precision + other.precision, self.shift + other.shift)
 
 
 class Regression(NamedTuple):
@@ -55,20 +65,22 @@ class Regression(NamedTuple):
 
 
 def _normal_priors(prior: Prior, p: int, like: Array) -> tuple[Normal | None, Normal | None]:
+    """Return the ``normal`` and the ``scaled_normal`` of a `Regression`."""
     coef_mean = jnp.broadcast_to(given(prior.coef_mean, 0, like), (p,))
     anchor = jnp.broadcast_to(given(prior.anchor, 0, like), (p,))
     mean = jnp.append(given(prior.intercept_mean, 0, like) - anchor @ coef_mean, coef_mean)
     flat = jnp.zeros((p + 1, p + 1), like.dtype)
-    precision, scaled = flat, None
+    precision = flat
     if prior.coef_cov is not None:
         precision = flat.at[1:, 1:].set(linalg.inverse(as_matrix(given(prior.coef_cov, None, like), p)))
     if prior.intercept_sd is not None:
         row = jnp.append(1, anchor) / given(prior.intercept_sd, None, like)
         precision += jnp.outer(row, row)
-    if prior.eta_precision is not None:
-        scaled = Normal(mean, flat.at[1:, 1:].set(as_matrix(given(prior.eta_precision, None, like), p)))
     is_flat = prior.coef_cov is None and prior.intercept_sd is None
-    return None if is_flat else Normal(mean, precision), scaled
+    normal = None if is_flat else Normal(mean, precision)
+    if prior.eta_precision is None:
+        return normal, None
+    return normal, Normal(mean, flat.at[1:, 1:].set(as_matrix(given(prior.eta_precision, None, like), p)))
 
 
 def least_squares(design: Design, y: Array, weights: Array) -> Array:
@@ -78,7 +90,8 @@ def least_squares(design: Design, y: Array, weights: Array) -> Array:
 def censored_side(y: Array, censor: Censor) -> Array | None:
     if censor is None:
         return None
-    lower, upper = given(censor[0], -jnp.inf, y), given(censor[1], jnp.inf, y)
+    lower = given(censor[0], -jnp.inf, y)
+    upper = given(censor[1], jnp.inf, y)
     return (y >= upper).astype(y.dtype) - (y <= lower).astype(y.dtype)
 
 
@@ -90,18 +103,20 @@ def regression_on(
     residual = y - design.matrix @ least_squares(design, y, weights)
     # The second term keeps the posterior proper when the fit is perfect.
     typical = weighted_mean(jnp.abs(residual) + jnp.finfo(y.dtype).eps * jnp.abs(y), weights)
+    normal, scaled_normal = _normal_priors(prior, order - 1, y)
     return Regression(
-        design,
-        linalg.solve_general(design.transform, jnp.eye(order, dtype=y.dtype)),
-        column_products(design.matrix),
-        y,
-        tau,
-        weights,
-        censored_side(y, censor),
-        given(prior.scale_shape, VAGUE, y),
-        given(prior.scale_rate, VAGUE * typical, y),
-        None if prior.scale is None else given(prior.scale, None, y),
-        *_normal_priors(prior, order - 1, y),
+        design=design,
+        to_working=linalg.solve_general(design.transform, jnp.eye(order, dtype=y.dtype)),
+        products=column_products(design.matrix),
+        y=y,
+        tau=tau,
+        weights=weights,
+        side=censored_side(y, censor),
+        scale_shape=given(prior.scale_shape, VAGUE, y),
+        scale_rate=given(prior.scale_rate, VAGUE * typical, y),
+        known_scale=None if prior.scale is None else given(prior.scale, None, y),
+        normal=normal,
+        scaled_normal=scaled_normal,
     )
 
 
@@ -164,15 +179,15 @@ def prior_distance(prior: Normal | None, working: Array, model: Regression) -> A
     return deviation @ prior.precision @ deviation / 2
 
 
-def prior_information(scale: Array, model: Regression) -> tuple[Array, Array]:
-    """Return the prior's precision, and precision times mean, in working coordinates."""
+def prior_information(scale: Array, model: Regression) -> Information:
+    """Return the normal priors together, in working coordinates."""
     transform = model.design.transform
-    precision, shift = jnp.zeros_like(transform), jnp.zeros_like(transform[0])
+    total = Information(jnp.zeros_like(transform), jnp.zeros_like(transform[0]))
     for prior, divisor in (model.normal, 1), (model.scaled_normal, scale * mixture_variance(model.tau)):
         if prior is not None:
             pulled = transform.T @ prior.precision / divisor
-            precision, shift = precision + pulled @ transform, shift + pulled @ prior.mean
-    return precision, shift
+            total = total.plus(Information(pulled @ transform, pulled @ prior.mean))
+    return total
 
 
 def scale_prior(working: Array, model: Regression) -> tuple[Array, Array]:
