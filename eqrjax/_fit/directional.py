@@ -7,14 +7,13 @@ import numpy as np
 
 from eqrjax._errors import InputError, listed
 from eqrjax._fit import directional_priors, sampling
+from eqrjax._inference.diagnostics import diagnose, warn_unless_converged
+from eqrjax._inference.halfspaces import spread_directions
 from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset, gather
 from eqrjax._input.frames import Table, as_array
 from eqrjax._results.contours import predictor_points
-from eqrjax._results.diagnostics import diagnose
 from eqrjax._results.directional import DirectionalResult
-from eqrjax._results.frequentist import warn_unless_converged
-from eqrjax._results.halfspaces import spread_directions
 from eqrjax._run import directional
 from eqrjax._run.chains import Schedule
 from eqrjax._run.directional import Geometry

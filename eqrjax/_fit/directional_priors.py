@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError, listed
+from eqrjax._inference import halfspaces
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.frames import as_array
 from eqrjax._input.priors import checked_prior
-from eqrjax._results import halfspaces
 from eqrjax._results.directional import DirectionalResult
 from eqrjax._run.directional import Geometry, complements
 from eqrjax._run.units import triangular_factor

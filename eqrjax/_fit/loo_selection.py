@@ -8,8 +8,9 @@ import numpy as np
 from eqrjax._errors import listed, warn
 from eqrjax._fit import selection
 from eqrjax._fit.sampling import Diagnosed, Drawn, Sampling
-from eqrjax._results.bayes import HIGH_PARETO_K
-from eqrjax._results.posterior import Loo, Posterior, Predictors
+from eqrjax._inference.loo import HIGH_PARETO_K, Loo
+from eqrjax._inference.posterior import Posterior
+from eqrjax._inference.predictors import Predictors
 from eqrjax._run.chains import Schedule
 
 _STANDARD_ERRORS = {"guarded": 2, "2se": 2, "1se": 1, "best": 0}

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, InputError, listed, warn
+from eqrjax._inference.diagnostics import diagnose
 from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset
-from eqrjax._results.diagnostics import diagnose
 from eqrjax._run import batch
 from eqrjax._run.chains import Schedule, chain_bytes, sample_levels, working_data
 from eqrjax._run.units import Units

@@ -28,7 +28,6 @@ _HOPELESS = 7.0
 # coefficients by the coefficients and the basis, in double precision.
 _ROW_VECTORS = 6
 _MATRICES = 20
-FLOAT_BYTES = 8
 # A model is built once, at this level, and each chain moves it to its own.
 _ANY_LEVEL = 0.5
 
@@ -230,7 +229,7 @@ def _build(data: WorkingData, tau: Any, *, sampler: chain.Sampler, width: int, k
 def chain_bytes(X: np.ndarray, width: int) -> int:
     """Estimate the working memory of one chain."""
     n, p = X.shape
-    return FLOAT_BYTES * (_ROW_VECTORS * n + _MATRICES * (p + 1) * (p + 1 + width))
+    return batch.NUMBER_BYTES * (_ROW_VECTORS * n + _MATRICES * (p + 1) * (p + 1 + width))
 
 
 def sample_levels(

@@ -173,12 +173,12 @@ def _exact(data: tuple, item: Item, *, local: str | None) -> exact_qr.QRFit:
 
 def _exact_bytes(n: int, free: int) -> int:
     """Estimate the working memory of one exact fit."""
-    return exact.solver_bytes(n) + chains.FLOAT_BYTES * n * free * (free + _EXACT_DESIGNS)
+    return exact.solver_bytes(n) + batch.NUMBER_BYTES * n * free * (free + _EXACT_DESIGNS)
 
 
 def _chain_bytes(n: int, free: int) -> int:
     """Estimate the working memory of one chain."""
-    return chains.FLOAT_BYTES * n * (_CHAIN_VECTORS + free * (free + _CHAIN_DESIGNS))
+    return batch.NUMBER_BYTES * n * (_CHAIN_VECTORS + free * (free + _CHAIN_DESIGNS))
 
 
 def exact_fits(
