@@ -44,6 +44,14 @@ def test_imports_point_only_downward():
             assert LAYERS.index([*parts, "__init__"][1]) >= own, f"{path} imports {'.'.join(parts)}"
 
 
+def test_the_cores_groups_import_only_downward():
+    groups = ["_bayes", "_gmm", "_linear", "_numerics"]
+    for own, group in enumerate(groups):
+        for path in (PACKAGE / "core" / group).glob("*.py"):
+            used = {name.split(".")[2] for name in imported(path) if name.startswith("eqrjax")}
+            assert used <= set(groups[own:]), path
+
+
 def test_only_one_core_module_calls_lapack():
     for path in (PACKAGE / "core").rglob("*.py"):
         used = {

@@ -100,19 +100,19 @@ def best_distinct(bases: Array, scores: Array, count: int) -> Array:
 def search(
     noise: Array,
     assess: Callable[[Array], tuple[Array, Any]],
-    summary: tuple[Array, Array, Array, Array, Array],
+    summary: Summary,
     count: int,
     first: int | None = None,
 ) -> Any:
     """Assess one candidate for each row of noise, and return what ``assess`` made of the best ``count``.
 
-    ``summary`` holds the fields of a `Summary`, and ``assess`` returns a score and any pytree.
+    ``assess`` returns a score and any pytree.
     The candidate numbered ``first`` comes first whatever its score, if it has one.
     """
 
     def one(inputs: tuple[Array, Array]) -> _Assessed:
         index, row = inputs
-        basis = candidate(index, row, Summary(*summary))
+        basis = candidate(index, row, summary)
         return _Assessed(basis, *assess(basis))
 
     candidates = lax.map(one, (jnp.arange(len(noise)), noise))
