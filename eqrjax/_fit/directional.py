@@ -153,7 +153,7 @@ def _localised(geometry: Geometry, data: Dataset, local: str | None, at: Any, ba
 
 
 def _numbers_held(levels: np.ndarray, geometry: Geometry) -> int:
-    """Estimate the size of one set of estimates: each regression's coefficients, and two numbers more."""
+    """Count the numbers in one set of estimates, allowing two beside each regression's coefficients."""
     return math.prod(geometry.batch_shape(levels)) * (geometry.free + 2)
 
 

@@ -160,9 +160,8 @@ def _in_working_units(prior: _Whitened, levels: np.ndarray, geometry: Geometry) 
     rows = prior.rows[:, None]
     target = prior.target[:, None] - (rows @ offset[..., None])[..., 0]
     stated = np.concatenate([rows @ matrix, target[..., None]], axis=-1)
-    vague = np.broadcast_to(
-        np.eye(free, free + 1) / _VAGUE_SD, (*geometry.batch_shape(levels), free, free + 1)
-    )
+    shape = geometry.batch_shape(levels)
+    vague = np.broadcast_to(np.eye(free, free + 1) / _VAGUE_SD, (*shape, free, free + 1))
     # One triangular factor holds the whole prior: its first row is the intercept's, given the slopes.
     factor = triangular_factor(np.concatenate([stated, vague], axis=-2))
     factor = factor.reshape(-1, free + 1, free + 1)
