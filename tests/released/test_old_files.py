@@ -11,6 +11,18 @@ import eqrjax as eq
 FOLDER = Path(__file__).parents[1] / "data" / "format_1"
 ROWS = pd.read_csv(FOLDER / "rows.csv")
 SAVED = sorted(path.stem for path in FOLDER.glob("*.eqr"))
+# The kind of each file's recorded errors, which was its default when it was saved.
+KINDS = {
+    "bayes": "jackknife",
+    "bayes_directional": "jackknife",
+    "bayes_envelope": "jackknife",
+    "composite": "kernel",
+    "directional": "kernel",
+    "envelope": "sandwich",
+    "qr": "bootstrap",
+    "reduced_rank": "kernel",
+    "smoothed": "sandwich",
+}
 
 
 def test_there_is_a_file_of_every_kind_of_result():
@@ -21,7 +33,9 @@ def test_there_is_a_file_of_every_kind_of_result():
 @pytest.mark.parametrize("name", SAVED)
 def test_gives_what_it_gave_when_it_was_saved(name):
     fit = eq.load(FOLDER / f"{name}.eqr")
+    variances = np.diagonal(fit.cov(kind=KINDS[name]), axis1=-2, axis2=-1)
+    errors = np.sqrt(variances[..., -len(fit.names) :])
     with np.load(FOLDER / "expected.npz") as expected:
         applied = fit.contains(ROWS, 0.2, ROWS) if name.endswith("directional") else fit.predict(ROWS)
-        for part, values in {"coef": fit.coef, "se": fit.se, "applied": applied}.items():
+        for part, values in {"coef": fit.coef, "se": errors, "applied": applied}.items():
             np.testing.assert_allclose(values, expected[f"{name}_{part}"], rtol=1e-6, atol=1e-9)
