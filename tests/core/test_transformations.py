@@ -18,35 +18,44 @@ def key_of(y):
     return jax.random.key(jnp.abs(1000 * y[0]).astype(jnp.int32))
 
 
-def inference(X, y):
-    fit = core.envelope_qr(X, y, 0.7, dim=2)
-    return fit._replace(objective=core.envelope_inference(fit, X, y, 0.7).statistic)
+def taus_of(y, shift):
+    return jnp.array(TAUS, y.dtype) + shift
 
 
-def mode(X, y):
-    return core.posterior_mode(core.Position(y.mean(), 0 * X[0], y.std()), X, y, 0.7)
+def inference(X, y, shift=0.0):
+    fit = core.envelope_qr(X, y, 0.7 + shift, dim=2)
+    return fit._replace(objective=core.envelope_inference(fit, X, y, 0.7 + shift).statistic)
 
 
+def mode(X, y, shift=0.0):
+    return core.posterior_mode(core.Position(y.mean(), 0 * X[0], y.std()), X, y, 0.7 + shift)
+
+
+# Each takes the data, and a shift of its levels. A sampler's key changes with the data.
 FUNCTIONS = {
-    "qr": lambda X, y: core.qr(X, y, 0.7),
-    "smoothed_qr": lambda X, y: core.smoothed_qr(X, y, 0.7),
-    "composite_qr": lambda X, y: core.composite_qr(X, y, jnp.array(TAUS, y.dtype)),
-    "directional_qr": lambda X, y: core.directional_qr(X[:, :2], X[:, 2:], 0.2, jnp.ones(2, y.dtype)),
+    "qr": lambda X, y, shift=0.0: core.qr(X, y, 0.7 + shift),
+    "smoothed_qr": lambda X, y, shift=0.0: core.smoothed_qr(X, y, 0.7 + shift),
+    "composite_qr": lambda X, y, shift=0.0: core.composite_qr(X, y, taus_of(y, shift)),
+    "directional_qr": lambda X, y, shift=0.0: core.directional_qr(
+        X[:, :2], X[:, 2:], 0.2 + shift, jnp.ones(2, y.dtype)
+    ),
     "envelope_qr": inference,
-    "envelope_qr, full": lambda X, y: core.envelope_qr(X, y, 0.5, dim=2, moments="full"),
+    "envelope_qr, full": lambda X, y, shift=0.0: core.envelope_qr(X, y, 0.5 + shift, dim=2, moments="full"),
     **{
-        f"reduced_rank_qr, {method}": lambda X, y, method=method: core.reduced_rank_qr(
-            X, y, jnp.array(TAUS, y.dtype), rank=1, method=method
+        f"reduced_rank_qr, {method}": lambda X, y, shift=0.0, method=method: core.reduced_rank_qr(
+            X, y, taus_of(y, shift), rank=1, method=method
         )
         for method in ("gmm", "check_loss", "density_gmm")
     },
     **{
-        f"bayes_qr, {s}": lambda X, y, s=s: core.bayes_qr(key_of(y), X, y, 0.7, sampler=s, **SHORT)
+        f"bayes_qr, {s}": lambda X, y, shift=0.0, s=s: core.bayes_qr(
+            key_of(y), X, y, 0.7 + shift, sampler=s, **SHORT
+        )
         for s in ("hmc", "gibbs")
     },
     **{
-        f"bayes_envelope_qr, {s}": lambda X, y, s=s: core.bayes_envelope_qr(
-            key_of(y), X, y, 0.7, dim=2, sampler=s, **SHORT
+        f"bayes_envelope_qr, {s}": lambda X, y, shift=0.0, s=s: core.bayes_envelope_qr(
+            key_of(y), X, y, 0.7 + shift, dim=2, sampler=s, **SHORT
         )
         for s in ("collapsed", "published")
     },
@@ -55,17 +64,27 @@ FUNCTIONS = {
 QUICK = ("qr", "bayes_qr, hmc", "bayes_envelope_qr, collapsed", "envelope_qr", "reduced_rank_qr, gmm")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in FUNCTIONS]
-)
-def test_runs_over_a_thousand_data_sets_and_compiles_once(x64, compilations, name):
+def slow_except(quick):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in FUNCTIONS]
+
+
+@pytest.mark.parametrize("name", slow_except(["qr"]))
+def test_compiles_once_for_any_data_level_and_key(x64, compilations, name):
+    # There is no outer jit, which would hide whatever the function itself does on a second call.
+    first = FUNCTIONS[name](*simulate(0, 60))
+    assert compilations
+    compilations.clear()
+    second = FUNCTIONS[name](*simulate(1, 60), shift=0.05)
+    assert not compilations
+    assert not np.allclose(first.coef, second.coef)
+
+
+@pytest.mark.parametrize("name", slow_except(QUICK))
+def test_runs_over_a_thousand_data_sets(x64, name):
     X, y = map(np.array, zip(*(simulate(seed, 60) for seed in range(1000)), strict=True))
     run = jax.jit(jax.vmap(FUNCTIONS[name]))
     found = jax.block_until_ready(run(X, y))
-    assert compilations
-    compilations.clear()
     again = jax.block_until_ready(run(X[::-1], y[::-1]))
-    assert not compilations
     assert np.isfinite(found.coef).all()
     assert np.mean(found.converged) > 0.97
     # A data set's answer does not depend on its neighbours in the batch.

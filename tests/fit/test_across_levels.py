@@ -1,4 +1,5 @@
 import numpy as np
+import optax
 import pytest
 from scipy import optimize, stats
 
@@ -51,6 +52,19 @@ def test_gmm_minimises_the_papers_objective(method):
     np.testing.assert_allclose(fit.coef, np.outer(found.x[8:], found.x[4:8]), atol=1e-4)
 
 
+def test_a_given_optimizer_does_the_work_and_reaches_the_same_minimum():
+    def fit(optimizer):
+        return eq.reduced_rank_qr(X, Y, TAUS, rank=1, method="gmm", optimizer=optimizer)
+
+    default, adam = fit(None), fit(optax.adam(0.1))
+    assert adam.objective == pytest.approx(default.objective, rel=1e-6)
+    np.testing.assert_allclose(estimates(adam), estimates(default), atol=1e-4)
+    # If L-BFGS ran instead, or afterwards, an optimiser that never moves would reach the minimum too.
+    with pytest.warns(eq.ConvergenceWarning):
+        stuck = fit(optax.set_to_zero())
+    assert stuck.objective > 1.001 * default.objective
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_check_loss_fit_improves_on_its_start_and_on_each_factor_alone(seed):
     y = Y + np.random.default_rng(seed).normal(size=len(Y)) * X[:, 0]
@@ -69,10 +83,10 @@ def test_check_loss_fit_improves_on_its_start_and_on_each_factor_alone(seed):
 
 def test_full_rank_is_unconstrained():
     exact, plain = eq.reduced_rank_qr(X, Y, TAUS, rank=4, method="check_loss"), eq.qr(X, Y, TAUS)
-    np.testing.assert_allclose(exact.conf_int(kind="nid"), plain.conf_int(), atol=1e-6)
+    np.testing.assert_allclose(exact.conf_int(kind="nid"), plain.conf_int(kind="nid"), atol=1e-6)
     smoothed, separate = eq.reduced_rank_qr(X, Y, TAUS, rank=4), eq.smoothed_qr(X, Y, TAUS)
     np.testing.assert_allclose(estimates(smoothed), estimates(separate), atol=1e-4)
-    np.testing.assert_allclose(smoothed.std_errors("nid"), plain.se, rtol=1e-5)
+    np.testing.assert_allclose(smoothed.std_errors("nid"), plain.std_errors("nid"), rtol=1e-5)
     assert eq.reduced_rank_qr(X, Y, TAUS, rank=4, method="density_gmm").objective < 1e-10
 
 
@@ -100,9 +114,9 @@ def test_auto_tells_a_shift_from_a_change_of_scale():
     rng = np.random.default_rng(0)
     uniform = rng.uniform(size=X.shape)
     shift, noise = 30 * uniform[:, 0], rng.normal(size=len(Y))
-    assert eq.reduced_rank_qr(uniform, shift + noise, TAUS).rank == 1
+    assert eq.reduced_rank_qr(uniform, shift + noise, TAUS, rule="bic_loss").rank == 1
     spread = shift + noise * 10 * uniform[:, 1]
-    assert eq.reduced_rank_qr(uniform, spread, TAUS).rank == 2
+    assert eq.reduced_rank_qr(uniform, spread, TAUS, rule="bic_loss").rank == 2
     table = eq.reduced_rank_qr(uniform, spread, TAUS, rule="cv").selection
     assert (
         table["loss"][0]

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import special, stats
 
 import eqrjax as eq
@@ -74,7 +75,9 @@ def test_jackknife_is_the_derivative_of_the_posterior_mean_in_the_weights(fit):
     )
     step = 1e-6
     influence = (special.softmax(step * rows, axis=0).T @ draws - draws.mean(axis=0)) / step
-    np.testing.assert_allclose(fit.cov()[0], np.cov(influence.T) * (len(Y) - 1), rtol=1e-3, atol=1e-7)
+    np.testing.assert_allclose(
+        fit.cov("jackknife")[0], np.cov(influence.T) * (len(Y) - 1), rtol=1e-3, atol=1e-7
+    )
     np.testing.assert_allclose(
         fit.to_arviz().log_likelihood["y"].sel(tau=tau).to_numpy().reshape(rows.shape), rows
     )
@@ -114,6 +117,22 @@ def test_short_chains_warn_with_a_remedy():
         found = eq.bayes_qr(X, Y, LEVELS, draws=10, warmup=0)
     assert not found.converged.any()
     assert "NOT CONVERGED" in repr(found)
+
+
+@pytest.mark.filterwarnings("ignore::eqrjax.ConvergenceWarning")
+def test_only_a_slow_level_is_run_again_and_only_if_draws_is_left_out():
+    # Gibbs crawls in a far tail. 3,000 is its default length, so both fits begin with the same run.
+    given, left_out = (
+        eq.bayes_qr(X, Y, [0.5, 0.003], sampler="gibbs", draws=draws) for draws in (3000, None)
+    )
+    assert given.rhat[0].max() < 1.015 < given.rhat[1].max()
+    np.testing.assert_array_equal(left_out.draws["coef"][0], given.draws["coef"][0])
+    # Thinning by four should give about four times the effective draws.
+    assert left_out.ess[1].mean() > 2 * given.ess[1].mean()
+    assert left_out.rhat[1].max() < given.rhat[1].max()
+    # The draws that are handed out must be the new ones, and not only the diagnostics.
+    ess = array_stats.ess(np.moveaxis(left_out.draws["coef"][1], -1, 0))
+    np.testing.assert_allclose(left_out.ess[1], ess, rtol=0.01)
 
 
 def test_mroz_tobit():

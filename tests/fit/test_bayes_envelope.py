@@ -134,7 +134,9 @@ def test_predictor_draws_and_the_joint_jackknife(fit):
     rows = -((centered @ np.linalg.inv(draws["covariance"])) * centered).sum(axis=2) / 2
     rows += fit.to_arviz().log_likelihood["y"].sel(tau=0.25).to_numpy().reshape(rows.shape)
     influence = (fit.draws["coef"][0].reshape(-1, 4) - fit.coef[0]).T @ rows / len(rows)
-    np.testing.assert_allclose(fit.se[0], influence.std(axis=1) * np.sqrt(len(X)), rtol=0.05)
+    np.testing.assert_allclose(
+        fit.std_errors("jackknife")[0], influence.std(axis=1) * np.sqrt(len(X)), rtol=0.05
+    )
 
 
 def test_joint_loo_adds_the_predictors_student_t():

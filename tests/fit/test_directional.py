@@ -171,6 +171,31 @@ def test_an_earlier_fit_as_prior_is_nearly_pooling():
     )
 
 
+def test_a_spherical_prior_is_a_normal_prior_on_each_direction_about_its_center():
+    center = np.array([0.4, -0.7])
+    prior = eq.SphericalPrior(2.0, 0.1, tilt_sd=0.15, coef_mean=0.5, coef_sd=0.2, center=center)
+    fit = bayes(prior=prior)
+    found = paper_parameters(fit)
+    found[:, 0] -= fit.normal @ center
+    Y = SMALL["Y"] - center
+    normal = eq.Prior(intercept_mean=-2.0, intercept_sd=0.1, coef_mean=[0, 0.5], coef_cov=[0.15**2, 0.2**2])
+    for index, (u, across) in enumerate(zip(fit.directions, fit.complements, strict=True)):
+        plain = eq.bayes_qr(np.c_[Y @ across, SMALL["X"]], Y @ u, 0.2, prior=normal)
+        table = plain.summary(kind="posterior")
+        error = table["se"] * np.sqrt(1 / fit.ess[index] + 1 / plain.ess.min())
+        assert np.abs((found[index] - table["estimate"]) / error).max() < Z_LIMIT
+
+
+def test_a_spherical_prior_is_about_the_tukey_median_by_default():
+    Y = np.exp(SMALL["Y"] / 3) * 5
+    fit = bayes(SMALL | {"Y": Y}, prior=eq.SphericalPrior(2.0, 1e-4, tilt_sd=1e-4))
+    np.testing.assert_allclose(fit.normal, fit.directions, atol=1e-3)
+    # Many points are about equally deep, so it is the center's depth that is compared.
+    center = np.linalg.solve(fit.directions, fit.intercept + 2)
+    assert depth(center, Y) >= max(depth(point, Y) for point in Y) - 2 / len(Y)
+    assert depth(center, Y) > depth(Y.mean(axis=0), Y) + 0.05
+
+
 @pytest.mark.slow
 def test_a_firm_spherical_prior_gives_its_circle():
     Y = SMALL["Y"] + [10, -5]

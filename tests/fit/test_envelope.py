@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import optax
 import pytest
 from scipy import linalg, optimize, stats
 
 import eqrjax as eq
-from tests.support import LEVELS, estimates, loss, simulate, skewed_design, with_ones
+from tests.support import LEVELS, estimates, linear_program, loss, simulate, skewed_design, with_ones
 
 X, Y = simulate()
 
@@ -120,15 +121,99 @@ def test_overidentification_rejects_too_small_a_dimension():
     assert envelope(X, y, dim=[1, 3]).overidentification_test()["p_value"][0] < 0.01
 
 
-@pytest.mark.parametrize("rule", ["guarded", "1se", "best"])
-def test_auto_scores_held_out_rows(rule):
-    found = envelope(dim="auto", rule=rule)
+def test_auto_scores_held_out_rows():
+    found = envelope(dim="auto", rule="guarded")
     table = found.selection.set_index(["tau", "dim"])
     in_sample = loss(Y - eq.qr(X, Y, LEVELS).predict()[:, 0], 0.25).mean()
     assert in_sample < table["loss"][0.25, 4] < 1.2 * in_sample
     assert (found.dim > 0).all()
-    assert list(found.selection["dim"][found.selection["chosen"]]) == list(found.dim)
     np.testing.assert_allclose(found.coef[0], envelope(dim=[found.dim[0], 3]).coef[0], atol=1e-7)
+
+
+def conditions(rule, table):
+    """Return each condition that docs/envelope.md puts on a dimension, from one level's selection table."""
+    best = table.loc[table["loss"].idxmin()]
+    excess = table["loss"] - best["loss"]
+    if rule == "best":
+        return {"least": excess == 0}
+    if rule == "1se":
+        return {"near": excess <= best["se"]}
+    # The table's differences are from the least loss of all, so they serve only if that one is adequate.
+    assert best["misfit"] <= 2
+    return {
+        "paired": excess <= table["se_diff"],
+        "full": table["loss"] <= (1 + 4 / len(Y)) * table["loss"].iloc[-1],
+        "misfit": table["misfit"] <= 2,
+    }
+
+
+def smallest_meeting(met):
+    return int(np.argmax(np.all(list(met), axis=0)))
+
+
+def selection_with_a_weak_third_direction(seed, tau, rule):
+    """Return one level's chosen dimension and its table, on data where the choice is a close one."""
+    X, y = simulate(seed)
+    found = envelope(X, y + 0.4 * X @ np.linalg.eigh(np.cov(X.T))[1][:, 1], dim="auto", rule=rule)
+    table = found.selection[found.selection["tau"] == tau]
+    dim = found.dim[LEVELS.index(tau)]
+    assert list(table["dim"]) == [0, 1, 2, 3, 4]
+    assert list(table["dim"][table["chosen"]]) == [dim]
+    return dim, table
+
+
+def test_each_rule_chooses_by_its_definition_where_the_three_differ():
+    chosen = set()
+    for rule in "best", "1se", "guarded":
+        dim, table = selection_with_a_weak_third_direction(0, 0.75, rule)
+        assert dim == smallest_meeting(conditions(rule, table).values()), rule
+        chosen.add(dim)
+    assert len(chosen) == 3
+
+
+@pytest.mark.parametrize(("decisive", "seed", "tau"), [("paired", 6, 0.25), ("misfit", 13, 0.25)])
+def test_each_condition_of_the_guarded_rule_can_decide(decisive, seed, tau):
+    dim, table = selection_with_a_weak_third_direction(seed, tau, "guarded")
+    met = conditions("guarded", table)
+    assert dim == smallest_meeting(met.values())
+    del met[decisive]
+    assert dim > smallest_meeting(met.values())
+
+
+# With 30 rows at this level, a plane above every row scores only n(1 − τ)/τ = 1.6 on the quantile moments.
+FAR_TAU, FAR_ROWS = 0.95, 30
+RUNAWAY_SEEDS = (36, 40, 48)
+
+
+def loss_over_the_least(X, y, fitted):
+    return loss(y - fitted, FAR_TAU).sum() / loss(linear_program(with_ones(X), y, FAR_TAU), FAR_TAU).sum()
+
+
+@pytest.mark.parametrize("seed", RUNAWAY_SEEDS)
+def test_a_small_sample_fit_in_a_tail_stays_near_the_data(seed):
+    X, y = simulate(seed, FAR_ROWS)
+    # Rows of no weight, and a second dimension, give this fit the shape that is already compiled.
+    padded = np.resize(X, (len(Y), 4)), np.resize(y, len(Y))
+    weights = np.arange(len(Y)) < FAR_ROWS
+    found = eq.envelope_qr(*padded, [FAR_TAU] * 2, dim=[1, 3], standardize=False, weights=weights)
+    assert loss_over_the_least(X, y, found.predict(X)[:, 0]) < 4
+
+
+@pytest.fixture
+def without_the_far_fit_penalty(monkeypatch):
+    monkeypatch.setattr("eqrjax.core._gmm.far_fit_penalty._SLACK", np.inf)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_those_fits_run_off_without_the_far_fit_penalty(x64, without_the_far_fit_penalty):
+    for seed in RUNAWAY_SEEDS:
+        X, y = simulate(seed, FAR_ROWS)
+        # The fitting function keeps programs that clearing JAX's caches does not reach, so this is the core.
+        found = eq.core.envelope_qr(X, y, FAR_TAU, dim=1)
+        assert loss_over_the_least(X, y, found.intercept + X @ found.coef) > 8
 
 
 def test_a_formulas_categories_are_kept_outside():

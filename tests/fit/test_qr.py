@@ -50,7 +50,7 @@ def test_perfect_fit(coef):
     fit = eq.qr(X, 2 + X @ coef, LEVELS)
     np.testing.assert_allclose(estimates(fit), [[2, *coef]] * 2, atol=1e-12)
     with pytest.warns(eq.EqrjaxWarning, match="are NaN.*perfect fit"):
-        assert np.isnan(fit.se).all()
+        assert np.isnan(fit.std_errors("nid")).all()
 
 
 @pytest.mark.parametrize("outlier", [1e12, 1e60])
@@ -72,7 +72,8 @@ def test_agrees_with_quantreg(name, formula):
 
 
 def test_equal_slopes_agrees_with_quantregs_anova():
-    test = eq.qr("foodexp ~ income", eq.datasets.engel(), [0.25, 0.5, 0.75]).equal_slopes_test().iloc[0]
+    fit = eq.qr("foodexp ~ income", eq.datasets.engel(), [0.25, 0.5, 0.75])
+    test = fit.equal_slopes_test(kind="nid").iloc[0]
     assert test["df"] == 2
     assert test["statistic"] / 2 == pytest.approx(15.557, abs=1e-3)
 
