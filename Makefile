@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 # Two workers share compiled programs through the cache, and each keeps to one BLAS thread.
-TEST_ENV := JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache OPENBLAS_NUM_THREADS=1
+TEST_ENV := JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 OPENBLAS_NUM_THREADS=1
 PYTEST := -m pytest -n 2 --dist loadfile
 PRINT_DEPENDENCIES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")
 

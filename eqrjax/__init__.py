@@ -10,12 +10,13 @@ from eqrjax._fit.envelope import envelope_qr
 from eqrjax._fit.qr import qr, smoothed_qr
 from eqrjax._input.files import read_table
 from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
-from eqrjax._results.base import RegressionResult, Result
+from eqrjax._results.base import Result
 from eqrjax._results.bayes import BayesResult
 from eqrjax._results.bayes_envelope import BayesEnvelopeResult
 from eqrjax._results.directional import DirectionalResult
 from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.frequentist import QRResult
+from eqrjax._results.regression import RegressionResult
 from eqrjax._results.saved import load
 from eqrjax._results.smoothed import SmoothedResult
 from eqrjax.core._bayes.prior import Prior

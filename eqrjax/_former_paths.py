@@ -9,6 +9,7 @@ from types import ModuleType
 
 # Each former module, with the names that it held and the module that holds them now.
 _MOVED: dict[str, dict[str, str]] = {
+    "_results.base": {"RegressionResult": "_results.regression"},
     "core._approximation": {"Approximation": "core._bayes.approximation"},
     "core._bayes": dict.fromkeys(
         ["Kernel", "bayes_envelope_qr", "bayes_qr", "kernel", "log_posterior"], "core._bayes.functions"

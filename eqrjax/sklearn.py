@@ -26,6 +26,7 @@ _LEVEL_DECIMALS = 12
 
 class _Regressor(RegressorMixin, BaseEstimator):
     tau: Any
+    weight_type: str | None = None  # for a regressor that was pickled before it had one
     _function: ClassVar[Callable[..., Any]]
 
     def _arguments(self, levels: np.ndarray) -> dict[str, Any]:
@@ -36,7 +37,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return arguments
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. ``sample_weight`` holds frequency weights."""
+        """Fit the model. ``sample_weight`` counts rows, unless ``weight_type`` is ``"sampling"``."""
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
         if hasattr(self, "feature_names_in_"):
             X = dict(zip(self.feature_names_in_, X.T, strict=True))
@@ -78,8 +79,9 @@ class QuantileRegressor(_Regressor):
 
     _function = eq.qr
 
-    def __init__(self, tau: Any = 0.5) -> None:
+    def __init__(self, tau: Any = 0.5, *, weight_type: str | None = None) -> None:
         self.tau = tau
+        self.weight_type = weight_type
 
 
 class EnvelopeQuantileRegressor(_Regressor):
@@ -95,7 +97,8 @@ class EnvelopeQuantileRegressor(_Regressor):
         keep: Any = (),
         standardize: bool = True,
         bandwidth: float | None = None,
-        rule: str = "guarded",
+        rule: str = "average",
+        weight_type: str | None = None,
         random_state: Any = 0,
     ) -> None:
         self.tau = tau
@@ -104,6 +107,7 @@ class EnvelopeQuantileRegressor(_Regressor):
         self.standardize = standardize
         self.bandwidth = bandwidth
         self.rule = rule
+        self.weight_type = weight_type
         self.random_state = random_state
 
 
@@ -121,10 +125,11 @@ class BayesEnvelopeQuantileRegressor(_Regressor):
         standardize: bool = True,
         censor: Any = None,
         prior: Any = None,
-        rule: str = "guarded",
+        rule: str = "average",
         chains: int = 4,
         draws: int | None = None,
         warmup: int | None = None,
+        weight_type: str | None = None,
         random_state: Any = 0,
     ) -> None:
         self.tau = tau
@@ -137,6 +142,7 @@ class BayesEnvelopeQuantileRegressor(_Regressor):
         self.chains = chains
         self.draws = draws
         self.warmup = warmup
+        self.weight_type = weight_type
         self.random_state = random_state
 
 
@@ -156,7 +162,8 @@ class ReducedRankQuantileRegressor(_Regressor):
         rank: Any = "auto",
         method: str = "gmm",
         bandwidth: float | None = None,
-        rule: str = "bic_loss",
+        rule: str = "average",
+        weight_type: str | None = None,
         random_state: Any = 0,
     ) -> None:
         self.tau = tau
@@ -165,6 +172,7 @@ class ReducedRankQuantileRegressor(_Regressor):
         self.method = method
         self.bandwidth = bandwidth
         self.rule = rule
+        self.weight_type = weight_type
         self.random_state = random_state
 
     def _arguments(self, levels: np.ndarray) -> dict[str, Any]:

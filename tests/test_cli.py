@@ -76,6 +76,21 @@ def test_out_writes_a_fit_that_predicts_and_a_self_contained_report(command, tmp
     assert {attributes["src"][:15] for tag, attributes in tags if tag == "img"} == {"data:image/png;"}
 
 
+def test_weights_clusters_and_blocks(command):
+    frame = FRAME.assign(w=np.linspace(0.5, 9, len(Y)), g=np.arange(len(Y)) % 12, h=np.arange(len(Y)) // 12)
+    frame.to_csv("more.csv", index=False)
+    formula = "y ~ . - w - g - h"
+    weighted = eq.qr(formula, frame, LEVELS, weights="w", weight_type="sampling")
+    for flags, expected in [
+        ("--weights w --weight-type sampling", weighted),
+        ("--cluster g,h --bootstrap 200", eq.qr(formula, frame, LEVELS).bootstrap(200, cluster=["g", "h"])),
+        ("--model bayes --block 6", eq.bayes_qr(formula, frame, LEVELS).jackknife(block=6)),
+    ]:
+        out = fit(command, *flags.split(), "--format", "csv", formula=formula, file="more.csv")[1]
+        np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["se"], expected.summary()["se"], rtol=1e-3)
+    assert "--weight-type sampling" in fit(command, "--weights", "w", formula=formula, file="more.csv")[2]
+
+
 def test_directional(command):
     assert (
         command(

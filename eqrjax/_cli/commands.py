@@ -68,12 +68,15 @@ def _read(file: Path, reading: Reading | None) -> Any:
     return eq.read_table(file, **asdict(reading or Reading()))
 
 
+def _is_bayesian(model: str, given: dict[str, Any]) -> bool:
+    return "bayes" in model or "bayes" in given.get("method", "")
+
+
 def _refuse_inapplicable(
     model: str, given: dict[str, Any], accepted: Container[str], bootstrap: int | None
 ) -> None:
     refused = [name for name in given if name not in accepted]
-    is_bayesian = "bayes" in model or "bayes" in given.get("method", "")
-    if bootstrap is not None and is_bayesian:
+    if bootstrap is not None and _is_bayesian(model, given):
         refused.append("bootstrap")
     if refused:
         raise InputError(
@@ -115,6 +118,7 @@ def fit(
     standardize: Annotated[bool | None, Parameter(negative="--no-standardize")] = None,
     censor: Signed = None,
     weights: str | None = None,
+    weight_type: Literal["frequency", "sampling"] | None = None,
     method: str | None = None,
     sampler: str | None = None,
     rule: str | None = None,
@@ -126,6 +130,8 @@ def fit(
     draws: int | None = None,
     warmup: int | None = None,
     bootstrap: int | None = None,
+    cluster: str | None = None,
+    block: int | None = None,
     seed: int = 0,
     dtype: str | None = None,
     drop_missing: bool = False,
@@ -156,13 +162,15 @@ def fit(
     censor
         LOWER,UPPER. Each is a number, a column, or empty: "0," censors below at zero.
     weights
-        A column of frequency weights.
+        A column of weights.
+    weight_type
+        Whether the weights count repeated rows, or come from a survey and have no scale of their own.
     method
         For reduced-rank: gmm, check_loss or density_gmm. For directional: exact or bayes.
     sampler
         For bayes: hmc or gibbs. For bayes-envelope: collapsed or published.
     rule
-        How auto chooses the dimension or the rank.
+        What auto does: average, or a rule that chooses one dimension or rank.
     directions
         The number of directions.
     local
@@ -179,6 +187,11 @@ def fit(
         Warm-up sweeps of each chain.
     bootstrap
         Use this many bootstrap replicates for the standard errors.
+    cluster
+        A column, or two separated by a comma, whose labels mark rows that depend on each other.
+        The errors then come from the bootstrap, or from a Bayesian model's jackknife.
+    block
+        The same for rows in time order: the number of consecutive rows that may depend on each other.
     seed
         The seed of all randomness.
     dtype
@@ -197,6 +210,7 @@ def fit(
         "rank": flags.size(rank, "--rank"),
         "standardize": standardize,
         "weights": weights,
+        "weight_type": weight_type,
         "method": method,
         "sampler": sampler,
         "rule": rule,
@@ -223,8 +237,14 @@ def fit(
     if "seed" in accepted:
         given["seed"] = seed
     result = function(unicodedata.normalize("NFC", formula), _read(file, reading), **given)
-    if bootstrap is not None:
-        result = result.bootstrap(bootstrap, seed=seed)
+    dependence = {"cluster": flags.names(cluster), "block": block}
+    is_dependent = cluster is not None or block is not None
+    if is_dependent and _is_bayesian(model, given):
+        result = result.jackknife(**dependence)
+    elif bootstrap is not None:
+        result = result.bootstrap(bootstrap, seed=seed, **dependence)
+    elif is_dependent:
+        result = result.bootstrap(seed=seed, **dependence)
     text = f"{result}\n" if format == "table" else output.formatted(result.summary(), format)
     if out is not None:
         _write_outputs(result, out, f"{formula}   in {file.name}")

@@ -22,6 +22,8 @@ _LEAST_CACHED_SECONDS = 0.1
 # Where the library's messages name a Python argument, the command line names its flag.
 _FLAGS = {
     'missing="drop"': "--drop-missing",
+    'weight_type="sampling"': "--weight-type sampling",
+    'weight_type="frequency"': "--weight-type frequency",
     ".bootstrap()": "--bootstrap 500",
     'dtype="float64"': "--dtype float64",
 }

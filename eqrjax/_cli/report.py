@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import eqrjax as eq
-from eqrjax._results.enveloped import Enveloped, Selected
+from eqrjax._results.enveloped import Enveloped
+from eqrjax._results.structured import Selected
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62em; margin: 2em auto; padding: 0 1em; }
@@ -79,7 +80,7 @@ def sections(fit: Any) -> list[Section]:
     if isinstance(fit, eq.ReducedRankResult):
         parts.append(Section("Loadings", _image(fit.plot_loadings(), "Loadings against tau")))
     if isinstance(fit, Selected) and fit.selection is not None:
-        image = _image(fit.plot_selection(), "Each candidate against the best")
+        image = _image(fit.plot_selection(), "The candidates")
         parts.append(Section("Selection", image + _table(fit.selection)))
     return parts
 

@@ -5,17 +5,18 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import InputError, listed
-from eqrjax._fit import cross_validation, selection
+from eqrjax._fit import cross_validation, rank_selection, selection
+from eqrjax._fit.rank_selection import RULES
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
-from eqrjax._input import checks, options
+from eqrjax._inference.unrestricted import smoothed_fit
+from eqrjax._input import options
 from eqrjax._input.dataset import Dataset, gather
 from eqrjax._results.across_levels import CompositeResult, ReducedRankResult
-from eqrjax._run.across_levels import Settings, composite_fits, numbers_needed, reduced_rank_fits
-from eqrjax._run.units import Units, choose_units
+from eqrjax._run.across_levels import Fits, Settings, composite_fits, numbers_needed, reduced_rank_fits
+from eqrjax._run.units import choose_units
 from eqrjax.core._gmm.reduced_rank import METHODS
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-RULES = ("bic_loss", "bic_gmm", "cv")
 # By default every rank up to this is tried, and the full one. A location–scale model has rank 2.
 _LARGEST_DEFAULT_RANK = 4
 # Levels that agree to this many digits are the same.
@@ -53,42 +54,6 @@ def _given_densities(densities: Any, data: Dataset, levels: np.ndarray, method: 
     return values.copy()
 
 
-def _choose_rank(
-    data: Dataset,
-    levels: np.ndarray,
-    ranks: np.ndarray,
-    units: Units,
-    settings: Settings,
-    optimizer: Any,
-    rule: str,
-    held: np.ndarray | None,
-) -> dict[str, np.ndarray]:
-    weights = data.row_weights[None] if held is None else data.row_weights - held
-    fits = reduced_rank_fits(data, weights, levels, ranks, units, settings, optimizer, "comparing ranks")
-    estimates = fits.estimates.reshape(len(weights), -1, len(data.names) + 1)
-    losses = cross_validation.row_losses(
-        data, weights if held is None else held, np.tile(levels, len(ranks)), estimates
-    )
-    losses = losses.reshape(len(ranks), len(levels), -1)
-    if held is not None:
-        losses = losses.mean(axis=1)
-        scored = held.sum(axis=0)
-        chosen = selection.smallest_within(-losses, scored, 1, 0)
-        return {
-            "rank": ranks,
-            **cross_validation.loss_table(losses, scored),
-            "chosen": ranks == ranks[chosen],
-        }
-    with np.errstate(divide="ignore"):
-        misfit = (
-            fits.objective[0] / 2
-            if rule == "bic_gmm"
-            else 2 * data.count * np.log(losses @ data.row_weights).sum(axis=1)
-        )
-    bic = misfit + np.log(data.count) * (len(levels) + ranks * (len(data.names) + len(levels) - ranks))
-    return {"rank": ranks, "bic": bic, "chosen": ranks == ranks[np.nan_to_num(bic, nan=np.inf).argmin()]}
-
-
 def reduced_rank_qr(
     X: Any,
     y: Any,
@@ -97,11 +62,12 @@ def reduced_rank_qr(
     rank: Any = "auto",
     method: str = "gmm",
     weights: Any = None,
+    weight_type: str | None = None,
     seed: Any = 0,
     bandwidth: float | None = None,
     densities: Any = None,
     optimizer: Any = None,
-    rule: str = "bic_loss",
+    rule: str = "average",
     folds: int = 5,
     ranks: Any = None,
     missing: str = "raise",
@@ -114,7 +80,7 @@ def reduced_rank_qr(
 
     Parameters
     ----------
-    X, y, weights, missing, dtype
+    X, y, weights, weight_type, missing, dtype
         As in `qr`.
     tau : sequence of float
         Two or more distinct levels.
@@ -126,8 +92,9 @@ def reduced_rank_qr(
         As in `envelope_qr`. The check-loss method is exact, and takes neither a bandwidth nor an optimiser.
     densities : (n, K) array, optional
         For ``"density_gmm"``: the density of each row's response at each of its quantiles.
-    rule : {"bic_loss", "bic_gmm", "cv"}
-        How ``"auto"`` chooses. The first two are the paper's BIC (2.11), on the check loss of each fit, and
+    rule : {"average", "bic_loss", "bic_gmm", "cv"}
+        What ``"auto"`` does. ``"average"`` takes a weighted average over ranks, always with the full one. The
+        rest choose one rank. The next two are the paper's BIC (2.11), on the check loss of each fit, and
         (2.12), on the GMM objective. ``"cv"`` takes the smallest rank whose cross-validated check loss is
         within one standard error of the difference from the least, and no worse than full rank's.
     ranks : sequence of int, optional
@@ -147,14 +114,15 @@ def reduced_rank_qr(
             'Drop them, or use method="gmm".'
         )
     generator = options.generator(seed)
-    data = gather(X, y, weights=weights, missing=missing)
-    checks.frequency_weights(data.count, len(data.names))
+    data = gather(X, y, weights=weights, weight_type=weight_type, missing=missing)
+    data.require_enough_weight()
     full = min(len(data.names), len(levels))
     if full == 0:
         raise InputError("There are no predictors, so the slopes have no rank. Use qr.")
     is_auto = isinstance(rank, str) and rank == "auto"
     if is_auto:
         candidates = selection.candidate_sizes(ranks, "ranks", 1, _LARGEST_DEFAULT_RANK, full)
+        candidates = np.union1d(candidates, [full]) if rule == "average" else candidates
     else:
         candidates = np.array(
             [options.whole(rank, "rank", 1, full, ' (the fewer of predictors and levels), or "auto"')]
@@ -169,38 +137,60 @@ def reduced_rank_qr(
         "Use fewer levels or rows, or a smaller rank.",
     )
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
-    table = None
-    if is_auto:
-        held = cross_validation.held_out_weights(data, folds, generator, "rank") if rule == "cv" else None
-        table = _choose_rank(data, levels, candidates, units, settings, optimizer, rule, held)
-        candidates = candidates[table["chosen"]]
 
-    fits = reduced_rank_fits(
-        data, data.row_weights[None], levels, candidates, units, settings, optimizer, "fitting"
-    )
-    converged = np.full(len(levels), fits.converged[0, 0])
+    def fit(weights: np.ndarray, ranks: np.ndarray = candidates) -> Fits:
+        return reduced_rank_fits(data, weights, levels, ranks, units, settings, optimizer, "fitting")
+
+    table = average = None
+    if is_auto and rule == "cv":
+        held = cross_validation.held_out_weights(data, folds, generator, "rank")
+        table = rank_selection.by_cross_validation(data, levels, candidates, held, fit)
+    fitted_ranks = candidates if table is None else candidates[table["chosen"]]
+    fits = fit(data.row_weights[None], fitted_ranks)
+    if is_auto and rule == "average":
+        unrestricted = smoothed_fit(data, levels, units.dtype).unrestricted()
+        table, average = rank_selection.by_averaging(data, levels, candidates, fits, unrestricted)
+    elif is_auto and rule != "cv":
+        table = rank_selection.by_bic(data, levels, candidates, fits, rule)
+    chosen = 0 if table is None or len(fitted_ranks) == 1 else table["chosen"].argmax()
+
+    # An average gives no weight to a rank that did not converge, unless it is the full one.
+    converged = np.full(len(levels), fits.converged[0, chosen if average is None else -1])
     warn_unless_converged(
         levels,
         converged,
         'Try another rank or a larger bandwidth; heavy ties in y call for method="check_loss".',
     )
-    return ReducedRankResult(
+    result = ReducedRankResult(
         _data=data,
         _levels=levels,
         _single=False,
         _converged=converged,
-        _estimates=fits.estimates[0, 0],
+        _estimates=fits.estimates[0, chosen] if average is None else average.mean,
         _units=units,
+        _default_kind="robust" if is_auto else None,
         _selection=table,
-        _rank=int(candidates[0]),
+        _averaged=average is not None,
+        _average=average,
+        _rank=int(fitted_ranks[chosen]),
         _settings=settings,
-        _objective=float(fits.objective[0, 0]),
-        _bandwidth=float(fits.bandwidth[0, 0]),
+        _objective=float(fits.objective[0, chosen]),
+        _bandwidth=float(fits.bandwidth[0, chosen]),
     )
+    if not is_auto:
+        result._warn_if_rejected(result.rank, 'Give a larger rank, or rank="auto"')
+    return result
 
 
 def composite_qr(
-    X: Any, y: Any, tau: Any = DECILES, *, weights: Any = None, missing: str = "raise", dtype: Any = "float64"
+    X: Any,
+    y: Any,
+    tau: Any = DECILES,
+    *,
+    weights: Any = None,
+    weight_type: str | None = None,
+    missing: str = "raise",
+    dtype: Any = "float64",
 ) -> CompositeResult:
     """Fit one set of slopes for all levels exactly: minimise Σₖ Σᵢ wᵢ ρₖ(yᵢ − interceptₖ − xᵢᵀ coef).
 
@@ -211,13 +201,16 @@ def composite_qr(
     Zou and Yuan (2008), Composite quantile regression and the oracle model selection theory.
     """
     levels = _several_levels(tau, "composite_qr")
-    data = gather(X, y, weights=weights, missing=missing)
+    data = gather(X, y, weights=weights, weight_type=weight_type, missing=missing)
     needed = len(levels) * (_NUMBERS_A_ROW * len(data.y) + _NUMBERS_A_PAIR * len(levels))
     options.fits_in_memory(needed, "This fit", "Use fewer levels or rows.")
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
     estimates, converged = composite_fits(data, data.row_weights[None], levels, units)
     converged = np.full(len(levels), converged[0])
     warn_unless_converged(levels, converged, EXACT_REMEDY)
-    return CompositeResult(
+    result = CompositeResult(
         _data=data, _levels=levels, _single=False, _converged=converged, _estimates=estimates[0], _units=units
     )
+    if data.count > len(data.names) + 1:
+        result._warn_if_rejected(1, "Fit qr or reduced_rank_qr", common=True)
+    return result

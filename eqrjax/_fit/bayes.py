@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from eqrjax._fit import loo_selection, selection
+from eqrjax._fit import averaging, loo_selection, selection
+from eqrjax._fit.averaging import Mixture
+from eqrjax._fit.mixtures import sample_mixtures
 from eqrjax._fit.sampling import Sampling, check_data, checked_sampler, checked_schedule, result_fields
+from eqrjax._inference.structure import Yardstick
+from eqrjax._inference.unrestricted import for_bayes
 from eqrjax._input import options
 from eqrjax._input.dataset import gather
 from eqrjax._input.priors import checked_prior
@@ -24,6 +28,7 @@ def bayes_qr(
     prior: Prior | None = None,
     sampler: str = "hmc",
     weights: Any = None,
+    weight_type: str | None = None,
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
@@ -35,7 +40,7 @@ def bayes_qr(
 
     Parameters
     ----------
-    X, y, tau, weights, missing, dtype
+    X, y, tau, weights, weight_type, missing, dtype
         As in `qr`.
     censor : (lower, upper), optional
         Each is None, a number, one value for each row, or with a formula a column's name. A censored row
@@ -57,16 +62,17 @@ def bayes_qr(
     levels, single = options.levels(tau)
     chosen = checked_sampler(sampler, has_envelope=False)
     schedule = checked_schedule(chosen, chains, draws, warmup)
-    data = gather(X, y, weights=weights, censor=censor, missing=missing)
+    data = gather(X, y, weights=weights, weight_type=weight_type, censor=censor, missing=missing)
     check_data(data, chosen)
     p = len(data.names)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
+    kind = "robust" if prior is None and censor is None else "jackknife"
     prior = checked_prior(prior, p, chosen)
 
     generator = options.generator(seed)
     sampling = Sampling(data, units, prior, chosen, (), generator, len(levels) * schedule.chains)
     found = sampling.converge(levels, np.full(len(levels), p), schedule, draws is None)
-    return BayesResult(_single=single, **result_fields(sampling, levels, found, schedule))
+    return BayesResult(_single=single, _default_kind=kind, **result_fields(sampling, levels, found, schedule))
 
 
 def bayes_envelope_qr(
@@ -81,11 +87,12 @@ def bayes_envelope_qr(
     prior: Prior | None = None,
     sampler: str = "collapsed",
     weights: Any = None,
+    weight_type: str | None = None,
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
     seed: Any = 0,
-    rule: str = "guarded",
+    rule: str = "average",
     score: str = "conditional",
     dims: Any = None,
     missing: str = "raise",
@@ -99,11 +106,12 @@ def bayes_envelope_qr(
 
     Parameters
     ----------
-    X, y, tau, censor, prior, weights, chains, seed, missing, dtype
+    X, y, tau, censor, prior, weights, weight_type, chains, seed, missing, dtype
         As in `bayes_qr`.
     dim : int, sequence of int, or "auto"
-        The envelope's dimension, from 0 to p, for all levels or for each. ``"auto"`` chooses it level by
-        level, by Pareto-smoothed leave-one-out prediction.
+        The envelope's dimension, from 0 to p, for all levels or for each. ``"auto"`` compares dimensions
+        level by level, by Pareto-smoothed leave-one-out prediction. A given dimension is an assumption: the
+        default intervals then rest on it, and the fit warns if the data reject it.
     keep : names or indexes
         Predictors left outside the envelope. A formula's categorical terms are among them, unless this is
         None.
@@ -114,15 +122,18 @@ def bayes_envelope_qr(
         ``"published"`` is the paper's Algorithm 1, which has the same posterior and mixes far more slowly.
     draws, warmup : int
         By default 1,500 and 500, or 5,000 of each for the published sampler. See `bayes_qr`.
-    rule : {"guarded", "2se", "1se", "best", "stack"}
-        How ``"auto"`` chooses. ``"2se"``, the paper's, takes the smallest dimension within two standard
-        errors of the best. ``"guarded"`` also keeps its elpd within 10, and 0.05 n, of the full model's.
-        ``"stack"`` mixes the dimensions' draws, and ``dim`` reports the heaviest.
+    rule : {"average", "guarded", "2se", "1se", "best", "stack"}
+        What ``"auto"`` does. ``"average"`` mixes the draws of several dimensions, always with the full one,
+        and ``dim`` reports the heaviest. ``"stack"`` mixes them for the best leave-one-out density. The rest
+        choose one, and can bias the slopes on real data. ``"2se"``, the paper's, takes the smallest within
+        two standard errors of the best. ``"guarded"`` also keeps its elpd within 10, and within 0.05 n, of
+        the full model's.
     score : {"conditional", "joint"}
         Whether ``"auto"`` scores y given x, or the pair.
     dims : sequence of int, optional
-        The dimensions that ``"auto"`` tries. By default they are 0 to 12 and p, and the guarded rule stops
-        at 4 if it has chosen fewer by then. The largest of them stands for the full model.
+        The dimensions that ``"auto"`` tries. By default they are 0 to 12 and p; the average and the guarded
+        rule go past 4 only where that could help. The average adds p, and for the other rules the largest
+        stands for the full model.
 
     References
     ----------
@@ -133,34 +144,45 @@ def bayes_envelope_qr(
     schedule = checked_schedule(chosen, chains, draws, warmup)
     options.choice(rule, "rule", loo_selection.RULES)
     options.choice(score, "score", ("conditional", "joint"))
-    data = gather(X, y, weights=weights, censor=censor, missing=missing)
+    data = gather(X, y, weights=weights, weight_type=weight_type, censor=censor, missing=missing)
     check_data(data, chosen)
     keep = options.kept_columns(keep, data.names, data.categorical)
     enveloped = len(data.names) - len(keep)
     fixed = options.dimensions(dim, len(levels), enveloped)
-    candidates = selection.candidate_dims(dims, enveloped) if fixed is None else fixed
+    candidates = selection.candidate_dims(dims, enveloped, rule) if fixed is None else fixed
     prior = checked_prior(prior, len(data.names), chosen, keep, fixed)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
     widths = selection.widths_for(candidates, enveloped, fixed is None)
     generator = options.generator(seed)
     sampling = Sampling(data, units, prior, chosen, keep, generator, len(levels) * schedule.chains, widths)
+    sampling.check_memory(np.full(len(levels), widths[-1]) if fixed is None else fixed, schedule)
+    averaged = fixed is None and rule == "average"
+    unrestricted = for_bayes(data, levels, units.dtype, None) if averaged else None
     if fixed is None:
-        sampling.check_memory(np.full(len(levels), widths[-1]), schedule)
-        may_stop = dims is None
-        table = loo_selection.choose_dimensions(sampling, levels, candidates, rule, score, may_stop, schedule)
-        mixtures = loo_selection.mixtures_in(table, levels)
+        yardstick = None if unrestricted is None else Yardstick(data, levels, unrestricted, keep)
+        table = loo_selection.choose_dimensions(
+            sampling, levels, candidates, rule, score, dims is None, schedule, yardstick
+        )
+        mixtures = averaging.mixtures_in(table, levels)
     else:
-        sampling.check_memory(fixed, schedule)
         table = None
-        mixtures = [loo_selection.Mixture(np.array([value]), np.ones(1)) for value in fixed]
+        mixtures = [Mixture(np.array([value]), np.ones(1)) for value in fixed]
 
-    found = loo_selection.sample_mixtures(sampling, levels, mixtures, schedule, draws is None)
-    return BayesEnvelopeResult(
+    found, drawn_dims = sample_mixtures(sampling, levels, mixtures, schedule, draws is None, averaged)
+    result = BayesEnvelopeResult(
         _single=single,
+        _default_kind="robust" if fixed is None else None,
         _keep=keep,
         _dims=np.array([mixture.heaviest for mixture in mixtures]),
         _bases=tuple(drawn.bases for drawn in found.drawn),
         _selection=table,
+        _averaged=averaged,
+        _drawn_dims=drawn_dims.astype(np.int16) if averaged else None,
         **result_fields(sampling, levels, found, schedule),
     )
+    if unrestricted is not None:
+        result._remember(unrestricted)
+    if fixed is not None:
+        result._warn_if_rejected()
+    return result

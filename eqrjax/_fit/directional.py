@@ -29,11 +29,11 @@ _SAME_DECIMALS = 9
 _COPIES_OF_DRAWS = 3
 
 
-def _gather(Y: Any, X: Any, weights: Any, missing: str) -> Dataset:
+def _gather(Y: Any, X: Any, weights: Any, weight_type: str | None, missing: str) -> Dataset:
     if isinstance(Y, str):
-        data = gather(Y, X, weights=weights, missing=missing, multiple=True)
+        data = gather(Y, X, weights=weights, weight_type=weight_type, missing=missing, multiple=True)
     else:
-        data = gather(X, Y, weights=weights, missing=missing, multiple=True)
+        data = gather(X, Y, weights=weights, weight_type=weight_type, missing=missing, multiple=True)
     if len(data.responses) < 2:
         raise InputError(
             'Y has one response, and directional quantiles need at least two, as in "a + b ~ x". '
@@ -166,7 +166,7 @@ def _exact_fields(data: Dataset, levels: np.ndarray, geometry: Geometry) -> dict
         converged,
         "Look for nearly dependent columns; for a local model, give a larger bandwidth.",
     )
-    return {"_working": working[0], "_converged": converged}
+    return {"_working": working[0], "_converged": converged, "_default_kind": "robust"}
 
 
 def _sampled_fields(
@@ -196,6 +196,7 @@ def _sampled_fields(
     return {
         "_working": drawn.mean(axis=(3, 4)),
         "_converged": sampling.judge(levels, rhat, ess, sampler, schedule),
+        "_default_kind": "robust" if prior is None else "jackknife",
         "_draws": drawn,
         "_scales": scales,
         "_rhat": rhat.max(axis=3),
@@ -208,7 +209,7 @@ def tukey_median(Y: Any, *, weights: Any = None) -> np.ndarray:
 
     Halfspace depth is taken over 180(k − 1) directions, evenly spread after whitening.
     """
-    data = _gather(Y, None, weights, "raise")
+    data = _gather(Y, None, weights, "frequency", "raise")
     return directional_priors.median_of(data, _common_scale(data))
 
 
@@ -224,6 +225,7 @@ def directional_qr(
     seed: Any = 0,
     bandwidth: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     prior: Any = None,
     scale: float | None = None,
     sampler: str = "hmc",
@@ -243,7 +245,7 @@ def directional_qr(
     Y, X
         (n, k) responses with k ≥ 2, and (n, p) predictors or None; or a formula such as ``"a + b ~ x"`` or
         ``"a + b ~ 1"``, and a frame.
-    tau, weights, missing, dtype
+    tau, weights, weight_type, missing, dtype
         As in `qr`. Contours are empty from about τ = 0.5 on.
     directions : int or (D, k) array
         A count is spread evenly after the responses are whitened.
@@ -274,7 +276,7 @@ def directional_qr(
         raise InputError(
             'prior and scale belong to the Bayesian model. Add method="bayes", or leave them out.'
         )
-    data = _gather(Y, X, weights, missing)
+    data = _gather(Y, X, weights, weight_type, missing)
     k = len(data.responses)
     geometry = _common_scale(data)._replace(dtype=options.floating_type(dtype))
     geometry = _directed(geometry, directions, prior)
@@ -286,7 +288,7 @@ def directional_qr(
     if method == "exact":
         fields = _exact_fields(data, levels, geometry)
     else:
-        checks.frequency_weights(data.count, len(data.names) + k)
+        data.require_enough_weight(k)
         chosen = sampling.checked_sampler(sampler, has_envelope=False)
         schedule = sampling.checked_schedule(chosen, chains, draws, warmup)
         fields = _sampled_fields(data, levels, geometry, prior, scale, chosen, schedule, seed)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from eqrjax._inference.diagnostics import warn_unless_converged
-from eqrjax._input import checks, options
+from eqrjax._input import options
 from eqrjax._input.dataset import gather
 from eqrjax._results.frequentist import QRResult, qr_result
 from eqrjax._results.smoothed import SmoothedResult
@@ -18,7 +18,8 @@ def qr(
     tau: Any = 0.5,
     *,
     weights: Any = None,
-    se: str = "nid",
+    weight_type: str | None = None,
+    se: str = "robust",
     missing: str = "raise",
     dtype: Any = "float64",
 ) -> QRResult:
@@ -31,9 +32,14 @@ def qr(
     tau : float or sequence of float
         The levels, which are fitted together. A number drops the leading axis from every result.
     weights : (n,) array, or a column's name with a formula
-        Frequency weights: an integer weight gives the fit and the standard errors of repeated rows.
-    se : {"nid", "kernel"}
-        The default standard errors: sandwiches with the density of Hendricks and Koenker, or of Powell.
+        Each row's factor in the loss. A weight of zero leaves its row out.
+    weight_type : {"frequency", "sampling"}, optional
+        Frequency weights count repeated rows: a weight of 2 gives the fit and the errors of two equal rows.
+        Sampling weights, from a survey or inverse probabilities, give the same answer at any scale. If this
+        is left out they are frequencies, and any that is not a whole number draws a warning.
+    se : {"robust", "nid", "kernel", "rank"}
+        The default kind of error. ``"robust"`` is a sandwich that holds in small samples, and where the
+        quantiles are not quite linear. The others are quantreg's ``nid``, ``ker`` and ``rank``.
     missing : {"raise", "drop"}
         What to do about rows with a missing value. Dropping them warns, and records them in ``dropped``.
     dtype : {"float64", "float32"}
@@ -44,9 +50,9 @@ def qr(
     Koenker and Bassett (1978), Regression quantiles, Econometrica 46.
     """
     levels, single = options.levels(tau)
-    options.choice(se, "se", ("nid", "kernel"))
+    options.choice(se, "se", QRResult._own_kinds)
     dtype = options.floating_type(dtype)
-    data = gather(X, y, weights=weights, missing=missing)
+    data = gather(X, y, weights=weights, weight_type=weight_type, missing=missing)
     return qr_result(data, levels, single, plain_fit(data, levels, dtype), se)
 
 
@@ -57,6 +63,7 @@ def smoothed_qr(
     *,
     bandwidth: float | None = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "raise",
     dtype: Any = "float64",
 ) -> SmoothedResult:
@@ -71,8 +78,8 @@ def smoothed_qr(
     Fernandes, Guerre and Horta (2021), Smoothing quantile regressions.
     """
     levels, single = options.levels(tau)
-    data = gather(X, y, weights=weights, missing=missing)
-    checks.frequency_weights(data.count, len(data.names))
+    data = gather(X, y, weights=weights, weight_type=weight_type, missing=missing)
+    data.require_enough_weight()
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
     estimates, converged, used = smoothed_fits(data, levels, options.bandwidth(bandwidth), units)
     warn_unless_converged(levels, converged, "Give a larger bandwidth, or use qr.")
@@ -84,4 +91,5 @@ def smoothed_qr(
         _estimates=estimates,
         _units=units,
         _bandwidth=used,
+        _default_kind="robust",
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, InputError, listed, warn
 from eqrjax._inference.diagnostics import diagnose
-from eqrjax._input import checks, options
+from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._run import batch
 from eqrjax._run.chains import Schedule, chain_bytes, sample_levels, working_data
@@ -74,7 +74,7 @@ def checked_schedule(sampler: Sampler, chains: Any, draws: Any, warmup: Any) -> 
 
 
 def check_data(data: Dataset, sampler: Sampler) -> None:
-    checks.frequency_weights(data.count, len(data.names))
+    data.require_enough_weight()
     if np.ptp(data.y[data.row_weights > 0]) == 0:
         raise InputError(
             f"The response {data.responses[0]!r} is constant, so it has no posterior. Check the column."
@@ -161,13 +161,13 @@ class Sampling:
         return [found[index] for index in range(len(levels))]
 
     def converge(
-        self, levels: np.ndarray, dims: np.ndarray, schedule: Schedule, may_lengthen: bool
+        self, levels: np.ndarray, dims: np.ndarray, schedule: Schedule, may_lengthen: bool | np.ndarray
     ) -> Diagnosed:
         """Do as `run`, and also return R-hat and ESS. Slow levels get a second, longer run if allowed."""
         found = self.run(levels, dims, schedule)
         rhat, ess = diagnose(np.stack([drawn.estimates for drawn in found]))
-        slow = np.flatnonzero(rhat.max(axis=1) > _RERUN_RHAT)
-        if may_lengthen and self.sampler.may_rerun_longer and len(slow):
+        slow = np.flatnonzero(may_lengthen & (rhat.max(axis=1) > _RERUN_RHAT))
+        if self.sampler.may_rerun_longer and len(slow):
             longer = schedule._replace(warmup=_LONGER_WARMUP * schedule.warmup, thin=_RERUN_THINNING)
             again = self.run(levels[slow], dims[slow], longer, "sampling slow levels for longer")
             rhat[slow], ess[slow] = diagnose(np.stack([drawn.estimates for drawn in again]))

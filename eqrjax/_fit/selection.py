@@ -7,6 +7,7 @@ import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
 from eqrjax._inference.loo import total_and_error
+from eqrjax._inference.structure import could_matter
 from eqrjax._input import options
 
 # By default an envelope is tried at every dimension up to this, and at the full one.
@@ -27,8 +28,14 @@ def candidate_sizes(given: Any, argument: str, least: int, largest_default: int,
     return np.unique([options.whole(size, f"Each of {argument}", least, full) for size in given])
 
 
-def candidate_dims(dims: Any, enveloped: int) -> np.ndarray:
-    return candidate_sizes(dims, "dims", 0, _LARGEST_DEFAULT_DIM, enveloped)
+def candidate_dims(dims: Any, enveloped: int, rule: str) -> np.ndarray:
+    """An average always has the full dimension, and by default none too large to earn any weight."""
+    candidates = candidate_sizes(dims, "dims", 0, _LARGEST_DEFAULT_DIM, enveloped)
+    if rule != "average":
+        return candidates
+    if dims is None:
+        candidates = candidates[(candidates <= _NARROW) | could_matter(candidates, enveloped)]
+    return np.union1d(candidates, [enveloped])
 
 
 def differences(gains: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +109,7 @@ def compare_dimensions(
         warn(
             f"At tau = {listed(empty)}, dim 0 was chosen: "
             "the enveloped predictors did not clearly improve prediction. "
-            "Their slopes and standard errors are zero by construction, not by evidence. "
-            "For intervals on them, give a dim."
+            "Their slopes are zero by construction, not by evidence, as only the robust intervals show. "
+            'For better estimates, use rule="average".'
         )
     return columns

@@ -61,7 +61,8 @@ def _of_check_loss(fitted: Fitted, tangent: np.ndarray, kind: str) -> Covariance
     matrix, transform = whitened(fitted.data.X, weights)
     hessians = sandwich.density_grams(matrix, weights, densities_of(kind, fitted), len(fitted.levels))
     bread = sandwich.inverse_or_nan(np.tensordot(tangent, hessians @ tangent, ((0, 1), (0, 1))))
-    filling = np.tensordot(np.linalg.cholesky(score_covariance(fitted.levels)), tangent, (0, 0))
+    level_root = np.linalg.cholesky(score_covariance(fitted.levels))
+    filling = np.tensordot(level_root, sandwich.design_root(fitted.data, matrix) @ tangent, (0, 0))
     return Covariance(transform @ tangent @ bread @ triangular_factor(filling.reshape(-1, len(bread))).T)
 
 
@@ -89,7 +90,12 @@ def _of_gmm(fitted: Fitted, tangent: np.ndarray, kind: str, settings: Settings) 
     weighted = working * fitted.data.row_weights[:, None]
     root = np.linalg.cholesky(banded_gram(matrix, weighted, working, levels))
     slope = np.linalg.solve(root, banded_gram(matrix, weighted, densities, levels) @ tangent)
-    factor = tangent @ sandwich.inverse_or_nan(slope.T @ slope) @ triangular_factor(np.nan_to_num(slope)).T
+    filling = np.nan_to_num(slope)
+    if fitted.data.sampled:
+        # The moments' covariance is then not the one that weights them.
+        spread = banded_gram(matrix, working * fitted.data.variance_weights[:, None], working, levels)
+        filling = np.linalg.cholesky(spread).T @ np.linalg.solve(root.T, filling)
+    factor = tangent @ sandwich.inverse_or_nan(slope.T @ slope) @ triangular_factor(filling).T
     return Covariance(transform @ factor.reshape(len(levels), len(transform), -1)[np.argsort(order)])
 
 
@@ -102,3 +108,11 @@ def reduced_rank_covariance(fitted: Fitted, rank: int, settings: Settings, kind:
     if settings.method == "check_loss":
         return _of_check_loss(fitted, tangent, kind)
     return _of_gmm(fitted, tangent, kind, settings)
+
+
+def along_the_factor(fitted: Fitted, chosen: np.ndarray) -> np.ndarray:
+    """Return the one combination of the (m, p) chosen slopes that best shows a rank of 1 changing with τ."""
+    to_whitened = np.linalg.pinv(chosen @ decompose(fitted).transform) @ chosen
+    slopes = fitted.estimates[:, 1:] @ to_whitened.T
+    longest = slopes[np.square(slopes).sum(axis=1).argmax()]
+    return (longest @ to_whitened)[None, :] if longest.any() else chosen

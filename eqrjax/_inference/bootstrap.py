@@ -1,39 +1,27 @@
 """The bootstrap of any estimator that can be run again on other weights."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from eqrjax._errors import ConvergenceWarning, InputError, warn
-from eqrjax._input import checks, options
+from eqrjax._errors import ConvergenceWarning, InputError, listed, warn
+from eqrjax._inference import clustered
+from eqrjax._inference.covariance import Covariance
+from eqrjax._inference.fitted import Fitted
+from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.dependence import Dependence
 from eqrjax._run import resampling
 
 # The replicates are held twice while their groups are joined.
 _COPIES = 2
+# A cluster with a fixed effect keeps this share of its weight when it is not drawn. That determines its own
+# effect, and moves nothing else.
+_UNDRAWN_SHARE = 1e-4
 
 # Maps (B, n) weights to the estimates and to whether they converged, each with B as its first axis.
 Refit = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-class Replicates(NamedTuple):
-    estimates: np.ndarray
-    dof: float  # one fewer than the clusters, if there were any
-
-
-def _cluster_codes(cluster: Any, data: Dataset) -> np.ndarray:
-    import pandas as pd
-
-    labels = data.per_row(cluster, "cluster")
-    if labels.ndim != 1:
-        raise InputError(f"cluster must hold one label for each row, but has shape {labels.shape}.")
-    codes, distinct = pd.factorize(labels)
-    if (codes < 0).any():
-        raise InputError(f"cluster is missing in row {np.argmax(codes < 0)}. Give every row a label.")
-    if len(distinct) < 2:
-        raise InputError("cluster has a single label, so there is nothing to resample.")
-    return codes
 
 
 def _usable(estimates: np.ndarray, converged: np.ndarray) -> np.ndarray:
@@ -52,18 +40,70 @@ def _usable(estimates: np.ndarray, converged: np.ndarray) -> np.ndarray:
 
 
 def resample(
-    refit: Refit, data: Dataset, size: int, *, replicates: Any, method: str, cluster: Any, seed: Any
-) -> Replicates:
-    """Check the caller's arguments, and run the replicates of an estimate that holds ``size`` numbers."""
+    refit: Refit,
+    data: Dataset,
+    shape: tuple[int, ...],
+    dependence: Dependence | None,
+    *,
+    replicates: Any,
+    method: str,
+    seed: Any,
+) -> np.ndarray:
+    """Check the caller's arguments, and return replicates of an estimate of this shape.
+
+    Its last axis ends with the slopes, and starts with the intercept.
+    """
     options.choice(method, "method", ("paired", "multiplier"))
     replicates = options.whole(replicates, "replicates", 2)
-    checks.frequency_weights(data.count, len(data.names))
     options.fits_in_memory(
-        _COPIES * replicates * size, "The replicates", "Ask for fewer replicates or levels."
+        _COPIES * replicates * np.prod(shape), "The replicates", "Ask for fewer replicates or levels."
     )
-    codes = None if cluster is None else _cluster_codes(cluster, data)
-    groups = resampling.bootstrap_weights(
-        method, data.row_weights, codes, replicates, options.generator(seed)
-    )
-    estimates, converged = map(np.concatenate, zip(*map(refit, groups), strict=True))
-    return Replicates(_usable(estimates, converged), np.inf if codes is None else float(codes.max()))
+    generator = options.generator(seed)
+
+    def run(drawn: Dependence, method: str, least_share: float = 0.0) -> np.ndarray:
+        groups = resampling.bootstrap_weights(method, data.row_weights, drawn, replicates, generator)
+        fits = (refit(np.maximum(weights, least_share * data.row_weights)) for weights in groups)
+        return _usable(*map(np.concatenate, zip(*fits, strict=True)))
+
+    # A frequency weight is that many rows to draw, and a sampling weight is one.
+    independent = Dependence((np.arange(len(data.y)),)) if data.sampled else Dependence()
+    if dependence is None:
+        data.require_enough_weight()
+        return run(independent, method)
+
+    effects = clustered.own_effects(data.X, data.row_weights, dependence)
+    clustered.warn_unless_fixed_effects(effects, data, dependence)
+    found = run(dependence, method, 0.0 if effects is None else _UNDRAWN_SHARE)
+    center = found.mean(axis=0)
+    if dependence.block is not None:
+        # Blocks vary less about the sample's own fit than about the truth.
+        return center + (found - center) / np.sqrt(1 - dependence.block / len(data.y))
+    if len(dependence.clusters) == 2:
+        # Multiplying the weights of two clusterings counts the variance within their cells three times.
+        cells = run(Dependence((dependence.cells,)), "multiplier")
+        both_ways, cells = (Covariance.of_replicates(each).factor for each in (found, cells))
+        shrinkage = clustered.overlap_shrinkage(both_ways, cells, counted=3)
+        found = center + (shrinkage @ (found - center)[..., None])[..., 0]
+    if effects is not None:
+        within = run(independent, "multiplier")
+        within = np.resize(within - within.mean(axis=0), found.shape)
+        terms = [0, *range(shape[-1] - len(data.names), shape[-1])]
+        found[..., terms] += within[..., terms] @ effects.projection.T
+    return found
+
+
+def covariance(replicates: np.ndarray, dof: float, fitted: Fitted) -> Covariance:
+    """Return the covariance of a regression's replicates, with no error below what rounding leaves."""
+    found = Covariance.of_replicates(replicates)._replace(dof=dof, units=dof + 1)
+    errors = found.errors()
+    is_rounding = (errors > 0) & (errors < fitted.resolution)
+    stuck = is_rounding.any(axis=1) | ~errors.any(axis=1)
+    if stuck.any():
+        warn(
+            f"At tau = {listed(fitted.levels[stuck])}, every replicate gives the same value for some terms: "
+            "the fit lies on many tied responses. Their errors are only the solver's precision. "
+            'For independent rows, kind="robust" gives cautious ones.'
+        )
+    # Otherwise one rounding error over another would look significant.
+    inflation = np.where(is_rounding, fitted.resolution / np.where(is_rounding, errors, 1), 1)
+    return found._replace(factor=found.factor * inflation[..., None])

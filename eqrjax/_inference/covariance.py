@@ -1,8 +1,20 @@
 """The covariance of a result's estimates within and across levels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+# An eigenvalue below this share of the largest is rounding, which its root would magnify.
+_ROUNDING = 1e-14
+
+
+def symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    """Return the root of a covariance matrix, which may be singular; or NaN, if the matrix has any."""
+    if not np.isfinite(matrix).all():
+        return np.full_like(matrix, np.nan)
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.where(values > _ROUNDING * values[-1], values, 0)) @ vectors.T
 
 
 class Covariance(NamedTuple):
@@ -12,10 +24,13 @@ class Covariance(NamedTuple):
     between: np.ndarray | None = None  # (K, K); None stands for ones
     across_levels: bool = True  # False if only the covariance within each level is known
     dof: np.ndarray | float = np.inf  # (K, 1 + p) degrees of freedom, where those are below n − p − 1
+    counts: np.ndarray | None = None  # for influences: how many observations each column stands for
+    replicates: float = np.inf  # for a bootstrap: how many it has
+    units: float = np.inf  # for dependent rows: how many clusters or blocks it rests on
 
     @classmethod
-    def of_influences(cls, factor: np.ndarray, weights: np.ndarray) -> "Covariance":
-        """Wrap the (K, 1 + p, n) influences of the rows, each times the root of its weight.
+    def of_influences(cls, factor: np.ndarray, counts: np.ndarray) -> "Covariance":
+        """Wrap the (K, 1 + p, n) influences of the rows, each scaled by its weight.
 
         In a tail, a few rows make up most of such a variance, so it is itself uncertain. Satterthwaite's
         degrees of freedom say how much.
@@ -23,8 +38,10 @@ class Covariance(NamedTuple):
         squares = np.square(factor)
         total = squares.sum(axis=2, keepdims=True)
         shares = squares / np.where(total > 0, total, 1)
-        relative_variance = np.square(shares) @ (1 / np.where(weights > 0, weights, 1)) - 1 / weights.sum()
-        return cls(factor, dof=2 / np.maximum(np.nan_to_num(relative_variance), 1 / weights.sum()))
+        relative_variance = np.square(shares) @ (1 / np.where(counts > 0, counts, 1)) - 1 / counts.sum()
+        return cls(
+            factor, dof=2 / np.maximum(np.nan_to_num(relative_variance), 1 / counts.sum()), counts=counts
+        )
 
     @classmethod
     def of_levels(cls, within: np.ndarray) -> "Covariance":
@@ -39,14 +56,27 @@ class Covariance(NamedTuple):
     def of_replicates(cls, replicates: np.ndarray) -> "Covariance":
         """Wrap the sample covariance of (B, K, 1 + p) replicates."""
         deviation = np.moveaxis(replicates - replicates.mean(axis=0), 0, -1)
-        return cls(deviation / np.sqrt(len(replicates) - 1))
+        return cls(deviation / np.sqrt(len(replicates) - 1), replicates=len(replicates))
 
     @classmethod
     def of_draws(cls, draws: np.ndarray) -> "Covariance":
         """Wrap the covariance of (K, chains, draws, 1 + p) draws. Each level has chains of its own."""
         pooled = draws.reshape(len(draws), -1, draws.shape[-1])
-        found = cls.of_replicates(pooled.swapaxes(0, 1))
-        return found._replace(between=np.eye(len(draws)), across_levels=False)
+        factor = cls.of_replicates(pooled.swapaxes(0, 1)).factor
+        return cls(factor, between=np.eye(len(draws)), across_levels=False)
+
+    @classmethod
+    def of_average(cls, parts: Sequence["Covariance"], shares: np.ndarray) -> "Covariance":
+        """Average the covariances of estimates, by (parts, K) shares. That bounds their average's."""
+        factors = [
+            np.where(share[:, None, None] > 0, part.factor * np.sqrt(share)[:, None, None], 0)
+            for part, share in zip(parts, shares, strict=True)
+        ]
+        return parts[0]._replace(factor=np.concatenate(factors, axis=2), counts=None)
+
+    def plus(self, column: np.ndarray) -> "Covariance":
+        """Add to each level the product of its row of ``column`` with itself."""
+        return self._replace(factor=np.concatenate([self.factor, column[..., None]], axis=2), counts=None)
 
     def errors(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.within(), axis1=1, axis2=2))
@@ -55,7 +85,12 @@ class Covariance(NamedTuple):
         product = self.factor @ self.factor.swapaxes(1, 2)
         return product if self.between is None else np.diag(self.between)[:, None, None] * product
 
-    def joint(self) -> np.ndarray:
-        """Return the (K, 1 + p, K, 1 + p) covariance."""
-        product = np.tensordot(self.factor, self.factor, (2, 2))
-        return product if self.between is None else product * self.between[:, None, :, None]
+    def factor_of(self, contrasts: np.ndarray) -> np.ndarray:
+        """Return a (q, any) factor of the covariance of (q, K, 1 + p) contrasts."""
+        involved = np.flatnonzero(contrasts.any(axis=(0, 2)))
+        if self.between is None:
+            return np.tensordot(contrasts[:, involved], self.factor[involved], 2)
+        by_level = np.einsum("qka,kam->qkm", contrasts[:, involved], self.factor[involved])
+        return (symmetric_root(self.between[np.ix_(involved, involved)]) @ by_level).reshape(
+            len(contrasts), -1
+        )

@@ -16,12 +16,10 @@ from eqrjax.core._numerics.loss import weighted_quantile
 _COINCIDENT = {"float64": 1e-6, "float32": 1e-2}
 # Rounding leaves up to this share of a fitted quantile in the distance between two.
 _ROUNDING = 64 * np.finfo(float).eps
-# The solver places a plane to within its type's precision to this power, in working units.
-_SOLVER_DIGITS = 0.6
 # Residuals whose quartiles are closer than this share of their sd have no spread to speak of.
 _NO_SPREAD = 1e-12
 # The ratio of a normal's interquartile range to its sd, as quantreg rounds it.
-_NORMAL_IQR = 1.34
+NORMAL_IQR = 1.34
 
 # Maps a level's index to the densities there, so that those of all levels are never held at once.
 Densities = Callable[[int], np.ndarray]
@@ -47,7 +45,7 @@ def nid_densities(data: Dataset, levels: np.ndarray, units: Units) -> tuple[Dens
         highest = design @ upper[k] - units.y_center
         spacing = highest - (design @ lower[k] - units.y_center)
         # Heavy ties can put both fits on one plane, and what then separates them is the solver's rounding.
-        if np.abs(spacing).max() < np.finfo(units.dtype).eps ** _SOLVER_DIGITS * units.y_scale:
+        if np.abs(spacing).max() < units.resolution:
             return np.zeros_like(spacing)
         floor = max(_COINCIDENT[units.dtype] * np.abs(spacing).mean(), _ROUNDING * np.abs(highest).max())
         return difference_quotient(spacing, width[k], floor, drop_below_floor=True)
@@ -62,7 +60,7 @@ def kernel_density(residual: np.ndarray, weights: np.ndarray, tau: float) -> np.
     count = weights.sum()
     sd = np.sqrt(weights @ np.square(residual - weights @ residual / count) / (count - 1))
     lower, upper = (weighted_quantile(residual, weights, level) for level in (0.25, 0.75))
-    spread = min(sd, (upper - lower) / _NORMAL_IQR)
+    spread = min(sd, (upper - lower) / NORMAL_IQR)
     if spread <= max(np.sqrt(np.finfo(float).eps) * np.median(np.abs(residual)), _NO_SPREAD * sd):
         return np.zeros_like(residual)
     width = hall_sheather(np.asarray(tau), ndtri(tau), count)

@@ -1,4 +1,4 @@
-"""Whether a fit has converged.
+"""Whether a fit has converged, and whether its levels can have intervals.
 
 R-hat and the effective sample size are rank-normalised (Vehtari, Gelman, Simpson, Carpenter and Bürkner,
 2021).
@@ -8,7 +8,24 @@ import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, listed, warn
 
+# With fewer rows than this beyond a level, intervals cover far too little if the tail is at all heavy.
+_FEWEST_BEYOND = 8
+# So that 80 × (1 − 0.9) counts as 8.
+_COUNT_DECIMALS = 9
+
 EXACT_REMEDY = 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
+
+
+def warn_if_extreme(levels: np.ndarray, count: float) -> None:
+    """Warn of the levels beyond which too few rows lie for any interval to hold."""
+    beyond = (count * np.minimum(levels, 1 - levels)).round(_COUNT_DECIMALS)
+    extreme = beyond < _FEWEST_BEYOND
+    if extreme.any():
+        warn(
+            f"At tau = {listed(levels[extreme])}, too few rows lie beyond the level for intervals to hold: "
+            f"about {beyond.min():.2g}, where {_FEWEST_BEYOND} are needed. "
+            "Intervals and tests there can be far too confident. Use a level nearer the middle, or more rows."
+        )
 
 
 def warn_unless_converged(levels: np.ndarray, converged: np.ndarray, remedy: str) -> None:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError
-from eqrjax._inference import halfspaces, jackknife
+from eqrjax._inference import clustered, halfspaces, jackknife, robust
 from eqrjax._inference.densities import kernel_density
 from eqrjax._inference.likelihood import Likelihood
 from eqrjax._inference.sandwich import inverse_or_nan
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.dependence import Dependence
 from eqrjax._run import directional
 from eqrjax._run.directional import Geometry
+from eqrjax._run.units import rounding_in, whitened
 from eqrjax.core._numerics.design import gram
 
 # The jackknife looks at every row for this many draws. Its error is then about 1% of a standard error.
@@ -35,8 +37,8 @@ class _Regression(NamedTuple):
     design: np.ndarray
     y: np.ndarray
     tau: float
-    counts: np.ndarray  # the rows' own weights
-    kernel: np.ndarray  # and those of a local model
+    data: Dataset
+    kernel: np.ndarray  # the weights of a local model
     coef: np.ndarray
 
     @property
@@ -44,48 +46,88 @@ class _Regression(NamedTuple):
         return self.y - self.design @ self.coef
 
     @property
+    def weights(self) -> np.ndarray:
+        return self.data.row_weights * self.kernel
+
+    @property
+    def variance_weights(self) -> np.ndarray:
+        return self.data.variance_weights * self.kernel**2
+
+    @property
     def filling(self) -> np.ndarray:
         """The model need not hold, so the scores' own spread is used."""
-        return gram(self.design, self.counts * np.square(self.kernel * (self.tau - (self.residual < 0))))
+        return gram(self.design, self.variance_weights * np.square(self.tau - (self.residual < 0)))
 
 
-def _of_exact(regression: _Regression) -> np.ndarray:
-    weights = regression.counts * regression.kernel
+def _robust(regression: _Regression, dtype: str, smoothing: float = 0.0) -> np.ndarray:
+    matrix, transform = whitened(regression.design[:, 1:], regression.weights)
+    rows = robust.Rows(
+        matrix,
+        regression.residual,
+        regression.tau,
+        regression.weights,
+        regression.variance_weights,
+        rounding_in(dtype),
+        dtype,
+    )
+    factor = transform @ robust.whitened_factor(rows, smoothing)
+    return factor @ factor.T
+
+
+def _by_kernel(regression: _Regression) -> np.ndarray:
+    weights = regression.weights
     density = kernel_density(regression.residual, weights, regression.tau)
     bread = inverse_or_nan(gram(regression.design, weights * density))
     return bread @ regression.filling @ bread
 
 
-def _of_sampled(regression: _Regression, draws: np.ndarray, scales: np.ndarray, kind: str) -> np.ndarray:
+def _of_sampled(
+    regression: _Regression, draws: np.ndarray, scales: np.ndarray, kind: str, dependence: Dependence | None
+) -> np.ndarray:
     draws = draws.reshape(scales.size, -1)
     if kind == "jackknife":
         likelihood = Likelihood(regression.design, regression.y, regression.tau, None, draws, scales.ravel())
         influences = jackknife.row_influences(likelihood, _JACKKNIFE_DRAWS) * regression.kernel
-        factor = jackknife.as_factor(influences, regression.counts)
+        effects = dependence and clustered.own_effects(
+            regression.design[:, 1:], regression.weights, dependence
+        )
+        factor = jackknife.factor(influences, regression.data, dependence, effects)
         return factor @ factor.T
     posterior = np.atleast_2d(np.cov(draws.T))
     if kind == "posterior":
         return posterior
+    if kind == "robust":
+        # A posterior mean is a smoothed fit, whose bandwidth is the posterior sd of the fitted quantiles.
+        variance = np.sum(posterior * gram(regression.design, regression.weights)) / regression.weights.sum()
+        return _robust(regression, "float64", np.sqrt(variance))
     return posterior @ regression.filling @ posterior / scales.mean() ** 2
 
 
 def covariances(
-    data: Dataset, levels: np.ndarray, geometry: Geometry, working: Working, kind: str
+    data: Dataset,
+    levels: np.ndarray,
+    geometry: Geometry,
+    working: Working,
+    kind: str,
+    dependence: Dependence | None,
 ) -> np.ndarray:
     """Return the covariance of each regression's estimates in the caller's units, as (K, M, D, ·, ·)."""
+    dtype = geometry.dtype
     geometry = geometry._replace(dtype="float64")
     shared = geometry.shared(data)
-    to_estimates = np.stack([matrix for _, matrix in map(geometry.affine, range(len(geometry.points)))])
+    to_estimates = geometry.affines().matrix
     shape = working.coef.shape[:3]
     found = []
     for index, tau, point, frame in zip(np.ndindex(shape), *geometry.items(levels), strict=True):
         predictors, response, kernel = directional.rows(*shared, point, frame, geometry.local)
         design = np.column_stack([np.ones(len(response)), predictors])
-        regression = _Regression(design, response, tau, data.row_weights, kernel, working.coef[index])
+        regression = _Regression(design, response, tau, data, kernel, working.coef[index])
         if working.draws is None or working.scales is None:
-            found.append(_of_exact(regression))
+            found.append(_robust(regression, dtype) if kind == "robust" else _by_kernel(regression))
         else:
-            found.append(_of_sampled(regression, working.draws[index], working.scales[index], kind))
+            found.append(
+                _of_sampled(regression, working.draws[index], working.scales[index], kind, dependence)
+            )
     within = np.reshape(found, shape + found[0].shape)
     return to_estimates @ within @ to_estimates.swapaxes(-1, -2)
 

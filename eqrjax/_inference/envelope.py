@@ -70,10 +70,11 @@ class Envelopes:
             influences[k] = self._exact_influence(k)
         if self._by_gmm.any():
             influences[self._by_gmm] = self._inference.influence
-        return influences
+        data = self.fitted.data
+        return influences * np.sqrt(data.row_weights) if data.sampled else influences
 
     def sandwich(self) -> Covariance:
-        found = Covariance.of_influences(self._influences(), self.fitted.data.row_weights)
+        found = Covariance.of_influences(self._influences(), self.fitted.data.observations)
         return found._replace(dof=np.where(self._by_gmm[:, None], found.dof, np.inf))
 
     def asymptotic(self) -> Covariance:

@@ -16,3 +16,8 @@ class Fitted(NamedTuple):
 
     def residual(self, k: int) -> np.ndarray:
         return self.data.y - self.estimates[k, 0] - self.data.X @ self.estimates[k, 1:]
+
+    @property
+    def resolution(self) -> np.ndarray:
+        """What the solvers' rounding can leave in the intercept and in each slope."""
+        return self.units.resolution / np.append(1, np.ptp(self.data.X, axis=0))

@@ -19,6 +19,13 @@ def student(
     return np.stack([estimates - half, estimates + half], axis=-1)
 
 
+def implied_errors(limits: np.ndarray, dof: float, confidence: float) -> np.ndarray:
+    """Return the standard errors whose Student intervals are as long as these."""
+    from scipy.special import stdtrit
+
+    return (limits[..., 1] - limits[..., 0]) / (2 * stdtrit(dof, _tails(confidence)[1]))
+
+
 def credible(draws: np.ndarray, confidence: float) -> np.ndarray:
     """Return the equal-tailed intervals of (..., chains, draws, terms) values."""
     return np.moveaxis(np.quantile(draws, _tails(confidence), axis=(-3, -2)), 0, -1)

@@ -5,7 +5,12 @@ A row's influence is the posterior covariance of the coefficients with that row'
 
 import numpy as np
 
+from eqrjax._inference import clustered
+from eqrjax._inference.clustered import OwnEffects
+from eqrjax._inference.covariance import Covariance
 from eqrjax._inference.likelihood import Likelihood
+from eqrjax._input.dataset import Dataset
+from eqrjax._input.dependence import Dependence
 
 
 def _covariance_with_rows(likelihood: Likelihood) -> np.ndarray:
@@ -36,6 +41,25 @@ def row_influences(likelihood: Likelihood, most_draws: int | None = None) -> np.
     return accurate @ np.linalg.solve(rough, _covariance_with_rows(thinned))
 
 
-def as_factor(influences: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Centre and weight the influences, so that their product with themselves is the covariance."""
-    return (influences - (influences @ weights / weights.sum())[:, None]) * np.sqrt(weights)
+def factor(
+    influences: np.ndarray, data: Dataset, dependence: Dependence | None, effects: OwnEffects | None
+) -> np.ndarray:
+    """Return F, with FFᵀ the covariance, from the (..., terms, n) influences of a unit of weight."""
+    weights = data.row_weights
+    centred = influences - (influences @ weights / weights.sum())[..., None]
+    independent = centred * np.sqrt(data.variance_weights)
+    if dependence is None:
+        return independent
+    summed = clustered.summed(centred * weights, dependence)
+    if effects is None:
+        return summed
+    return np.concatenate([summed, effects.projection @ independent], axis=-1)
+
+
+def covariance(influences: np.ndarray, data: Dataset, dependence: Dependence | None) -> Covariance:
+    """Return the covariance of a regression's levels, from their (K, 1 + p, n) influences."""
+    if dependence is None:
+        return Covariance.of_influences(factor(influences, data, None, None), data.observations)
+    effects = clustered.own_effects(data.X, data.row_weights, dependence)
+    units = dependence.units(data)
+    return Covariance(factor(influences, data, dependence, effects), dof=units - 1, units=units)

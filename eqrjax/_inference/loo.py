@@ -29,20 +29,23 @@ def _log_total(logs: np.ndarray) -> np.ndarray:
     return largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1))
 
 
-def leave_out(log_likelihood: np.ndarray, weights: np.ndarray, n: int) -> Loo:
-    """Leave out each of some of the n rows, given their (draws, rows) log-likelihood and their weights."""
+def leave_out(log_likelihood: np.ndarray, removed: np.ndarray, n: int) -> Loo:
+    """Take the weight ``removed`` from each of some of n rows, given their (draws, rows) log-likelihood."""
     values = np.ascontiguousarray(log_likelihood.T)
-    spread = values.std(axis=1) * (weights > 0)
+    log_weights = -removed[:, None] * values
+    spread = log_weights.std(axis=1)
     allowed = int(np.ceil(_MOST_SMOOTHED / n * len(values)))
     rough = np.argsort(-spread)[: min(allowed, int((spread > _CONSTANT).sum()))]
-    log_weights = -values
     pareto_k = np.zeros(len(values))
     log_weights[rough], pareto_k[rough] = pareto.smoothed(log_weights[rough])
     elpd = _log_total(values + log_weights) - _log_total(log_weights)
     return Loo(elpd, _log_total(values) - np.log(values.shape[1]), pareto_k)
 
 
-def total_and_error(pointwise: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def total_and_error(
+    pointwise: np.ndarray, weights: np.ndarray, variance_weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the weighted sum over the last axis, and its standard error."""
     total = pointwise @ weights
-    return total, np.sqrt(np.square(pointwise - (total / weights.sum())[..., None]) @ weights)
+    squares = np.square(pointwise - (total / weights.sum())[..., None])
+    return total, np.sqrt(squares @ (weights if variance_weights is None else variance_weights))

@@ -24,7 +24,8 @@ class Posterior:
         predictors: Predictors | None = None,
     ) -> None:
         draws = estimates.reshape(scales.size, -1)
-        self.weights = data.row_weights
+        # Leaving out one observation takes away a whole row, unless its weight counts several.
+        self.removed = data.row_weights if data.sampled else np.minimum(data.row_weights, 1)
         self.likelihood = Likelihood(data.design, data.y, tau, data.side, draws, scales.ravel())
         self.bases = None if bases is None else bases.reshape(scales.size, *bases.shape[-2:]).astype(float)
         self.predictors = predictors
@@ -41,17 +42,17 @@ class Posterior:
             values += self.predictors.log_predictive(self._parts, rows)
         return values
 
-    def jackknife(self) -> np.ndarray:
-        """Return the (terms, n) factor of the infinitesimal jackknife's covariance."""
+    def influences(self) -> np.ndarray:
+        """Return the (terms, n) derivatives of the posterior mean in the rows' weights."""
         influences = jackknife.row_influences(self.likelihood)
         if self.predictors is not None and self.bases is not None:
             draws = self.likelihood.draws
             influences += self.predictors.influence(self.bases, draws - draws.mean(axis=0))
-        return jackknife.as_factor(influences, self.weights)
+        return influences
 
     def loo(self, score: str) -> Loo:
         pieces = [
-            leave_out(self.log_likelihood(rows, score), self.weights[rows], len(self.weights))
+            leave_out(self.log_likelihood(rows, score), self.removed[rows], len(self.removed))
             for rows in self.likelihood.pieces()
         ]
         return Loo._make(map(np.concatenate, zip(*pieces, strict=True)))

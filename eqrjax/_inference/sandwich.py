@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eqrjax._inference.covariance import Covariance
+from eqrjax._inference.covariance import Covariance, symmetric_root
 from eqrjax._inference.densities import Densities, densities_of, normal_kernel
 from eqrjax._inference.fitted import Fitted
 from eqrjax._input.dataset import Dataset
@@ -35,9 +35,16 @@ def breads(data: Dataset, count: int, densities: Densities) -> np.ndarray:
     return np.stack([transform @ inverse_or_nan(hessian) for hessian in hessians])
 
 
+def design_root(data: Dataset, matrix: np.ndarray) -> np.ndarray:
+    """Return a root of the variance of Σ wᵢzᵢeᵢ, for whitened rows z and independent e of variance one."""
+    return symmetric_root(gram(matrix, data.variance_weights)) if data.sampled else np.eye(matrix.shape[1])
+
+
 def exact_covariance(fitted: Fitted, kind: str) -> Covariance:
     """Return quantreg's ``"nid"`` or ``"kernel"`` sandwich."""
-    factor = breads(fitted.data, len(fitted.levels), densities_of(kind, fitted))
+    data = fitted.data
+    matrix, _ = whitened(data.X, data.row_weights)
+    factor = breads(data, len(fitted.levels), densities_of(kind, fitted)) @ design_root(data, matrix)
     return Covariance(factor, score_covariance(fitted.levels))
 
 
@@ -65,4 +72,4 @@ def smoothed_covariance(fitted: Fitted, bandwidth: float) -> Covariance:
     scores = fitted.levels - ndtr(-residual / bandwidth)
     bread = breads(data, len(fitted.levels), lambda k: normal_kernel(residual[:, k], bandwidth))
     matrix, _ = whitened(data.X, data.row_weights)
-    return Covariance(bread @ _score_factor(matrix, scores, data.row_weights))
+    return Covariance(bread @ _score_factor(matrix, scores, data.variance_weights))

@@ -1,16 +1,24 @@
-"""Wald tests of linear restrictions on the slopes."""
+"""Wald tests of linear restrictions on the slopes.
+
+The statistic is on the χ² scale, and is referred to F. For one restriction that is the square of the t
+behind its interval. For several it is Hotelling's T², which allows for the noise in an estimated covariance.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from eqrjax._errors import InputError
 from eqrjax._inference.covariance import Covariance
+from eqrjax._run.units import triangular_factor
 
-# A contrast whose variance is below this share of the largest, on the correlation scale, is taken as fixed.
-_DEGENERATE = 1e-9
-# Slopes that the model makes equal differ by rounding alone: by this share of their variance and their size.
-_ROUNDING_IN_VARIANCE = 1e-12
-_ROUNDING_IN_SLOPES = 1e-9
+# A contrast is measured against the sd that it would have if its terms were uncorrelated. The model fixes it
+# if its own sd is below the first share of that, and it is then met if it misses by less than the second.
+_FIXED = 1e-7
+_MET = 1e-6
+# A test needs this many replicates, and this many for each restriction.
+_FEWEST_REPLICATES = 20
+_REPLICATES_A_RESTRICTION = 2
 
 
 class Test(NamedTuple):
@@ -19,30 +27,137 @@ class Test(NamedTuple):
     p_value: float
 
 
-def _chi_squared(difference: np.ndarray, covariance: np.ndarray) -> Test:
-    """Leave out the contrasts that have no variance. The degrees of freedom are the rank of the rest."""
-    from scipy.special import chdtrc
-
-    if not np.isfinite(covariance).all():
-        return Test(np.nan, 0, np.nan)
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    varies = sd > 0
-    if not varies.any():
-        return Test(np.inf, 0, 0.0) if difference.any() else Test(0.0, 0, 1.0)
-    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(sd[varies], sd[varies]))
-    kept = values > _DEGENERATE * values[-1]
-    statistic = float(np.sum(np.square((difference[varies] / sd[varies]) @ vectors[:, kept]) / values[kept]))
-    return Test(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+UNDEFINED = Test(np.nan, 0, np.nan)
 
 
-def test(estimates: np.ndarray, covariance: Covariance, restrictions: np.ndarray, value: np.ndarray) -> Test:
-    """Test that ``restrictions`` times the slopes of all levels, in one vector, equal ``value``."""
-    slopes = estimates[:, 1:].ravel()
-    involved = restrictions.any(axis=0)
-    used = restrictions[:, involved]
-    joint = covariance.joint()[:, 1:, :, 1:].reshape(len(slopes), -1)[np.ix_(involved, involved)]
-    spread = used @ joint @ used.T
-    is_fixed = np.diag(spread) <= _ROUNDING_IN_VARIANCE * (used**2 @ np.diag(joint))
-    is_met = np.isclose(restrictions @ slopes, value, atol=_ROUNDING_IN_SLOPES * np.abs(slopes).max())
-    free = ~(is_fixed & is_met)
-    return _chi_squared((restrictions @ slopes - value)[free], spread[np.ix_(free, free)])
+class Hypothesis(NamedTuple):
+    """Σₖ matrix[:, k] θₖ = value, for θₖ the intercept and the slopes of level k."""
+
+    matrix: np.ndarray  # (q, K, 1 + p)
+    value: np.ndarray  # (q,)
+
+    @classmethod
+    def on_slopes(cls, restrictions: np.ndarray, value: np.ndarray, levels: int) -> "Hypothesis":
+        """Wrap (q, K·p) restrictions on the slopes of all levels."""
+        matrix = np.pad(restrictions.reshape(len(restrictions), levels, -1), ((0, 0), (0, 0), (1, 0)))
+        return cls(matrix, np.broadcast_to(value, len(matrix)))
+
+    @property
+    def involved(self) -> np.ndarray:
+        """The indexes of the levels that it is about."""
+        return np.flatnonzero(self.matrix.any(axis=(0, 2)))
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it is one restriction at one level, as an interval is."""
+        return len(self.matrix) == 1 and len(self.involved) <= 1
+
+    def difference(self, estimates: np.ndarray) -> np.ndarray:
+        involved = self.involved
+        return np.tensordot(self.matrix[:, involved], estimates[involved], 2) - self.value
+
+
+class Split(NamedTuple):
+    """Combinations of the restrictions, as rows."""
+
+    varying: np.ndarray  # uncorrelated, with variance one
+    fixed: np.ndarray  # with no variance, and in units of what rounding can leave in them
+
+    def violated(self, difference: np.ndarray) -> bool:
+        return bool((np.abs(self.fixed @ difference) > 1).any())
+
+
+def split(factor: np.ndarray, sizes: np.ndarray) -> Split:
+    """Split restrictions whose covariance is ``factor @ factor.T``, each measured against its size."""
+    sizes = np.where(sizes > 0, sizes, 1)
+    vectors, values, _ = np.linalg.svd(triangular_factor((factor / sizes[:, None]).T).T)
+    rank = int((values > _FIXED).sum())
+    combinations = vectors.T / sizes
+    return Split(combinations[:rank] / values[:rank, None], combinations[rank:] / _MET)
+
+
+def _sizes(hypothesis: Hypothesis, covariance: Covariance, resolution: np.ndarray) -> np.ndarray:
+    involved = hypothesis.involved
+    matrix = hypothesis.matrix[:, involved]
+    uncorrelated = np.sqrt(np.tensordot(matrix**2, covariance.errors()[involved] ** 2, 2))
+    return uncorrelated + np.abs(matrix).sum(axis=1) @ resolution / _MET
+
+
+def _require_replicates(covariance: Covariance, hypothesis: Hypothesis) -> None:
+    restrictions = len(hypothesis.matrix)
+    needed = max(_FEWEST_REPLICATES, _REPLICATES_A_RESTRICTION * restrictions)
+    if covariance.replicates < needed:
+        raise InputError(
+            f"{covariance.replicates:.0f} bootstrap replicates are too few to test {restrictions} "
+            f"restriction(s). Run .bootstrap() with at least {needed}, and better {10 * needed}."
+        )
+
+
+def _wishart_dof(standardised: np.ndarray, covariance: Covariance) -> float:
+    """Return the degrees of freedom of a covariance that is the identity for this (q, any) factor.
+
+    For a sum of influences they match its total variance to a Wishart's, as Satterthwaite's do for one term.
+    """
+    dof = min(covariance.replicates, covariance.units) - 1
+    if covariance.counts is None:
+        return dof
+    q = len(standardised)
+    leverage = np.square(standardised).sum(axis=0)
+    total = covariance.counts.sum()
+    variance = leverage**2 @ (1 / np.where(covariance.counts > 0, covariance.counts, 1)) - q / total
+    return min(dof, q * (q + 1) / max(variance, q * (q + 1) / 2 / total))
+
+
+def _p_value(statistic: float, q: int, wishart_dof: float, most_dof: float) -> float:
+    from scipy.special import fdtrc
+
+    if wishart_dof < q:
+        raise InputError(
+            f"The covariance rests on about {wishart_dof + 1:.0f} independent clusters or rows, "
+            f"too few to test {q} restrictions. Test fewer slopes or levels at once."
+        )
+    shrink = 1 - (q - 1) / wishart_dof
+    return float(fdtrc(q, min(wishart_dof - q + 1, most_dof), shrink * statistic / q))
+
+
+def test(
+    estimates: np.ndarray,
+    covariance: Covariance,
+    hypothesis: Hypothesis,
+    resolution: np.ndarray,
+    residual_dof: float,
+    unrestricted: Covariance | None = None,
+) -> Test:
+    """Test a hypothesis. ``resolution`` is what rounding can leave in each coefficient.
+
+    A model that ties slopes together fixes some contrasts. They add no degree of freedom, and the test
+    rejects outright if one is violated. Where the ties are curved, as those of a low rank are, true values
+    miss such a contrast by a little, so it is then measured by the ``unrestricted`` covariance.
+    """
+    if len(hypothesis.involved) > 1 and not covariance.across_levels:
+        raise InputError("This kind says nothing of how levels vary together. Use the default kind.")
+    _require_replicates(covariance, hypothesis)
+    factor = covariance.factor_of(hypothesis.matrix)
+    difference = hypothesis.difference(estimates)
+    if not np.isfinite(factor).all():
+        return UNDEFINED
+    parts = split(factor, _sizes(hypothesis, covariance, resolution))
+    statistic = float(np.square(parts.varying @ difference).sum())
+    q = len(parts.varying)
+    if parts.violated(difference):
+        if unrestricted is None:
+            return Test(np.inf, q, 0.0)
+        loose = split(parts.fixed @ unrestricted.factor_of(hypothesis.matrix), np.ones(len(parts.fixed)))
+        if loose.violated(_MET * parts.fixed @ difference):
+            return Test(np.inf, q, 0.0)
+        statistic += float(np.square(loose.varying @ parts.fixed @ difference).sum())
+        if q == 0 and len(loose.varying):
+            q = len(loose.varying)
+            return Test(statistic, q, _p_value(statistic, q, np.inf, residual_dof))
+    if q == 0:
+        return Test(0.0, 0, 1.0)
+    if np.count_nonzero(hypothesis.matrix) == 1:
+        dof = np.broadcast_to(covariance.dof, estimates.shape)[hypothesis.matrix.any(axis=0)].item()
+        return Test(statistic, 1, _p_value(statistic, 1, np.inf, min(dof, residual_dof)))
+    wishart_dof = _wishart_dof(parts.varying @ factor, covariance)
+    return Test(statistic, q, _p_value(statistic, q, wishart_dof, residual_dof))

@@ -46,13 +46,19 @@ def weights(values: np.ndarray | None, labels: Any) -> None:
         raise InputError("All the weights are zero, so no row is left. Give some rows a positive weight.")
 
 
-def frequency_weights(count: float, p: int) -> None:
-    """Raise unless the weights can be read as a number of rows, which inference needs."""
-    if count <= p + 1:
+def enough_weight(count: float, sampled: bool, p: int) -> None:
+    """Raise unless the weights amount to more rows than there are coefficients, which inference needs."""
+    if count > p + 1:
+        return
+    if sampled:
         raise InputError(
-            f"weights count repeated rows, and these add up to {count:g}: too few for {p} predictors. "
-            "Scale them so that they add up to the number of observations."
+            f"The sampling weights are so uneven that they amount to {count:.3g} rows: "
+            f"too few for {p} predictors. Trim the largest weights, or use fewer predictors."
         )
+    raise InputError(
+        f"weights count repeated rows, and these add up to {count:g}: too few for {p} predictors. "
+        'If they are survey or inverse-probability weights, pass weight_type="sampling".'
+    )
 
 
 def _dependence(X: Table, values: np.ndarray) -> list[str]:

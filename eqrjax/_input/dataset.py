@@ -9,6 +9,8 @@ from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import checks, formula, frames, options
 from eqrjax._input.formula import Coding
 from eqrjax._input.frames import Table
+from eqrjax._input.groups import groupings
+from eqrjax._input.weights import by_type
 
 _MOST_DROPPED_SHOWN = 5
 
@@ -27,14 +29,26 @@ class Dataset:
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
     response_coding: Coding | None = None
+    sampled: bool = False  # whether the weights are sampling weights, which add up to the effective size
+    groups: dict[str, np.ndarray] | None = None  # by name, the codes of the columns that could be clusters
 
     @property
     def row_weights(self) -> np.ndarray:
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
     @property
+    def observations(self) -> np.ndarray:
+        """How many independent observations each row stands for."""
+        return np.sign(self.row_weights) if self.sampled else self.row_weights
+
+    @property
+    def variance_weights(self) -> np.ndarray:
+        """The factor on each row's variance, in that of a weighted total."""
+        return np.square(self.row_weights) if self.sampled else self.row_weights
+
+    @property
     def count(self) -> float:
-        """The number of rows, counting each as often as its weight."""
+        """The number of rows, counting each as often as its weight; or their effective number, if sampled."""
         return float(self.row_weights.sum())
 
     @property
@@ -47,6 +61,9 @@ class Dataset:
         if self.lower is None or self.upper is None:
             return None
         return (self.y >= self.upper).astype(float) - (self.y <= self.lower)
+
+    def require_enough_weight(self, more_predictors: int = 0) -> None:
+        checks.enough_weight(self.count, self.sampled, len(self.names) + more_predictors)
 
     def per_row(self, values: Any, argument: str) -> np.ndarray:
         """Return values that the caller gave for each row, less those of the rows that were dropped."""
@@ -127,6 +144,7 @@ class _FromArrays:
             raise InputError(
                 f"X has {len(self.X.values)} rows but {response} has {n}. They must have the same length."
             )
+        self.given = frames.as_pandas(X, "X") if frames.is_frame(X) else None
         labels = frames.row_labels(X)
         _refuse_misaligned(labels, y, response)
         self.labels = frames.row_labels(y) if labels is None else labels
@@ -145,6 +163,7 @@ class _FromFormula:
 
     def __init__(self, text: str, frame: Any, spoken_for: tuple[str, ...]) -> None:
         self.frame = frames.as_pandas(frame, "With a formula, the second argument")
+        self.given = self.frame
         self.left, self.right = formula.parse(text, self.frame, spoken_for)
         self.labels = self.frame.index
         self.columns = formula.variables(self.left + self.right)
@@ -233,6 +252,8 @@ def _checked(
     labels: Any,
     dropped: np.ndarray,
     *,
+    weight_type: str | None,
+    groups: dict[str, np.ndarray] | None,
     is_censored: bool,
     multiple: bool,
 ) -> Dataset:
@@ -250,7 +271,7 @@ def _checked(
     return Dataset(
         X=X.values,
         y=y.values if multiple else y.values[:, 0],
-        weights=weights,
+        weights=by_type(weights, weight_type),
         names=X.names,
         responses=y.names,
         named=X.named,
@@ -260,6 +281,8 @@ def _checked(
         lower=lower,
         upper=upper,
         response_coding=sides.response_coding,
+        sampled=weights is not None and weight_type == "sampling",
+        groups=groups,
     )
 
 
@@ -268,6 +291,7 @@ def gather(
     second: Any,
     *,
     weights: Any = None,
+    weight_type: str | None = None,
     censor: Any = None,
     missing: str = "raise",
     multiple: bool = False,
@@ -296,4 +320,14 @@ def gather(
     frames.refuse_non_finite(sides.y, response, labels, source.remedy)
     frames.refuse_non_finite(sides.X, "X", labels, source.remedy)
     dropped = np.flatnonzero(~complete)
-    return _checked(sides, rows, labels, dropped, is_censored=censor is not None, multiple=multiple)
+    groups = None if source.given is None else groupings(source.given, complete)
+    return _checked(
+        sides,
+        rows,
+        labels,
+        dropped,
+        weight_type=weight_type,
+        groups=groups,
+        is_censored=censor is not None,
+        multiple=multiple,
+    )

@@ -2,61 +2,96 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from eqrjax._inference.across_levels import (
     Decomposition,
+    along_the_factor,
     composite_covariance,
     decompose,
     reduced_rank_covariance,
 )
 from eqrjax._inference.covariance import Covariance
+from eqrjax._inference.fitted import Fitted
+from eqrjax._inference.structure import Yardstick, warn_if_rejected
+from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._results.base import read_only
-from eqrjax._results.enveloped import Selected
 from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
+from eqrjax._results.structured import Average, Selected, Structured
 from eqrjax._run import across_levels
 from eqrjax._run.across_levels import Settings
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 saved_as("reduced_rank_settings")(Settings)
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Tied(Structured, FrequentistResult):
+    """A fit that ties the slopes of its levels together."""
+
+    _own_kinds: ClassVar[tuple[str, ...]] = "kernel", "nid", "robust"
+
+    def _warn_if_rejected(self, rank: int, remedy: str, common: bool = False) -> None:
+        if self._structure is None or not self.names or not np.isfinite(self._estimates).all():
+            return
+        yardstick = Yardstick(self._data, self._levels, self._unrestricted)
+        moves = self._estimates - self._unrestricted.estimates
+        distance = yardstick.of_ranks(moves[None], np.array([rank]), common)
+        warn_if_rejected(distance, yardstick, self._structure, remedy)
+
+
 @saved_as("composite_qr")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CompositeResult(FrequentistResult):
-    """The result of `eqrjax.composite_qr`. Every row of ``coef`` is the same."""
+class CompositeResult(_Tied):
+    """The result of `eqrjax.composite_qr`. Every row of ``coef`` is the same.
+
+    Its own kinds of error assume that, so under them `equal_slopes_test` has nothing to test. With
+    ``kind="robust"`` it tests the assumption.
+    """
 
     _title: ClassVar[str] = "Composite quantile regression"
-    _asymptotic_kinds: ClassVar[tuple[str, ...]] = "kernel", "nid"
 
-    def _asymptotic_covariance(self, kind: str) -> Covariance:
+    @property
+    def _structure(self) -> str:
+        return "equal slopes at every level"
+
+    @property
+    def _joint_kind(self) -> str:
+        return self.kinds[0]
+
+    def _own_covariance(self, kind: str) -> Covariance:
         return composite_covariance(self._fitted, kind)
 
-    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return across_levels.composite_fits(self._data, weights, self._levels, self._units)
 
 
 @saved_as("reduced_rank_qr")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ReducedRankResult(Selected, FrequentistResult):
-    """The result of `eqrjax.reduced_rank_qr`, for which ``coef.T == factors @ loadings``.
+class ReducedRankResult(Selected, _Tied):
+    """The result of `eqrjax.reduced_rank_qr`.
 
-    Standard errors are the paper's Theorem 3 or 4, with Powell's ``"kernel"`` densities by default. The
-    paper's own, ``"nid"``, are noisier and cover less.
+    At one rank, ``coef.T == factors @ loadings``. For an average over ranks, ``rank``, ``factors``,
+    ``loadings`` and ``objective`` are those of the heaviest candidate.
+
+    After ``rank="auto"`` the default kind is ``"robust"``, which does not assume the rank. With a given one
+    the errors are the paper's Theorem 3 or 4, with Powell's ``"kernel"`` densities by default. The paper's
+    own, ``"nid"``, are noisier and cover less.
     """
 
     _rank: int
     _settings: Settings
     _objective: float
     _bandwidth: float
+    _average: Average | None = None
 
     _title: ClassVar[str] = "Reduced-rank quantile regression"
-    _asymptotic_kinds: ClassVar[tuple[str, ...]] = "kernel", "nid"
 
     @property
     def rank(self) -> int:
@@ -72,9 +107,28 @@ class ReducedRankResult(Selected, FrequentistResult):
         """The smoothing bandwidth in the units of y; 0 for the check-loss fit."""
         return self._bandwidth
 
+    @property
+    def _full_rank(self) -> int:
+        return min(len(self.names), len(self._levels))
+
+    @property
+    def _structure(self) -> str | None:
+        if self._averaged:
+            return "the averaged ranks"
+        return f"slopes of rank {self._rank}" if self._rank < self._full_rank else None
+
+    @property
+    def _candidates(self) -> list[tuple[Fitted, int]]:
+        """The one fit and its rank, or those of an average's parts with the heaviest first."""
+        if self._average is None:
+            return [(self._fitted, self._rank)]
+        parts = zip(self._average.estimates, self._average.sizes[:, 0], strict=True)
+        return [(self._fitted._replace(estimates=estimates), rank) for estimates, rank in parts]
+
     @cached_property
     def _slopes(self) -> Decomposition:
-        return decompose(self._fitted)
+        heaviest, _ = self._candidates[0]
+        return decompose(heaviest)
 
     @property
     def factors(self) -> np.ndarray:
@@ -102,13 +156,10 @@ class ReducedRankResult(Selected, FrequentistResult):
         return figure
 
     def _heading(self) -> list[str]:
-        full = min(len(self.names), len(self._levels))
-        return [
-            *super()._heading(),
-            f"Rank {self._rank} of {full}{self._how_chosen}, by {self._settings.method}",
-        ]
+        size = self._size_line("rank", str(self._rank), self._full_rank)
+        return [*super()._heading(), f"{size}, by {self._settings.method}"]
 
-    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fits = across_levels.reduced_rank_fits(
             self._data,
             weights,
@@ -121,5 +172,20 @@ class ReducedRankResult(Selected, FrequentistResult):
         )
         return fits.estimates[:, 0], fits.converged[:, 0]
 
-    def _asymptotic_covariance(self, kind: str) -> Covariance:
-        return reduced_rank_covariance(self._fitted, self._rank, self._settings, kind)
+    def _own_covariance(self, kind: str) -> Covariance:
+        parts = [reduced_rank_covariance(*part, self._settings, kind) for part in self._candidates]
+        return parts[0] if self._average is None else Covariance.of_average(parts, self._average.shares)
+
+    def _test(self, hypothesis: Hypothesis, kind: str) -> Test:
+        if self._is_robust(kind) or len(hypothesis.involved) == 1:
+            return super()._test(hypothesis, kind)
+        return self._wald(self._estimates, self._covariance(kind), hypothesis, self._unrestricted.covariance)
+
+    def equal_slopes_test(self, terms: Any = None, kind: str | None = None) -> "pd.DataFrame":
+        """Test that the named slopes, or all of them, are the same at every level.
+
+        At rank 1 that is a test of equal loadings, on K − 1 degrees of freedom.
+        """
+        if self._rank == 1 and not self._averaged and kind != "robust":
+            terms = along_the_factor(self._fitted, self._compared_slopes(terms))
+        return super().equal_slopes_test(terms, kind)

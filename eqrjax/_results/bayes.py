@@ -1,18 +1,21 @@
 """The results of the Bayesian models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from eqrjax._errors import InputError, warn
-from eqrjax._inference import intervals
+from eqrjax._inference import clustered, intervals, jackknife, score_test
 from eqrjax._inference.covariance import Covariance
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._inference.loo import HIGH_PARETO_K, total_and_error
 from eqrjax._inference.posterior import Posterior
+from eqrjax._inference.unrestricted import Unrestricted, for_bayes
+from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._input import options
 from eqrjax._input.frames import as_array
 from eqrjax._results.base import counted
@@ -38,8 +41,9 @@ class BayesResult(Compared):
     """The result of `eqrjax.bayes_qr`. ``coef`` is the posterior mean.
 
     The likelihood is only a working one, so the posterior's own spread is not that of repeated samples.
-    The default kind, ``"jackknife"``, corrects for that; ``kind="posterior"`` gives the posterior sd and
-    the equal-tailed credible interval.
+    ``kind="posterior"`` gives that sd, and the equal-tailed credible interval. ``"jackknife"`` corrects it
+    from the draws, and is the default with a prior or censoring. Otherwise the default is ``"robust"``,
+    which covers better in a small sample, and rests on neither the likelihood nor a prior.
     """
 
     _prior: Prior  # in the caller's units
@@ -52,10 +56,7 @@ class BayesResult(Compared):
 
     _title: ClassVar[str] = "Bayesian quantile regression"
     _loo_scores: ClassVar[tuple[str, ...]] = ("conditional",)
-
-    @property
-    def kinds(self) -> tuple[str, ...]:
-        return "jackknife", "posterior"
+    _own_kinds: ClassVar[tuple[str, ...]] = "jackknife", "posterior", "robust"
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
@@ -76,11 +77,50 @@ class BayesResult(Compared):
     def _posterior(self, k: int) -> Posterior:
         return Posterior(self._data, self._levels[k], self._draws[k], self._scales[k])
 
+    def _influences(self, k: int) -> np.ndarray:
+        return self._posterior(k).influences()
+
+    @cached_property
+    def _unrestricted(self) -> Unrestricted:
+        return for_bayes(self._data, self._levels, self._units.dtype, self._dependence)
+
     def _estimate_covariance(self, kind: str) -> Covariance:
-        if kind == "jackknife":
-            influences = np.stack([self._posterior(k).jackknife() for k in range(len(self._levels))])
-            return Covariance.of_influences(influences, self._data.row_weights)
-        return Covariance.of_draws(self._draws)
+        if kind == "robust":
+            return self._unrestricted.covariance_about(self._estimates)
+        if kind == "posterior":
+            return Covariance.of_draws(self._draws)
+        influences = np.stack([self._influences(k) for k in range(len(self._levels))])
+        return jackknife.covariance(influences, self._data, self._dependence)
+
+    def _test(self, hypothesis: Hypothesis, kind: str) -> Test:
+        if hypothesis.is_single or kind != "robust":
+            return super()._test(hypothesis, kind)
+        if self._dependence is None and self._data.side is None:
+            return self._score_test(hypothesis)
+        if self._dependence is None:
+            found = score_test.under_censoring(self._fitted, self._unrestricted.estimates, hypothesis)
+            if found is not None:
+                return found
+        return self._wald(*self._unrestricted, hypothesis)
+
+    def jackknife(self, *, cluster: Any = None, block: int | None = None) -> Self:
+        """Return this fit with errors, intervals and tests that allow for dependent rows.
+
+        The draws stay as they are, and so does ``kind="posterior"``.
+
+        Parameters
+        ----------
+        cluster : name or (n,) array, or a pair of them, optional
+            A label for each row. Rows may depend on each other if they share a label.
+        block : int, optional
+            For rows in time order: they may depend on each other over about this many rows.
+        """
+        dependence = clustered.for_jackknife(self._data, cluster, block)
+        return replace(self, _dependence=dependence, _default_kind=self._jackknifed_kind)
+
+    @property
+    def _jackknifed_kind(self) -> str:
+        return "jackknife"
 
     def _limits(self, confidence: float, kind: str | None) -> np.ndarray:
         if self._kind(kind) == "posterior":
@@ -150,7 +190,7 @@ class BayesResult(Compared):
             if pointwise:
                 columns = {"row": np.arange(len(weights)), "elpd_loo": found.elpd, "pareto_k": found.pareto_k}
             else:
-                total, error = total_and_error(found.elpd, weights)
+                total, error = total_and_error(found.elpd, weights, self._data.variance_weights)
                 columns = {
                     "elpd_loo": [total],
                     "se": error,
@@ -201,14 +241,19 @@ class BayesResult(Compared):
         takes_keywords = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups, **labels) if takes_keywords else arviz.from_dict(groups, **labels)
 
-    def _evenly_spaced(self, count: int) -> tuple[np.ndarray, ...]:
+    def _evenly_spaced(self, k: int, count: int) -> tuple[np.ndarray, ...]:
         """Return the chain and the draw of this many positions, spread through all the chains."""
-        shape = self._scales.shape[1:]
-        return np.unravel_index(np.linspace(0, np.prod(shape) - 1, count).astype(int), shape)
+        positions = np.flatnonzero(self._in_one_model(k))
+        chosen = positions[np.linspace(0, len(positions) - 1, count).astype(int)]
+        return np.unravel_index(chosen, self._scales[k].shape)
+
+    def _in_one_model(self, k: int) -> np.ndarray:
+        """Return which of a level's (chains, draws) are from the model that the mode and NUTS are for."""
+        return np.ones(self._scales[k].shape, bool)
 
     def _starts(self, k: int, count: int) -> Position:
         """Return draws of one level, in working units."""
-        chosen = self._evenly_spaced(count)
+        chosen = self._evenly_spaced(k, count)
         intercept, coef = self._units.working(self._draws[k][chosen])
         scale = self._units.cast(self._scales[k][chosen] / self._units.y_scale)
         return Position._make([intercept, coef, scale, None])

@@ -19,10 +19,17 @@ from eqrjax.core._bayes.posterior import Position
 @saved_as("bayes_envelope_qr")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BayesEnvelopeResult(Enveloped, BayesResult):
-    """The result of `eqrjax.bayes_envelope_qr`. ``basis`` is the subspace nearest to all the drawn ones."""
+    """The result of `eqrjax.bayes_envelope_qr`. ``basis`` is the subspace nearest to all the drawn ones.
+
+    After ``dim="auto"`` the default kind is ``"robust"``, which does not assume the envelope. The draws of an
+    average come from several dimensions. ``dim``, ``basis``, `mode`, `predictor_draws` and the comparison
+    with NUTS are then those of the heaviest.
+    """
 
     _bases: tuple[np.ndarray, ...]  # for each level, (chains, draws, enveloped, width) in working units
     _keep: tuple[int, ...] = ()
+    # For an average: each draw's dimension, as (K, chains, draws). A full one has a basis of zeros.
+    _drawn_dims: np.ndarray | None = None
 
     _title: ClassVar[str] = "Bayesian envelope quantile regression"
     _loo_scores: ClassVar[tuple[str, ...]] = "conditional", "joint"
@@ -45,10 +52,46 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
             self._predictors,
         )
 
+    @property
+    def _jackknifed_kind(self) -> str:
+        """After a choice the errors stay robust, with the plain model's jackknife as their base."""
+        return "jackknife" if self._selection is None else "robust"
+
+    def _influences(self, k: int) -> np.ndarray:
+        """An average's weights are not the posterior's, so they are held fixed."""
+        if self._drawn_dims is None:
+            return super()._influences(k)
+        total = np.zeros((len(self.names) + 1, len(self._data.y)))
+        for dim in np.unique(self._drawn_dims[k]):
+            own = self._drawn_dims[k] == dim
+            envelope = (self._drawn_bases(k)[own], self._predictors) if dim < self._enveloped else ()
+            part = Posterior(
+                self._data, self._levels[k], self._draws[k][own], self._scales[k][own], *envelope
+            )
+            total += own.mean() * part.influences()
+        return total
+
+    def _in_one_model(self, k: int) -> np.ndarray:
+        return super()._in_one_model(k) if self._drawn_dims is None else self._drawn_dims[k] == self._dims[k]
+
     def _working_basis(self, k: int) -> np.ndarray:
-        return mean_subspace(self._bases[k], self._dims[k])
+        if self._averaged and self._dims[k] == self._enveloped:
+            return np.eye(self._enveloped)
+        return mean_subspace(self._single_dimension(k) if self._averaged else self._bases[k], self._dims[k])
+
+    def _heaviest_bases(self, k: int) -> np.ndarray:
+        """Return a basis for each draw of an average: its own, or that of a draw of the heaviest part."""
+        shape = self._scales[k].shape
+        if self._dims[k] == self._enveloped:
+            return np.broadcast_to(np.eye(self._enveloped), (*shape, self._enveloped, self._enveloped))
+        own = self._in_one_model(k)
+        bases = self._drawn_bases(k)[..., : self._dims[k]].copy()
+        bases[~own] = bases[own][np.arange((~own).sum()) % own.sum()]
+        return bases
 
     def _single_dimension(self, k: int) -> np.ndarray:
+        if self._averaged:
+            return self._heaviest_bases(k)
         bases = self._drawn_bases(k)
         if (bases.any(axis=2).sum(axis=2) != self._dims[k]).any():
             raise InputError(
@@ -66,7 +109,9 @@ class BayesEnvelopeResult(Enveloped, BayesResult):
                 "The mode and the NUTS check take no prior that only the published sampler does. "
                 "For a check, pass nuts=False."
             )
-        return super()._starts(k, count)._replace(basis=self._units.cast(bases[self._evenly_spaced(count)]))
+        return (
+            super()._starts(k, count)._replace(basis=self._units.cast(bases[self._evenly_spaced(k, count)]))
+        )
 
     def predictor_draws(self, tau: float | None = None, *, seed: Any = 0) -> dict[str, np.ndarray]:
         """Draw the parameters that the sampler integrates out, one set for each of a level's draws.

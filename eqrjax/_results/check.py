@@ -93,11 +93,15 @@ def _against_nuts(fit: "BayesResult", draws: int, generator: np.random.Generator
     rhat, ess = diagnose(other)
     mean = other.mean(axis=(1, 2))
     sd = other.std(axis=(1, 2))
-    own_sd = fit._draws.std(axis=(1, 2))
-    error = np.sqrt(own_sd**2 / fit._ess + sd**2 / ess)
-    z = (fit._estimates - mean) / np.where(error > 0, error, 1)
+    compared = [fit._in_one_model(k) for k in range(len(fit._levels))]
+    own = [draws[chosen] for draws, chosen in zip(fit._draws, compared, strict=True)]
+    own_mean = np.array([draws.mean(axis=0) for draws in own])
+    own_sd = np.array([draws.std(axis=0) for draws in own])
+    own_ess = fit._ess * np.mean(compared, axis=(1, 2))[:, None]
+    error = np.sqrt(own_sd**2 / own_ess + sd**2 / ess)
+    z = (own_mean - mean) / np.where(error > 0, error, 1)
     columns = {
-        "mean": fit._estimates,
+        "mean": own_mean,
         "nuts_mean": mean,
         "sd": own_sd,
         "nuts_sd": sd,

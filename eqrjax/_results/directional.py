@@ -1,7 +1,7 @@
 """The result of directional quantile regression."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from eqrjax._errors import InputError, warn
-from eqrjax._inference import intervals
+from eqrjax._inference import clustered, intervals
+from eqrjax._inference.diagnostics import warn_if_extreme
 from eqrjax._inference.directional import Working, covariances
-from eqrjax._input import checks, options
 from eqrjax._results.base import INTERCEPT, read_only
 from eqrjax._results.contours import Contours
 from eqrjax._results.frequentist import Resampled
@@ -34,8 +34,8 @@ class DirectionalResult(Contours, Resampled):
     """The result of `eqrjax.directional_qr`. Each upper halfspace is normal·y ≥ intercept + coef·x.
 
     Members have leading axes (K, D), or (K, M, D) for a local model at M points, whose ``coef`` is zero.
-    Exact fits have ``"kernel"`` standard errors. Bayesian ones have ``"jackknife"``, the ``"sandwich"`` of
-    the paper's section 2.2, and ``"posterior"``.
+    The default errors are ``"robust"``, or ``"jackknife"`` under a prior. Exact fits also have Powell's
+    ``"kernel"``, and Bayesian ones the ``"sandwich"`` of the paper's section 2.2 and ``"posterior"``.
     """
 
     _working: np.ndarray  # (K, M, D, free)
@@ -120,42 +120,58 @@ class DirectionalResult(Contours, Resampled):
         return self._placed(self._sampled(self._ess))
 
     @property
-    def kinds(self) -> tuple[str, ...]:
-        """The ways of measuring uncertainty that ``kind`` may name. The first is the default."""
-        if self._draws is not None:
-            return "jackknife", "sandwich", "posterior"
-        return (*self._resampled_kinds, "kernel")
+    def _offered_kinds(self) -> tuple[str, ...]:
+        return (
+            ("kernel", "robust") if self._draws is None else ("jackknife", "sandwich", "posterior", "robust")
+        )
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         working, converged = directional.exact_fits(self._data, weights, self._levels, self._geometry)
         return self._geometry.estimates(working), converged
 
     def bootstrap(
-        self, replicates: int = 500, *, method: str = "paired", cluster: Any = None, seed: Any = 0
+        self,
+        replicates: int = 500,
+        *,
+        method: str = "paired",
+        cluster: Any = None,
+        block: int | None = None,
+        seed: Any = 0,
     ) -> Self:
         """Return an exact fit with bootstrap errors as its default. See `QRResult.bootstrap`."""
         if self._draws is not None:
             raise InputError(
                 'The bootstrap is for method="exact". '
-                "A Bayesian fit's default intervals are calibrated already."
+                "A Bayesian fit's default intervals are calibrated already; "
+                "for dependent rows use .jackknife()."
             )
-        return super().bootstrap(replicates, method=method, cluster=cluster, seed=seed)
+        return super().bootstrap(replicates, method=method, cluster=cluster, block=block, seed=seed)
+
+    def jackknife(self, *, cluster: Any = None, block: int | None = None) -> Self:
+        """Return a Bayesian fit whose errors allow for dependent rows. See `BayesResult.jackknife`."""
+        if self._draws is None:
+            raise InputError('The jackknife is for method="bayes". For an exact fit, use .bootstrap().')
+        return replace(
+            self, _dependence=clustered.for_jackknife(self._data, cluster, block), _default_kind="jackknife"
+        )
 
     @cached_property
     def _covariances(self) -> dict[str, np.ndarray]:
         return {}
 
     def _covariances_of(self, kind: str | None) -> np.ndarray:
-        kind = options.choice(kind or self.kinds[0], "kind", self.kinds)
+        kind = self._kind(kind)
         if kind in self._covariances:
             return self._covariances[kind]
-        checks.frequency_weights(self._data.count, self._working.shape[-1])
+        free = self._working.shape[-1]
+        self._data.require_enough_weight(free - len(self.names))
+        warn_if_extreme(self._levels, self._data.count)
         if kind == "bootstrap" and self._replicates is not None:
             deviation = np.moveaxis(self._replicates - self._replicates.mean(axis=0), 0, -1)
             found = deviation @ deviation.swapaxes(-1, -2) / (len(self._replicates) - 1)
         else:
             working = Working(self._working, self._draws, self._scales)
-            found = covariances(self._data, self._levels, self._geometry, working, kind)
+            found = covariances(self._data, self._levels, self._geometry, working, kind, self._dependence)
         if not np.isfinite(found).all():
             warn(
                 f"Some {kind} standard errors are NaN, because too many rows lie exactly on a fitted plane. "
@@ -169,10 +185,11 @@ class DirectionalResult(Contours, Resampled):
     def _limits(self, confidence: float, kind: str | None) -> np.ndarray:
         if kind == "posterior" and self._draws is not None:
             return intervals.credible(self._drawn_estimates, confidence)
-        dof = min(
-            self._data.count - self._working.shape[-1],
-            self._bootstrap_dof if kind in (None, "bootstrap") else np.inf,
-        )
+        dof = self._data.count - self._working.shape[-1]
+        if self._kind(kind) == "bootstrap":
+            dof = min(dof, self._bootstrap_dof)
+        elif self._kind(kind) == "jackknife" and self._dependence is not None:
+            dof = min(dof, self._dependence.units(self._data) - 1)
         return intervals.student(self._estimates, self._errors(kind), dof, confidence)
 
     @property
@@ -217,6 +234,7 @@ class DirectionalResult(Contours, Resampled):
             f"{title} quantiles of {', '.join(self._data.responses)}",
             f"{self._rows_line()}; {len(geometry.directions)} directions{model}; "
             f"{self.kinds[0]} standard errors, 95% intervals",
+            *self._dependence_lines(),
         ]
 
     def _printed_table(self) -> "pd.DataFrame":

@@ -11,6 +11,7 @@ from eqrjax._inference.envelope import Envelopes
 from eqrjax._results.enveloped import Enveloped
 from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
+from eqrjax._results.structured import Average
 from eqrjax._run import envelope
 from eqrjax._run.envelope import Fits, Settings
 
@@ -25,18 +26,23 @@ saved_as("envelope_settings")(Settings)
 class EnvelopeResult(Enveloped, FrequentistResult):
     """The result of `eqrjax.envelope_qr`.
 
-    The default kind, ``"sandwich"``, uses the smoothed moments' own covariance. ``"asymptotic"`` is the
-    formula of the paper's Theorems 2 and 3, within each level. At dimension 0 and at the full dimension
-    both are the ``"nid"`` errors of exact quantile regression.
+    After ``dim="auto"`` the default kind is ``"robust"``, which does not assume the envelope. With a given
+    ``dim`` it is ``"sandwich"``, from the smoothed moments' own covariance. ``"asymptotic"`` is the formula
+    of the paper's Theorems 2 and 3, within each level. At dimension 0 and at the full dimension those two
+    are the ``"nid"`` errors of exact quantile regression.
+
+    For an average, ``dim``, ``basis``, ``bandwidth``, ``objective`` and the over-identification test are
+    those of the heaviest candidate.
     """
 
     _settings: Settings
     _bases: np.ndarray
     _objective: np.ndarray
     _bandwidth: np.ndarray
+    _average: Average | None = None
 
     _title: ClassVar[str] = "Envelope quantile regression"
-    _asymptotic_kinds: ClassVar[tuple[str, ...]] = "sandwich", "asymptotic"
+    _own_kinds: ClassVar[tuple[str, ...]] = "sandwich", "asymptotic", "robust"
 
     @property
     def bandwidth(self) -> Any:
@@ -45,7 +51,7 @@ class EnvelopeResult(Enveloped, FrequentistResult):
 
     @property
     def objective(self) -> Any:
-        """The GMM objective at the estimate, and 0 where the fit is exact: (K,)."""
+        """The GMM objective at the estimate, and 0 at dimension 0 and at the full one: (K,)."""
         return self._shaped(self._objective)
 
     def _working_basis(self, k: int) -> np.ndarray:
@@ -53,19 +59,28 @@ class EnvelopeResult(Enveloped, FrequentistResult):
             return np.eye(self._enveloped)
         return self._bases[k, :, : self._dims[k]]
 
-    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fits = envelope.envelope_fits(
             self._data, weights, self._levels, self._dims, self._units, self._settings, None, "resampling"
         )
         return fits.estimates, fits.converged
 
     @cached_property
-    def _envelopes(self) -> Envelopes:
-        fits = Fits(self._estimates, self._bases, self._objective, self._bandwidth, self._converged)
-        return Envelopes(self._fitted, self._dims, fits, self._settings)
+    def _candidates(self) -> list[Envelopes]:
+        """The one fit, or the parts of an average with the heaviest first."""
 
-    def _asymptotic_covariance(self, kind: str) -> Covariance:
-        return self._envelopes.sandwich() if kind == "sandwich" else self._envelopes.asymptotic()
+        def candidate(dims: Any, estimates: Any, bases: Any, bandwidth: Any) -> Envelopes:
+            fits = Fits(estimates, bases, self._objective, bandwidth, self._converged)
+            return Envelopes(self._fitted._replace(estimates=estimates), dims, fits, self._settings)
+
+        average: Any = self._average
+        if average is None:
+            return [candidate(self._dims, self._estimates, self._bases, self._bandwidth)]
+        return list(map(candidate, average.sizes, average.estimates, average.bases, average.bandwidths))
+
+    def _own_covariance(self, kind: str) -> Covariance:
+        parts = [part.sandwich() if kind == "sandwich" else part.asymptotic() for part in self._candidates]
+        return parts[0] if self._average is None else Covariance.of_average(parts, self._average.shares)
 
     def overidentification_test(self) -> "pd.DataFrame":
         """Test at each level that its dimension is large enough, by Hansen's J on p − dim degrees of freedom.
@@ -76,4 +91,4 @@ class EnvelopeResult(Enveloped, FrequentistResult):
         import pandas as pd
 
         labels = pd.DataFrame({"tau": self._levels, "dim": self._dims})
-        return labels.join(pd.DataFrame(self._envelopes.overidentification()))
+        return labels.join(pd.DataFrame(self._candidates[0].overidentification()))

@@ -1,51 +1,14 @@
 """What the two envelope results share."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from eqrjax._errors import InputError
-from eqrjax._results.base import RegressionResult, read_only
+from eqrjax._inference.structure import Yardstick, warn_if_rejected
+from eqrjax._results.base import read_only
+from eqrjax._results.structured import Selected
 from eqrjax.core._numerics.subspace import split_columns
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Selected(RegressionResult):
-    """A result whose size may have been chosen from the data."""
-
-    _selection: dict[str, np.ndarray] | None
-
-    @property
-    def selection(self) -> "pd.DataFrame | None":
-        """The table behind ``"auto"``, with a row for each candidate that was tried; otherwise None."""
-        import pandas as pd
-
-        return None if self._selection is None else pd.DataFrame(self._selection)
-
-    @property
-    def _how_chosen(self) -> str:
-        return "" if self._selection is None else " (chosen)"
-
-    def plot_selection(self) -> "Figure":
-        """Plot each candidate's distance from the best one, and mark the choice."""
-        from eqrjax._results import plots
-
-        table = self.selection
-        if table is None:
-            raise InputError(
-                'Nothing was selected. Fit with dim="auto" or rank="auto" to see the candidates.'
-            )
-        if "bic" in table:
-            table = table.assign(bic_diff=table["bic"] - table["bic"].min(), se_diff=0.0)
-        score = next(name for name in ("elpd", "loss", "bic") if name in table)
-        return plots.selection(
-            table, "dim" if "dim" in table else "rank", f"{score}_diff", f"{score} less the best"
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,7 +26,7 @@ class Enveloped(Selected):
 
     @property
     def dim(self) -> Any:
-        """The dimension of each level's envelope: (K,)."""
+        """The dimension of each level's envelope, or of an average's heaviest candidate: (K,)."""
         return self._shaped(self._dims)
 
     @property
@@ -71,6 +34,7 @@ class Enveloped(Selected):
         """For each level, an orthonormal (p, dim) basis of the space of slopes, in the caller's units.
 
         The rows of kept predictors are zero. Levels may differ in ``dim``, so several come as a tuple.
+        For an average it is the heaviest candidate's, and ``coef`` need not lie in it.
         """
         _, inside = split_columns(len(self.names), self._keep)
         bases = []
@@ -81,17 +45,44 @@ class Enveloped(Selected):
         return bases[0] if self._single else tuple(bases)
 
     @property
+    def efficiency_kinds(self) -> tuple[str, str]:
+        """The kinds that `efficiency` compares: plain quantile regression's, and this fit's default."""
+        own = self.kinds[0]
+        return "robust" if self._is_robust(own) else "nid", own
+
+    @property
     def efficiency(self) -> Any:
-        """Plain quantile regression's standard errors over this fit's: (K, p). Infinite where dim is 0."""
-        plain = self._plain()
-        assert plain is not None
+        """Plain quantile regression's standard errors over this fit's: (K, p).
+
+        `efficiency_kinds` names the two kinds. After ``"auto"`` both are robust and the ratio is near one:
+        the estimates may be far better, but an interval cannot show that without assuming the envelope. With
+        a given ``dim`` it is the gain if that dimension is right, and is infinite at dimension 0.
+        """
+        plain, own = self.efficiency_kinds
         with np.errstate(divide="ignore"):
-            return self._shaped(plain._errors(None)[:, 1:] / self._errors(None)[:, 1:])
+            return self._shaped(self._plain_result._errors(plain)[:, 1:] / self._errors(own)[:, 1:])
+
+    @property
+    def _listed_dims(self) -> str:
+        return ", ".join(map(str, self._dims[:1] if len(set(self._dims)) == 1 else self._dims))
+
+    @property
+    def _structure(self) -> str | None:
+        if self._averaged:
+            return "the averaged envelopes"
+        return (
+            f"an envelope of dimension {self._listed_dims}" if (self._dims < self._enveloped).any() else None
+        )
+
+    def _warn_if_rejected(self) -> None:
+        if self._structure is None or not np.isfinite(self._estimates).all():
+            return
+        yardstick = Yardstick(self._data, self._levels, self._unrestricted, self._keep)
+        moves = self._estimates - self._unrestricted.estimates
+        distance = yardstick.of_envelopes(moves, self._dims, np.arange(len(self._levels)))
+        warn_if_rejected(distance, yardstick, self._structure, 'Give a larger dim, or dim="auto"')
 
     def _heading(self) -> list[str]:
-        dims = ", ".join(map(str, self._dims[:1] if len(set(self._dims)) == 1 else self._dims))
         kept = f"; kept outside: {', '.join(self.names[j] for j in self._keep)}" if self._keep else ""
-        return [
-            *super()._heading(),
-            f"Envelope dimension {dims} of {self._enveloped}{self._how_chosen}{kept}",
-        ]
+        size = self._size_line("envelope dimension", self._listed_dims, self._enveloped)
+        return [*super()._heading(), size + kept]

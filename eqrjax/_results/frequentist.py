@@ -6,12 +6,17 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from eqrjax._inference import bootstrap, sandwich
+from eqrjax._errors import InputError
+from eqrjax._inference import bootstrap, intervals, rank_intervals, robust, sandwich, score_test
 from eqrjax._inference.covariance import Covariance
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
-from eqrjax._input import checks
+from eqrjax._inference.unrestricted import Smoothed, Unrestricted, smoothed_fit
+from eqrjax._inference.wald import Hypothesis, Test
+from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
-from eqrjax._results.base import RegressionResult, Result
+from eqrjax._input.dependence import checked_dependence
+from eqrjax._results.base import Result
+from eqrjax._results.regression import RegressionResult
 from eqrjax._results.saved import saved_as
 from eqrjax._run import exact
 from eqrjax._run.plain import PlainFit, plain_fit
@@ -22,7 +27,7 @@ class Resampled(Result):
     """A result whose estimator can be run again on other weights."""
 
     _replicates: np.ndarray | None = None
-    _bootstrap_dof: float = np.inf  # one fewer than the clusters, if there were any
+    _bootstrap_dof: float = np.inf  # one fewer than the clusters or blocks, if there were any
 
     @property
     def _resampled_kinds(self) -> tuple[str, ...]:
@@ -33,30 +38,43 @@ class Resampled(Result):
         raise NotImplementedError
 
     def bootstrap(
-        self, replicates: int = 500, *, method: str = "paired", cluster: Any = None, seed: Any = 0
+        self,
+        replicates: int = 500,
+        *,
+        method: str = "paired",
+        cluster: Any = None,
+        block: int | None = None,
+        seed: Any = 0,
     ) -> Self:
         """Return this fit with bootstrap standard errors, intervals and tests as its default.
 
-        All replicates run as one batch. A dimension or rank stays as it was chosen.
+        All replicates run as one batch. A dimension or rank stays as it was given or chosen, so the errors
+        assume it. An average over sizes resamples the unrestricted fit instead, and stays robust.
 
         Parameters
         ----------
         method : {"paired", "multiplier"}
             Draw rows with replacement, or give each a standard exponential weight. The multiplier never
             drops a row, so it suits rare categories and few rows.
-        cluster : (n,) array, optional
-            A label for each row. Rows with one label are then resampled together.
+        cluster : name or (n,) array, or a pair of them, optional
+            A label for each row. Rows with one label are then resampled together. With a pair, rows may
+            depend on each other if they share either label.
+        block : int, optional
+            For rows in time order: resample runs of this many consecutive rows. It should be several times
+            the lag at which their dependence fades.
         """
+        dependence = checked_dependence(self._data, cluster, block)
         found = bootstrap.resample(
             self._refit,
             self._data,
-            self._estimates.size,
+            self._estimates.shape,
+            dependence,
             replicates=replicates,
             method=method,
-            cluster=cluster,
             seed=seed,
         )
-        return replace(self, _replicates=found.estimates, _bootstrap_dof=found.dof)
+        dof = np.inf if dependence is None else dependence.units(self._data) - 1
+        return replace(self, _replicates=found, _bootstrap_dof=dof, _dependence=dependence)
 
     @property
     def replicates(self) -> np.ndarray | None:
@@ -68,7 +86,7 @@ class Resampled(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Compared(RegressionResult):
-    """A result that can set plain quantile regression beside itself."""
+    """A result that can set the unrestricted fit beside itself, and take robust errors and tests from it."""
 
     @cached_property
     def _plain_result(self) -> "QRResult":
@@ -78,51 +96,143 @@ class Compared(RegressionResult):
     def _plain(self) -> RegressionResult | None:
         return self._plain_result
 
+    @cached_property
+    def _smoothed(self) -> Smoothed:
+        self._data.require_enough_weight()
+        return smoothed_fit(self._data, self._levels, self._units.dtype)
+
+    @cached_property
+    def _unrestricted(self) -> Unrestricted:
+        return self._smoothed.unrestricted()
+
+    def _remember(self, unrestricted: Unrestricted) -> None:
+        """Keep the unrestricted fit that fitting has already made, so that it is not made again."""
+        vars(self)["_unrestricted"] = unrestricted
+
+    def _score_test(self, hypothesis: Hypothesis) -> Test:
+        """Test by the rows' scores, unless ties leave those undefined. The rows must be independent."""
+        plain = self._plain_result
+        if self._smoothed.bandwidth and not score_test.on_ties(plain._fitted, hypothesis):
+            self._warn_if_extreme()
+            return score_test.test(self._smoothed, hypothesis)
+        return self._wald(plain._estimates, plain._covariance("robust"), hypothesis)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FrequentistResult(Resampled, Compared):
     """A fit with asymptotic standard errors, and the bootstrap on request."""
 
-    _asymptotic_kinds: ClassVar[tuple[str, ...]] = "nid", "kernel"
-
-    @property
-    def kinds(self) -> tuple[str, ...]:
-        return self._resampled_kinds + self._asymptotic_kinds
-
-    def _asymptotic_covariance(self, kind: str) -> Covariance:
+    def _own_covariance(self, kind: str) -> Covariance:
         raise NotImplementedError
 
+    def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `_refit`, with the model's own estimator."""
+        raise NotImplementedError
+
+    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self._is_robust("bootstrap"):
+            return self._refit_structure(weights)
+        moves, converged = self._smoothed.resampled_moves(weights)
+        return self._estimates + moves, converged
+
+    def _of_replicates(self) -> Covariance:
+        assert self._replicates is not None
+        return bootstrap.covariance(self._replicates, self._bootstrap_dof, self._fitted)
+
     def _estimate_covariance(self, kind: str) -> Covariance:
-        checks.frequency_weights(self._data.count, len(self.names))
-        if kind == "bootstrap" and self._replicates is not None:
-            return Covariance.of_replicates(self._replicates)._replace(dof=self._bootstrap_dof)
-        return self._asymptotic_covariance(kind)
+        if kind == "bootstrap" and self._is_robust(kind):
+            return Unrestricted(self._smoothed.recentred(), self._of_replicates()).covariance_about(
+                self._estimates
+            )
+        if kind == "bootstrap":
+            return self._of_replicates()
+        self._data.require_enough_weight()
+        if kind == "robust":
+            return self._unrestricted.covariance_about(self._estimates)
+        return self._own_covariance(kind)
+
+    def _test(self, hypothesis: Hypothesis, kind: str) -> Test:
+        if hypothesis.is_single or not self._is_robust(kind):
+            return super()._test(hypothesis, kind)
+        if kind == "bootstrap":
+            return self._wald(self._smoothed.fitted.estimates, self._of_replicates(), hypothesis)
+        return self._score_test(hypothesis)
 
 
 @saved_as("qr")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QRResult(FrequentistResult):
-    """The result of `eqrjax.qr`. Its ``"nid"`` and ``"kernel"`` errors are quantreg's ``nid`` and ``ker``."""
+    """The result of `eqrjax.qr`.
+
+    Its ``"nid"``, ``"kernel"`` and ``"rank"`` kinds are quantreg's ``nid``, ``ker`` and ``rank``. Rank
+    intervals need not be symmetric, and have no covariance: their standard error is the one that would give
+    a 95% interval of the same length.
+    """
 
     _se: str = "nid"
 
     _title: ClassVar[str] = "Quantile regression"
+    _own_kinds: ClassVar[tuple[str, ...]] = "robust", "nid", "kernel", "rank"
 
     @property
-    def kinds(self) -> tuple[str, ...]:
-        return tuple(sorted(super().kinds, key=lambda kind: kind not in ("bootstrap", self._se)))
+    def _offered_kinds(self) -> tuple[str, ...]:
+        return tuple(sorted(self._own_kinds, key=lambda kind: kind != self._se))
 
-    def _asymptotic_covariance(self, kind: str) -> Covariance:
+    @property
+    def _joint_kind(self) -> str:
+        return self.kinds[0]
+
+    @property
+    def _plain_result(self) -> "QRResult":
+        return self
+
+    @cached_property
+    def _unrestricted(self) -> Unrestricted:
+        return Unrestricted(self._estimates, robust.covariance(self._fitted))
+
+    def _own_covariance(self, kind: str) -> Covariance:
+        if kind == "rank":
+            raise InputError('Rank inversion gives intervals, and no covariance. Use kind="robust".')
         return sandwich.exact_covariance(self._fitted, kind)
 
-    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _rank_limits(self) -> dict[float, np.ndarray]:
+        self._data.require_enough_weight()
+        self._warn_if_extreme()
+        return {}
+
+    def _limits(self, confidence: float, kind: str | None) -> np.ndarray:
+        if self._kind(kind) != "rank":
+            return super()._limits(confidence, kind)
+        confidence = options.probability(confidence, "level")
+        if confidence not in self._rank_limits:
+            self._rank_limits[confidence] = rank_intervals.limits(self._fitted, confidence)
+        return self._rank_limits[confidence]
+
+    def _errors(self, kind: str | None) -> np.ndarray:
+        if self._kind(kind) != "rank":
+            return super()._errors(kind)
+        return intervals.implied_errors(self._limits(0.95, kind), self._residual_dof, 0.95)
+
+    def _test(self, hypothesis: Hypothesis, kind: str) -> Test:
+        if kind != "rank":
+            return super()._test(hypothesis, kind)
+        return (
+            rank_intervals.test(self._fitted, hypothesis)
+            if hypothesis.is_single
+            else self._score_test(hypothesis)
+        )
+
+    def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return exact.reweighted_fits(self._data.X, self._data.y, weights, self._levels, self._units)
 
     def _plain(self) -> None:
         return None
 
 
-def qr_result(data: Dataset, levels: np.ndarray, single: bool, found: PlainFit, se: str = "nid") -> QRResult:
+def qr_result(
+    data: Dataset, levels: np.ndarray, single: bool, found: PlainFit, se: str = "robust"
+) -> QRResult:
     """Label a plain fit, and say if it did not converge."""
     warn_unless_converged(levels, found.converged, EXACT_REMEDY)
     return QRResult(

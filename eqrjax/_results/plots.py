@@ -85,13 +85,29 @@ def coefficients(
         if panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
             panel.axhline(0, color="black", linewidth=0.5)
         panel.set(title=literal(term), xlabel="τ")
-    add_legend(figure, axes[0])
+    # Two long labels side by side would run off a narrow figure.
+    add_legend(figure, axes[0], columns=2 if len(terms) > 2 else 1)
+    return figure
+
+
+def _by_level(table: Any) -> list[tuple[float | None, Any]]:
+    return list(table.groupby("tau", sort=False)) if "tau" in table else [(None, table)]
+
+
+def weights(table: Any, size: str) -> Figure:
+    """Plot each candidate's weight in an average. The last candidate is the full model."""
+    groups = _by_level(table)
+    figure, axes = panels(len(groups))
+    for panel, (tau, rows) in zip(axes, groups, strict=True):
+        labels = [*map(str, rows[size].iloc[:-1]), f"{rows[size].iloc[-1]}\n(full)"]
+        panel.bar(labels, rows["weight"], color=[ORANGE if chosen else BLUE for chosen in rows["chosen"]])
+        panel.set(title="" if tau is None else f"τ = {tau:g}", xlabel=size, ylabel="weight", ylim=(0, 1))
     return figure
 
 
 def selection(table: Any, size: str, score: str, label: str) -> Figure:
     """Plot each candidate's score against the best one's, with one standard error of the difference."""
-    groups = list(table.groupby("tau", sort=False)) if "tau" in table else [(None, table)]
+    groups = _by_level(table)
     figure, axes = panels(len(groups))
     for panel, (tau, rows) in zip(axes, groups, strict=True):
         # The smallest model is often so much worse that it would flatten the rest.

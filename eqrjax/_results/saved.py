@@ -1,7 +1,7 @@
 """The file format: a zip archive of one JSON manifest and NumPy arrays. Opening one runs no code from it.
 
 The names in the manifest are the format. Renaming a registered class's tag or field needs a new version,
-and a migration from the old one.
+and a migration from the old one. A new field does not, if its default gives older files their old behaviour.
 """
 
 import dataclasses
@@ -20,13 +20,20 @@ from eqrjax._errors import InputError
 from eqrjax._files import atomic_write
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.dependence import Dependence
 from eqrjax._input.formula import Coding
 from eqrjax._run.units import Units
 from eqrjax.core._bayes.prior import Prior
 
 FORMAT_VERSION = 1
 _MANIFEST = "eqrjax.json"
-_CLASSES: dict[str, type] = {"dataset": Dataset, "coding": Coding, "units": Units, "prior": Prior}
+_CLASSES: dict[str, type] = {
+    "dataset": Dataset,
+    "coding": Coding,
+    "units": Units,
+    "prior": Prior,
+    "dependence": Dependence,
+}
 
 _Class = TypeVar("_Class", bound=type)
 

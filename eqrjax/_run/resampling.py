@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from eqrjax._input.dependence import Dependence
 from eqrjax._run import batch
 
 # Bootstrap weights are drawn in groups of about this many numbers.
@@ -18,23 +19,42 @@ class _Item(NamedTuple):
     setting: Any
 
 
+def _counts(kind: str, sizes: np.ndarray, rows: int, generator: np.random.Generator) -> np.ndarray:
+    """Return (rows, units) resampled weights, for units that each stand for ``sizes`` observations."""
+    if kind == "multiplier":
+        return generator.gamma(sizes, size=(rows, len(sizes)))
+    total = round(sizes.sum())
+    return generator.multinomial(total, sizes / sizes.sum(), rows) * (sizes.sum() / total)
+
+
+def _block_counts(kind: str, n: int, block: int, rows: int, generator: np.random.Generator) -> np.ndarray:
+    """Return how often blocks of consecutive rows hold each row, with the series wrapped into a circle."""
+    starts = _counts(kind, np.full(n, 1 / block), rows, generator)
+    running = np.cumsum(np.concatenate([starts[:, n - block :], starts], axis=1), axis=1)
+    return np.maximum(running[:, block:] - running[:, :n], 0)
+
+
 def bootstrap_weights(
-    kind: str, weights: np.ndarray, clusters: np.ndarray | None, count: int, generator: np.random.Generator
+    kind: str, weights: np.ndarray, dependence: Dependence, count: int, generator: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Yield (replicates, n) arrays of weights, ``count`` rows in all.
 
-    A row of weight w stands for w rows. ``"paired"`` draws rows or clusters with replacement, and
-    ``"multiplier"`` gives each a standard exponential weight.
+    ``"paired"`` draws rows, clusters or blocks with replacement, and ``"multiplier"`` gives each a gamma
+    weight of the same mean and variance. With neither clusters nor blocks, a row of weight w stands for w
+    rows. Two clusterings are drawn apart, and their weights multiplied (Owen, 2007).
     """
-    sizes = weights if clusters is None else (np.bincount(clusters, weights) > 0).astype(float)
-    total = round(sizes.sum())
     groups = math.ceil(count * len(weights) / _WEIGHTS_IN_GROUP)
     for rows in map(len, np.array_split(np.arange(count), min(groups, count))):
-        if kind == "paired":
-            drawn = generator.multinomial(total, sizes / sizes.sum(), rows) * (sizes.sum() / total)
+        if dependence.block is not None:
+            yield weights * _block_counts(kind, len(weights), dependence.block, rows, generator)
+        elif dependence.clusters:
+            drawn = weights
+            for codes in dependence.clusters:
+                present = np.sign(np.bincount(codes, weights))
+                drawn = _counts(kind, present, rows, generator)[:, codes] * drawn
+            yield drawn
         else:
-            drawn = generator.gamma(sizes, size=(rows, len(sizes)))
-        yield drawn if clusters is None else drawn[:, clusters] * weights
+            yield _counts(kind, weights, rows, generator)
 
 
 def fold_weights(

@@ -12,6 +12,15 @@ from eqrjax.core._numerics.subspace import split_columns
 _ROWS_FOR_SCALE = 2000
 # The least eigenvalue of the predictors' correlation matrix at which whitening by Cholesky keeps ten digits.
 _WELL_CONDITIONED = 1e-6
+# The solvers place a plane to within their type's precision to this power, in working units.
+_SOLVER_DIGITS = 0.6
+# Going back to the caller's units leaves up to this share of the response's centre in a residual.
+_ROUNDING = 64 * float(np.finfo(float).eps)
+
+
+def rounding_in(dtype: str) -> float:
+    """Return what the solvers' rounding can leave in a fitted quantile, in working units."""
+    return float(np.finfo(dtype).eps ** _SOLVER_DIGITS)
 
 
 class WorkingData(NamedTuple):
@@ -32,6 +41,11 @@ class Units(NamedTuple):
     y_scale: float
     dtype: str
     standardized: bool
+
+    @property
+    def resolution(self) -> float:
+        """The least change of a fitted quantile that is more than the solvers' rounding."""
+        return rounding_in(self.dtype) * self.y_scale + _ROUNDING * abs(self.y_center)
 
     def cast(self, values: Any) -> Any:
         return None if values is None else np.asarray(values, self.dtype)

@@ -166,7 +166,7 @@ def test_auto(rule):
 
 def test_choosing_no_envelope_warns():
     with pytest.warns(eq.EqrjaxWarning, match="dim 0 was chosen"):
-        eq.bayes_envelope_qr(X, np.random.default_rng(0).normal(size=len(Y)), LEVELS)
+        eq.bayes_envelope_qr(X, np.random.default_rng(0).normal(size=len(Y)), LEVELS, rule="guarded")
 
 
 @pytest.mark.slow

@@ -247,6 +247,7 @@ def test_full_moments_refuse_what_they_cannot_weight():
         envelope(np.c_[X[:, :3], X[:, 3] > 3], moments="full")
 
 
+@pytest.mark.slow
 def test_errors_include_the_effect_of_standardising():
     X, y = skewed_design(0, 3000)
     fit = eq.envelope_qr(X, y, 0.5, dim=1)

@@ -9,7 +9,16 @@ from tests.released.support import RECORDS, RELEASES
 
 # Defaults that were deliberately corrected since a release, as {path: {parameter: repr of the new default}}.
 # An entry looks like "eqrjax.qr": {"se": "'kernel'"}. Say beside it why the released one was wrong.
-CORRECTED_DEFAULTS: dict[str, dict[str, str]] = {}
+_AVERAGE = {"rule": "'average'"}
+CORRECTED_DEFAULTS = {
+    "eqrjax.qr": {"se": "'robust'"},
+    "eqrjax.envelope_qr": _AVERAGE,
+    "eqrjax.bayes_envelope_qr": _AVERAGE,
+    "eqrjax.reduced_rank_qr": _AVERAGE,
+    "eqrjax.sklearn.EnvelopeQuantileRegressor": _AVERAGE,
+    "eqrjax.sklearn.BayesEnvelopeQuantileRegressor": _AVERAGE,
+    "eqrjax.sklearn.ReducedRankQuantileRegressor": _AVERAGE,
+}
 
 
 def released(release):

@@ -102,8 +102,10 @@ def test_wald_tests():
         fit.wald_test("a", 0.1)["statistic"], ((fit.coef[:, 0] - 0.1) / fit.se[:, 0]) ** 2
     )
     rows = np.array([[1, -1, 0, 0], [0, 0, 1, 1.0]])
-    statistic = rows @ fit.coef[1] @ np.linalg.solve(rows @ fit.cov()[1, 1:, 1:] @ rows.T, rows @ fit.coef[1])
-    assert fit.wald_test(rows)["p_value"][1] == pytest.approx(stats.chi2.sf(statistic, 2))
+    statistic = (
+        rows @ fit.coef[1] @ np.linalg.solve(rows @ fit.cov("nid")[1, 1:, 1:] @ rows.T, rows @ fit.coef[1])
+    )
+    assert fit.wald_test(rows, kind="nid")["p_value"][1] == pytest.approx(stats.f.sf(statistic / 2, 2, 115))
     assert fitted("composite").equal_slopes_test().iloc[0].tolist() == [0, 0, 1]
     with pytest.raises(eq.InputError, match="4 columns"):
         fit.wald_test(np.ones(3))
