@@ -7,9 +7,25 @@ from pathlib import Path
 from typing import Any
 
 import eqrjax as eq
-from experiments.evidence import bayes, directional, envelope, exactness, reduced_rank
+from experiments.evidence import (
+    bayes,
+    directional,
+    envelope,
+    exactness,
+    gain,
+    inference,
+    population,
+    reduced_rank,
+)
 
 MEASUREMENTS: dict[str, Any] = {
+    "population": population.trial,
+    "gain": gain.on_designs,
+    "gain-prediction": gain.prediction,
+    "joint-tests": inference.joint_tests,
+    "joint-tests-skewed": partial(inference.joint_tests, skewed=True),
+    "dependent-rows": inference.dependent_rows,
+    "extreme-levels": inference.extreme_levels,
     "qr-exactness": exactness.linear_program,
     "bayes-reference": exactness.reference_posteriors,
     "bayes-coverage": bayes.coverage,
@@ -30,8 +46,12 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("name", choices=MEASUREMENTS)
 parser.add_argument("--replications", type=int, default=200)
 parser.add_argument("--data", type=Path, help="the folder of the data sets that are not bundled")
+parser.add_argument("--models", nargs="+", help="for the measurements that take several: which to run")
+parser.add_argument("--populations", nargs="+", help="for the population trial: other files in that folder")
+parser.add_argument("--designs", nargs="+", help="for the gain: which designs to run")
 arguments = parser.parse_args()
 # Each table counts its unconverged fits.
 warnings.simplefilter("ignore", eq.EqrjaxWarning)
-table = MEASUREMENTS[arguments.name](arguments.replications, arguments.data)
+chosen = {name: value for name in ("models", "populations", "designs") if (value := getattr(arguments, name))}
+table = MEASUREMENTS[arguments.name](arguments.replications, arguments.data, **chosen)
 print(table.to_string(float_format="{:.3f}".format))

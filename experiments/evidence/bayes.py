@@ -13,6 +13,7 @@ from experiments.designs import draw, lee
 from experiments.evidence.common import LEVELS, by_level, covered, estimates_of, held_out_ratios
 
 _ROWS = 200
+_RULES = [rule for rule in loo_selection.RULES if rule != "average"]
 # Half the default length, which leaves the Monte Carlo error of a standard error near 2%.
 _SHORT: dict[str, Any] = {"draws": 750, "warmup": 300}
 
@@ -34,7 +35,7 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
             )
             for model, fit in ("full", full), ("dim 2", reduced):
                 columns = {
-                    "jackknife": covered(fit, true),
+                    "jackknife": covered(fit, true, "jackknife"),
                     "credible": covered(fit, true, "posterior"),
                     "converged": fit.converged,
                 }
@@ -43,7 +44,7 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
 
 
 def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResult, dict[str, np.ndarray]]:
-    """Fit with the default rule, and also apply every rule to the short runs that it compared."""
+    """Fit with the guarded rule, and also apply the other rules that choose or stack to its short runs."""
     seen: dict[float, dict[int, loo_selection.Scored]] = {tau: {} for tau in LEVELS}
     original = loo_selection.score_candidates
 
@@ -57,7 +58,7 @@ def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResu
 
     loo_selection.score_candidates = recording  # type: ignore[assignment]
     try:
-        fit = eq.bayes_envelope_qr(X, y, LEVELS, **options, **_SHORT)
+        fit = eq.bayes_envelope_qr(X, y, LEVELS, rule="guarded", **options, **_SHORT)
     finally:
         loo_selection.score_candidates = original
     weights = 1.0 * options.get("weights", np.ones(len(y)))
@@ -67,7 +68,7 @@ def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResu
         elpd = np.array([scored.loo.elpd for scored in run])
         return loo_selection.shares_by_rule(rule, elpd, weights) @ [scored.mean for scored in run]
 
-    estimates = {rule: np.array([averaged(rule, run) for run in runs]) for rule in loo_selection.RULES}
+    estimates = {rule: np.array([averaged(rule, run) for run in runs]) for rule in _RULES}
     return fit, estimates | {"guarded": estimates_of(fit)}
 
 
@@ -86,17 +87,14 @@ def automatic_dimension(replications: int, _: Path | None, redrawn: bool = False
         rows.append(
             by_level(
                 LEVELS,
-                coverage=covered(fit, truth),
+                coverage=covered(fit, truth, "jackknife"),
                 dim_1=fit.dim == 1,
                 dim_2=fit.dim == 2,
                 converged=fit.converged,
             )
         )
     squared = {rule: np.square(values).mean(axis=0) for rule, values in errors.items()}
-    ratios = {
-        f"mse_ratio_{rule}": np.median(squared["full"] / squared[rule], axis=1)
-        for rule in loo_selection.RULES
-    }
+    ratios = {f"mse_ratio_{rule}": np.median(squared["full"] / squared[rule], axis=1) for rule in _RULES}
     return pd.concat(rows).groupby("tau").mean().assign(**ratios)
 
 

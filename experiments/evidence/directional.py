@@ -32,6 +32,6 @@ def coverage(replications: int, _: Path | None) -> pd.DataFrame:
                     # The first carries it in both directions.
                     table = fit.summary(kind=kind).assign(truth=truth).query("term != 'normal[y1]'")
                     covered = table["truth"].between(table["lower"], table["upper"])
-                    rows.append(table.assign(process=process, kind=kind, covered=covered))
-    shares = pd.concat(rows).groupby(["kind", "process", "direction", "term"])["covered"].mean()
-    return shares.groupby(["kind", "process"]).agg(["mean", "min", "max"])
+                    rows.append(table.assign(process=process, method=method, kind=kind, covered=covered))
+    shares = pd.concat(rows).groupby(["method", "kind", "process", "direction", "term"])["covered"].mean()
+    return shares.groupby(["method", "kind", "process"]).agg(["mean", "min", "max"])

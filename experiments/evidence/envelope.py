@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import eqrjax as eq
-from eqrjax._fit.envelope import RULES
 from experiments.designs import ding, draw
 from experiments.evidence.common import LEVELS, by_level, covered, estimates_of, held_out_ratios
 
 _LEVELS = np.array([0.5, 0.9])
+RULES = ("guarded", "1se", "best")
 
 
 def _truth() -> np.ndarray:
@@ -52,8 +52,8 @@ def _chosen_dim(table: pd.DataFrame, rule: str) -> int:
 
 
 def _by_every_rule(X: Any, y: Any, levels: np.ndarray, **options: Any) -> dict[str, eq.EnvelopeResult]:
-    """Fit with the default rule, and read the other rules' choices from its table."""
-    fit = eq.envelope_qr(X, y, levels, **options)
+    """Fit with the guarded rule, and read the other rules' choices from its table."""
+    fit = eq.envelope_qr(X, y, levels, rule="guarded", **options)
     assert fit.selection is not None
     fits = {"guarded": fit}
     tables = [rows for _, rows in fit.selection.groupby("tau", sort=False)]
@@ -75,14 +75,14 @@ def automatic_dimension(replications: int, _: Path | None) -> pd.DataFrame:
         fits = _by_every_rule(data["X"], data["y"], _LEVELS, standardize=False, seed=index)
         for rule, fit in [*fits.items(), ("qr", eq.qr(data["X"], data["y"], _LEVELS))]:
             errors.setdefault(rule, []).append(fit.coef[: len(_LEVELS)] - truth)
-        default = fits["guarded"]
+        guarded = fits["guarded"]
         rows.append(
             by_level(
                 _LEVELS,
-                coverage=covered(default, truth),
-                dim_1=default.dim == 1,
-                dim_2=default.dim == 2,
-                converged=default.converged,
+                coverage=covered(guarded, truth, "sandwich"),
+                dim_1=guarded.dim == 1,
+                dim_2=guarded.dim == 2,
+                converged=guarded.converged,
             )
         )
     squared = {rule: np.square(values).mean(axis=0) for rule, values in errors.items()}

@@ -154,7 +154,9 @@ def real(
             row: dict[str, Any] = {"dim_from": source, "tau": tau, "dim": dim, "resamples": count}
             row |= compared("sd_ratio", plain[:count, k, 1:], reduced[:count, k, 1:], sd)
             # The sandwich sees only the minimum that was found, where a resample can move to another.
-            row |= measured("local_ratio_mean", partial(_mean_sd_ratio, se=fit.se[k]), plain[:, k, 1:])
+            row |= measured(
+                "local_ratio_mean", partial(_mean_sd_ratio, se=fit.std_errors("sandwich")[k]), plain[:, k, 1:]
+            )
             rows.append(row)
     yield "sd_ratios", pd.DataFrame(rows)
     yield "estimates", chosen.summary()

@@ -140,7 +140,7 @@ def simulation(
         for name, (method, rule) in _METHODS.items()
         if name in methods
     }
-    rules["default"] = partial(_finds_rank, method="gmm", rule="bic_loss")
+    rules["GMM.BIC"] = partial(_finds_rank, method="gmm", rule="bic_loss")
     estimators = {
         name: study.OnHost(function) for name, function in (fits | rules | {"errors": _with_errors}).items()
     }
@@ -194,7 +194,7 @@ def barro(context: Context, replications: int, methods: Sequence[str]) -> Produc
         for name in methods
     }
     estimators |= {
-        "default": partial(fit_with, rule="bic_loss"),
+        "GMM.BIC": partial(fit_with, rule="bic_loss"),
         "CQR": partial(predict, function=eq.composite_qr),
     }
     found = study.replicate(
