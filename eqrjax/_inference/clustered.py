@@ -80,25 +80,43 @@ def overlap_shrinkage(both_ways: np.ndarray, cells: np.ndarray, counted: int) ->
     return sd * vectors * values[..., None, :] @ (directions * kept[..., None, :]) @ directions.mT @ whitener
 
 
-def _sums(influences: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def _sums(influences: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Add up the last axis within clusters, and inflate the sums as for a sample variance."""
+    _, codes = np.unique(codes, return_inverse=True)
     order = np.argsort(codes, kind="stable")
     starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
-    return np.add.reduceat(influences[..., order], starts, axis=-1) * np.sqrt(len(starts) / (len(starts) - 1))
+
+    def within(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values[..., order], starts, axis=-1)
+
+    sums = within(influences)
+    sums += within(rows * (rows * sums[..., codes]).sum(axis=-2, keepdims=True))
+    count = np.count_nonzero(within(np.abs(rows[0])))
+    return sums * np.sqrt(count / (count - 1))
 
 
-def _moving_sums(influences: np.ndarray, block: int) -> np.ndarray:
+def _moving_sums(influences: np.ndarray, block: int, rows: np.ndarray) -> np.ndarray:
     """Return a factor of the covariance of Newey and West, with the series wrapped into a circle."""
     n = influences.shape[-1]
     running = np.cumsum(np.concatenate([influences, influences[..., :block]], axis=-1), axis=-1)
-    return (running[..., block:] - running[..., :n]) / np.sqrt(block * (1 - block / n))
+    sums = running[..., block:] - running[..., :n]
+    members = (np.roll(rows, -offset, axis=1) for offset in range(1, block + 1))
+    sums = sums + sum(member * (member * sums).sum(axis=-2, keepdims=True) for member in members)
+    return sums / np.sqrt(block * (1 - block / n))
 
 
-def summed(influences: np.ndarray, dependence: Dependence) -> np.ndarray:
-    """Return a factor of the covariance of the total of these centred and weighted influences of rows."""
+def summed(influences: np.ndarray, dependence: Dependence, X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a factor of the covariance of the total of these centred and weighted influences of rows.
+
+    A fit leans towards each cluster or block by its leverage H, which hides that share of its influence. So
+    each sum is multiplied by I + H: the first terms of the (I − H)⁻¹ that leaving it out would give.
+    """
+    matrix, transform = whitened(X, weights)
+    rows = matrix.T * np.sqrt(weights)
+    influences = np.linalg.solve(transform, influences)
     if dependence.block is not None:
-        return _moving_sums(influences, dependence.block)
-    factor = np.concatenate([_sums(influences, codes) for codes in dependence.clusters], axis=-1)
-    if len(dependence.clusters) == 1:
-        return factor
-    return overlap_shrinkage(factor, _sums(influences, dependence.cells), counted=2) @ factor
+        return transform @ _moving_sums(influences, dependence.block, rows)
+    factor = np.concatenate([_sums(influences, codes, rows) for codes in dependence.clusters], axis=-1)
+    if len(dependence.clusters) == 2:
+        factor = overlap_shrinkage(factor, _sums(influences, dependence.cells, rows), counted=2) @ factor
+    return transform @ factor

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError
-from eqrjax._inference import clustered, halfspaces, jackknife, robust
+from eqrjax._inference import halfspaces, jackknife, robust
 from eqrjax._inference.densities import kernel_density
 from eqrjax._inference.likelihood import Likelihood
 from eqrjax._inference.sandwich import inverse_or_nan
@@ -88,10 +88,8 @@ def _of_sampled(
     if kind == "jackknife":
         likelihood = Likelihood(regression.design, regression.y, regression.tau, None, draws, scales.ravel())
         influences = jackknife.row_influences(likelihood, _JACKKNIFE_DRAWS) * regression.kernel
-        effects = dependence and clustered.own_effects(
-            regression.design[:, 1:], regression.weights, dependence
-        )
-        factor = jackknife.factor(influences, regression.data, dependence, effects)
+        regressors = regression.design[:, 1:]
+        factor = jackknife.factor(influences, regression.data, dependence, regressors, regression.weights)
         return factor @ factor.T
     posterior = np.atleast_2d(np.cov(draws.T))
     if kind == "posterior":

@@ -6,7 +6,6 @@ A row's influence is the posterior covariance of the coefficients with that row'
 import numpy as np
 
 from eqrjax._inference import clustered
-from eqrjax._inference.clustered import OwnEffects
 from eqrjax._inference.covariance import Covariance
 from eqrjax._inference.likelihood import Likelihood
 from eqrjax._input.dataset import Dataset
@@ -42,15 +41,19 @@ def row_influences(likelihood: Likelihood, most_draws: int | None = None) -> np.
 
 
 def factor(
-    influences: np.ndarray, data: Dataset, dependence: Dependence | None, effects: OwnEffects | None
+    influences: np.ndarray, data: Dataset, dependence: Dependence | None, X: np.ndarray, fitted: np.ndarray
 ) -> np.ndarray:
-    """Return F, with FFᵀ the covariance, from the (..., terms, n) influences of a unit of weight."""
+    """Return F, with FFᵀ the covariance, from the (..., terms, n) influences of a unit of weight.
+
+    ``X`` holds the regressors, and ``fitted`` the weights that they were fitted with.
+    """
     weights = data.row_weights
     centred = influences - (influences @ weights / weights.sum())[..., None]
     independent = centred * np.sqrt(data.variance_weights)
     if dependence is None:
         return independent
-    summed = clustered.summed(centred * weights, dependence)
+    summed = clustered.summed(centred * weights, dependence, X, fitted)
+    effects = clustered.own_effects(X, fitted, dependence)
     if effects is None:
         return summed
     return np.concatenate([summed, effects.projection @ independent], axis=-1)
@@ -58,8 +61,8 @@ def factor(
 
 def covariance(influences: np.ndarray, data: Dataset, dependence: Dependence | None) -> Covariance:
     """Return the covariance of a regression's levels, from their (K, 1 + p, n) influences."""
+    found = factor(influences, data, dependence, data.X, data.row_weights)
     if dependence is None:
-        return Covariance.of_influences(factor(influences, data, None, None), data.observations)
-    effects = clustered.own_effects(data.X, data.row_weights, dependence)
+        return Covariance.of_influences(found, data.observations)
     units = dependence.units(data)
-    return Covariance(factor(influences, data, dependence, effects), dof=units - 1, units=units)
+    return Covariance(found, dof=units - 1, units=units)
