@@ -14,8 +14,11 @@ from eqrjax._fit.across_levels import DECILES
 from eqrjax._input import options
 
 __all__ = [
+    "AutoQuantileRegressor",
     "BayesEnvelopeQuantileRegressor",
     "EnvelopeQuantileRegressor",
+    "PLSQuantileRegressor",
+    "PenalizedQuantileRegressor",
     "QuantileRegressor",
     "ReducedRankQuantileRegressor",
 ]
@@ -26,7 +29,9 @@ _LEVEL_DECIMALS = 12
 
 class _Regressor(RegressorMixin, BaseEstimator):
     tau: Any
-    weight_type: str | None = None  # for a regressor that was pickled before it had one
+    # For a regressor that was pickled before it had these.
+    weight_type: str | None = None
+    folds: Any = 5
     _function: ClassVar[Callable[..., Any]]
 
     def _arguments(self, levels: np.ndarray) -> dict[str, Any]:
@@ -98,6 +103,7 @@ class EnvelopeQuantileRegressor(_Regressor):
         standardize: bool = True,
         bandwidth: float | None = None,
         rule: str = "average",
+        folds: Any = 5,
         weight_type: str | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -107,6 +113,7 @@ class EnvelopeQuantileRegressor(_Regressor):
         self.standardize = standardize
         self.bandwidth = bandwidth
         self.rule = rule
+        self.folds = folds
         self.weight_type = weight_type
         self.random_state = random_state
 
@@ -163,6 +170,7 @@ class ReducedRankQuantileRegressor(_Regressor):
         method: str = "gmm",
         bandwidth: float | None = None,
         rule: str = "average",
+        folds: Any = 5,
         weight_type: str | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -172,6 +180,7 @@ class ReducedRankQuantileRegressor(_Regressor):
         self.method = method
         self.bandwidth = bandwidth
         self.rule = rule
+        self.folds = folds
         self.weight_type = weight_type
         self.random_state = random_state
 
@@ -179,3 +188,86 @@ class ReducedRankQuantileRegressor(_Regressor):
         arguments = super()._arguments(levels)
         arguments["tau"] = np.unique(np.append(levels, arguments.pop("levels")).round(_LEVEL_DECIMALS))
         return arguments
+
+
+class PLSQuantileRegressor(_Regressor):
+    """The envelope by partial least squares, with the parameters of `eqrjax.pls_qr`."""
+
+    _function = eq.pls_qr
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        *,
+        dim: Any = "auto",
+        shared: bool = True,
+        keep: Any = (),
+        standardize: bool = True,
+        folds: Any = 5,
+        weight_type: str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.tau = tau
+        self.dim = dim
+        self.shared = shared
+        self.keep = keep
+        self.standardize = standardize
+        self.folds = folds
+        self.weight_type = weight_type
+        self.random_state = random_state
+
+
+class PenalizedQuantileRegressor(_Regressor):
+    """Penalized quantile regression, with the parameters of `eqrjax.penalized_qr`."""
+
+    _function = eq.penalized_qr
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        *,
+        penalty: str = "lasso",
+        alpha: Any = "auto",
+        keep: Any = (),
+        standardize: bool = True,
+        alphas: Any = None,
+        rule: str = "best",
+        l1_ratio: float | None = None,
+        gamma: float | None = None,
+        folds: Any = 5,
+        weight_type: str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.tau = tau
+        self.penalty = penalty
+        self.alpha = alpha
+        self.keep = keep
+        self.standardize = standardize
+        self.alphas = alphas
+        self.rule = rule
+        self.l1_ratio = l1_ratio
+        self.gamma = gamma
+        self.folds = folds
+        self.weight_type = weight_type
+        self.random_state = random_state
+
+
+class AutoQuantileRegressor(_Regressor):
+    """An average of envelope, ridge, lasso and plain fits, with the parameters of `eqrjax.auto_qr`."""
+
+    _function = eq.auto_qr
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        *,
+        keep: Any = (),
+        folds: Any = 5,
+        weight_type: str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.tau = tau
+        self.keep = keep
+        self.folds = folds
+        self.weight_type = weight_type
+        self.random_state = random_state

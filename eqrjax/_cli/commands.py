@@ -1,11 +1,10 @@
-"""The ``fit`` and ``predict`` commands."""
+"""The ``fit`` command."""
 
 import inspect
 import os
 import sys
 import unicodedata
 from collections.abc import Callable, Container
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,58 +13,29 @@ from cyclopts import Parameter
 
 import eqrjax as eq
 from eqrjax._cli import flags, output
-from eqrjax._errors import InputError, warn
+from eqrjax._cli.flags import Format, Reading, Signed, read
+from eqrjax._errors import InputError
 from eqrjax._files import atomic_write
+from eqrjax._fit.models import REGRESSIONS
 from eqrjax._input import options
 
-MODELS: dict[str, Callable[..., Any]] = {
-    "qr": eq.qr,
-    "smoothed": eq.smoothed_qr,
-    "envelope": eq.envelope_qr,
-    "bayes": eq.bayes_qr,
-    "bayes-envelope": eq.bayes_envelope_qr,
-    "reduced-rank": eq.reduced_rank_qr,
-    "composite": eq.composite_qr,
-    "directional": eq.directional_qr,
-}
+MODELS: dict[str, Callable[..., Any]] = REGRESSIONS | {"directional": eq.directional_qr}
 Model = Literal[
-    "qr", "smoothed", "envelope", "bayes", "bayes-envelope", "reduced-rank", "composite", "directional"
+    "qr",
+    "smoothed",
+    "auto",
+    "pls",
+    "penalized",
+    "envelope",
+    "bayes",
+    "bayes-envelope",
+    "reduced-rank",
+    "composite",
+    "directional",
 ]
-Format = Literal["table", "csv", "json"]
-Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 # The warnings shown so far, which the report repeats.
 shown_warnings: list[str] = []
-
-
-@Parameter(name="*", group="Reading the file")
-@dataclass
-class Reading:
-    """How to read the file, where it is ambiguous.
-
-    Parameters
-    ----------
-    separator
-        The field separator: one character, tab or space.
-    decimal
-        The decimal mark, a dot or a comma.
-    encoding
-        The text encoding, such as cp1250.
-    header_line
-        The line that names the columns, counting from 1.
-    sheet
-        The sheet of a workbook.
-    """
-
-    separator: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_line: int | None = None
-    sheet: str | None = None
-
-
-def _read(file: Path, reading: Reading | None) -> Any:
-    return eq.read_table(file, **asdict(reading or Reading()))
 
 
 def _is_bayesian(model: str, given: dict[str, Any]) -> bool:
@@ -80,7 +50,8 @@ def _refuse_inapplicable(
         refused.append("bootstrap")
     if refused:
         raise InputError(
-            f"--{refused[0]} does not apply to --model {model}. Drop it, or choose another model."
+            f"--{refused[0].replace('_', '-')} does not apply to --model {model}. "
+            "Drop it, or choose another model."
         )
 
 
@@ -114,6 +85,11 @@ def fit(
     tau: Signed = None,
     dim: Signed = None,
     rank: Signed = None,
+    shared: Annotated[bool | None, Parameter(negative="--no-shared")] = None,
+    penalty: str | None = None,
+    alpha: Signed = None,
+    l1_ratio: float | None = None,
+    folds: str | None = None,
     keep: str | None = None,
     standardize: Annotated[bool | None, Parameter(negative="--no-standardize")] = None,
     censor: Signed = None,
@@ -155,10 +131,20 @@ def fit(
         Envelope dimension: auto, one number, or one for each level.
     rank
         Rank of the slopes: auto, or a number.
+    shared
+        For pls: whether all levels share one envelope. They do by default.
+    penalty
+        For penalized: lasso, ridge, elastic_net, scad or mcp.
+    alpha
+        The size of the penalty: auto, one number, or one for each level.
+    l1_ratio
+        The lasso's share of an elastic net.
+    folds
+        How auto holds rows out: a number of folds, forward for rows in time order, or a column of groups.
     keep
-        Columns to leave outside the envelope, separated by commas.
+        Columns to leave outside the envelope or the penalty, separated by commas.
     standardize
-        Whether an envelope scales the predictors first. It does by default.
+        Whether an envelope or a penalty scales the predictors first. It does by default.
     censor
         LOWER,UPPER. Each is a number, a column, or empty: "0," censors below at zero.
     weights
@@ -208,6 +194,11 @@ def fit(
     given: dict[str, Any] = {
         "dim": flags.size(dim, "--dim"),
         "rank": flags.size(rank, "--rank"),
+        "shared": shared,
+        "penalty": penalty,
+        "alpha": flags.size(alpha, "--alpha", float),
+        "l1_ratio": l1_ratio,
+        "folds": flags.folds(folds),
         "standardize": standardize,
         "weights": weights,
         "weight_type": weight_type,
@@ -236,7 +227,7 @@ def fit(
     given["missing"] = "drop" if drop_missing else "raise"
     if "seed" in accepted:
         given["seed"] = seed
-    result = function(unicodedata.normalize("NFC", formula), _read(file, reading), **given)
+    result = function(unicodedata.normalize("NFC", formula), read(file, reading), **given)
     dependence = {"cluster": flags.names(cluster), "block": block}
     is_dependent = cluster is not None or block is not None
     if is_dependent and _is_bayesian(model, given):
@@ -249,54 +240,3 @@ def fit(
     if out is not None:
         _write_outputs(result, out, f"{formula}   in {file.name}")
     sys.stdout.write(text)
-
-
-def predict(
-    fit: Path,
-    file: Path,
-    /,
-    *,
-    noncrossing: bool = False,
-    censored: bool = False,
-    format: Format = "table",
-    reading: Reading | None = None,
-) -> None:
-    """Apply a saved fit to a table: one row of output for each of its rows, and one column for each level.
-
-    A directional fit says whether each row lies inside each contour.
-
-    Parameters
-    ----------
-    fit
-        A saved fit, or the folder that --out wrote.
-    file
-        A table with the fit's predictors.
-    noncrossing
-        Sort each row's quantiles into the order of their levels.
-    censored
-        Hold a censored fit's quantiles within its limits.
-    format
-        The form of the output.
-    """
-    import pandas as pd
-
-    result = eq.load(fit / "fit.eqr" if fit.is_dir() else fit)
-    frame = _read(file, reading)
-    levels = np.atleast_1d(result.tau)
-    gaps = np.flatnonzero(np.diff(frame.index) > 1)
-    if gaps.size:
-        warn(
-            f"The rows skip a line after {frame.index.name} {frame.index[gaps[0]]}. "
-            "Empty rows get no line of output."
-        )
-    if censored and not isinstance(result, eq.BayesResult):
-        raise InputError("--censored applies only to the bayes and bayes-envelope models. Drop it.")
-    if isinstance(result, eq.DirectionalResult):
-        predictors = frame if result.names else None
-        values = np.column_stack([result.contains(frame, tau, predictors) for tau in levels])
-    else:
-        extra = {"censored": True} if censored else {}
-        values = result.predict(frame, noncrossing=noncrossing, **extra)
-    prefix = "inside" if values.dtype == bool else "q"
-    names = [f"{prefix}{tau:g}" for tau in levels]
-    sys.stdout.write(output.formatted(pd.DataFrame(values.reshape(len(frame), -1), columns=names), format))

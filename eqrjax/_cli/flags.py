@@ -1,8 +1,46 @@
-"""Turning the text of a flag into the argument of a fitting function. A flag not given stays None."""
+"""The flags that commands share, and turning a flag's text into an argument. A flag not given stays None."""
 
-from typing import Any
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
+from cyclopts import Parameter
+
+import eqrjax as eq
 from eqrjax._errors import InputError
+
+Format = Literal["table", "csv", "json"]
+Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+
+
+@Parameter(name="*", group="Reading the file")
+@dataclass
+class Reading:
+    """How to read the file, where it is ambiguous.
+
+    Parameters
+    ----------
+    separator
+        The field separator: one character, tab or space.
+    decimal
+        The decimal mark, a dot or a comma.
+    encoding
+        The text encoding, such as cp1250.
+    header_line
+        The line that names the columns, counting from 1.
+    sheet
+        The sheet of a workbook.
+    """
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    sheet: str | None = None
+
+
+def read(file: Path, reading: Reading | None) -> Any:
+    return eq.read_table(file, **asdict(reading or Reading()))
 
 
 def numbers(text: str, flag: str, kind: type = float) -> list[Any]:
@@ -13,12 +51,16 @@ def numbers(text: str, flag: str, kind: type = float) -> list[Any]:
         raise InputError(f"{flag} takes {what} separated by commas, not {text!r}.") from None
 
 
-def size(text: str | None, flag: str) -> Any:
-    """Return a dimension or a rank: "auto", a number, or one for each level."""
+def size(text: str | None, flag: str, kind: type = int) -> Any:
+    """Return a dimension, a rank or a penalty: "auto", a number, or one for each level."""
     if text is None or text == "auto":
         return text
-    values = numbers(text, flag, int)
+    values = numbers(text, flag, kind)
     return values[0] if len(values) == 1 else values
+
+
+def folds(text: str | None) -> Any:
+    return int(text) if text is not None and text.isdecimal() else text
 
 
 def names(text: str | None) -> Any:

@@ -12,6 +12,8 @@ from cyclopts import App, CycloptsError, Parameter
 
 import eqrjax as eq
 from eqrjax._cli import commands
+from eqrjax._cli.compare import compare
+from eqrjax._cli.predict import predict
 
 # Exit statuses.
 _INTERNAL_ERROR = 1
@@ -24,6 +26,7 @@ _FLAGS = {
     'missing="drop"': "--drop-missing",
     'weight_type="sampling"': "--weight-type sampling",
     'weight_type="frequency"': "--weight-type frequency",
+    "fit auto_qr, pls_qr or penalized_qr": "use --model auto, pls or penalized",
     ".bootstrap()": "--bootstrap 500",
     'dtype="float64"': "--dtype float64",
 }
@@ -62,7 +65,8 @@ def _app() -> App:
         help_format="plaintext",
     )
     app.command(commands.fit)
-    app.command(commands.predict)
+    app.command(predict)
+    app.command(compare)
     return app
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 import eqrjax as eq
 from eqrjax._results.enveloped import Enveloped
+from eqrjax._results.regularised import Regularised
 from eqrjax._results.structured import Selected
 
 _STYLE = """
@@ -46,7 +47,7 @@ def _image(figure: Any, description: str) -> str:
 
 def _diagnostics(fit: Any) -> pd.DataFrame:
     table = pd.DataFrame({"tau": fit.tau, "converged": fit.converged})
-    if isinstance(fit, Enveloped):
+    if isinstance(fit, Enveloped | eq.PLSResult):
         table["dim"] = fit.dim
     if hasattr(fit, "rhat") and fit.rhat.size:
         table["largest R-hat"] = fit.rhat.reshape(len(table), -1).max(axis=1)
@@ -67,7 +68,8 @@ def sections(fit: Any) -> list[Section]:
     diagnostics = _table(_diagnostics(fit))
     if isinstance(fit, eq.RegressionResult):
         terms = ["(Intercept)", *fit.names][:_MOST_PANELS]
-        parts.append(Section("Coefficients", _image(fit.plot(terms), "Each coefficient against tau")))
+        figure = fit.plot() if isinstance(fit, Regularised) else fit.plot(terms)
+        parts.append(Section("Coefficients", _image(figure, "The coefficients")))
         if len(fit.tau) > 1:
             diagnostics += f"<p>The fitted quantiles cross in {fit.crossings()} rows.</p>"
     else:
@@ -79,7 +81,9 @@ def sections(fit: Any) -> list[Section]:
         parts.append(Section("Posterior check", image))
     if isinstance(fit, eq.ReducedRankResult):
         parts.append(Section("Loadings", _image(fit.plot_loadings(), "Loadings against tau")))
-    if isinstance(fit, Selected) and fit.selection is not None:
+    if isinstance(fit, eq.PenalizedResult):
+        parts.append(Section("Path", _image(fit.plot_path(), "Each slope against the penalty")))
+    if isinstance(fit, Selected | Regularised) and fit.selection is not None:
         image = _image(fit.plot_selection(), "The candidates")
         parts.append(Section("Selection", image + _table(fit.selection)))
     return parts

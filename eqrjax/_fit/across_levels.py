@@ -8,6 +8,7 @@ from eqrjax._errors import InputError, listed
 from eqrjax._fit import cross_validation, rank_selection, selection
 from eqrjax._fit.rank_selection import RULES
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
+from eqrjax._inference.held_out import is_dealt
 from eqrjax._inference.unrestricted import smoothed_fit
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset, gather
@@ -68,7 +69,7 @@ def reduced_rank_qr(
     densities: Any = None,
     optimizer: Any = None,
     rule: str = "average",
-    folds: int = 5,
+    folds: Any = 5,
     ranks: Any = None,
     missing: str = "raise",
     dtype: Any = "float64",
@@ -141,10 +142,11 @@ def reduced_rank_qr(
     def fit(weights: np.ndarray, ranks: np.ndarray = candidates) -> Fits:
         return reduced_rank_fits(data, weights, levels, ranks, units, settings, optimizer, "fitting")
 
-    table = average = None
-    if is_auto and rule == "cv":
-        held = cross_validation.held_out_weights(data, folds, generator, "rank")
-        table = rank_selection.by_cross_validation(data, levels, candidates, held, fit)
+    table = average = splits = None
+    if (is_auto and rule == "cv") or not is_dealt(folds):
+        splits = cross_validation.folds_to_choose("rank", data, folds, generator)
+    if is_auto and rule == "cv" and splits is not None:
+        table = rank_selection.by_cross_validation(data, levels, candidates, splits, fit)
     fitted_ranks = candidates if table is None else candidates[table["chosen"]]
     fits = fit(data.row_weights[None], fitted_ranks)
     if is_auto and rule == "average":
@@ -172,6 +174,7 @@ def reduced_rank_qr(
         _selection=table,
         _averaged=average is not None,
         _average=average,
+        _folds=None if is_dealt(folds) else splits,
         _rank=int(fitted_ranks[chosen]),
         _settings=settings,
         _objective=float(fits.objective[0, chosen]),

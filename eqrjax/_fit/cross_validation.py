@@ -4,41 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from eqrjax._errors import InputError
 from eqrjax._fit import selection
+from eqrjax._inference.held_out import checked_folds
 from eqrjax._inference.loo import total_and_error
-from eqrjax._input import checks, options
 from eqrjax._input.dataset import Dataset
-from eqrjax._input.frames import Table
-from eqrjax._run.resampling import fold_weights
-
-# How many times the folds are dealt before giving up on finding ones that can all be fitted.
-_DEALS = 10
-# A row with more leverage than this determines a coefficient alone.
-_FULL_LEVERAGE = 1 - 1e-8
+from eqrjax._input.folds import Folds
 
 
-def held_out_weights(data: Dataset, folds: Any, generator: np.random.Generator, argument: str) -> np.ndarray:
-    """Return (folds, n) held-out weights that leave every training set of full rank.
-
-    A row that alone determines a coefficient, such as the only member of a category, is never held out.
-    """
-    weights = data.row_weights
-    folds = options.whole(folds, "folds", 2, int(data.count))
-    centered = np.column_stack([np.ones(len(weights)), data.X - data.X.mean(axis=0)])
-    leverage = np.square(np.linalg.qr(centered * np.sqrt(weights)[:, None]).Q).sum(axis=1)
-    for _ in range(_DEALS):
-        held = fold_weights(weights, data.y, folds, generator) * (leverage < _FULL_LEVERAGE)
-        try:
-            for fold in held:
-                checks.columns(Table(data.X, data.names, True), weights - fold, " in a training fold")
-        except InputError as error:
-            failure = error
-        else:
-            return held
-    raise InputError(
-        f"Cross-validation cannot choose {argument}. {failure} Or give {argument}, or more folds."
-    )
+def folds_to_choose(
+    argument: str, data: Dataset, folds: Any, generator: np.random.Generator, columns: Any = slice(None)
+) -> Folds:
+    refusal = f"Cross-validation cannot choose {argument}. {{}} Or give {argument}, or more folds."
+    return checked_folds(data, folds, generator, refusal, columns)
 
 
 def row_losses(data: Dataset, held: np.ndarray, levels: np.ndarray, estimates: np.ndarray) -> np.ndarray:

@@ -9,9 +9,11 @@ from eqrjax._fit import averaging, cross_validation, envelope_selection, selecti
 from eqrjax._fit.averaging import Mixture
 from eqrjax._fit.envelope_selection import RULES, Fitting
 from eqrjax._inference.diagnostics import warn_unless_converged
+from eqrjax._inference.held_out import is_dealt
 from eqrjax._inference.unrestricted import smoothed_fit
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset, gather
+from eqrjax._input.folds import Folds
 from eqrjax._results.envelope import EnvelopeResult
 from eqrjax._results.structured import Average
 from eqrjax._run.envelope import Settings
@@ -50,6 +52,7 @@ def _result(
     single: bool,
     mixtures: list[Mixture],
     table: dict[str, np.ndarray] | None,
+    own_folds: Folds | None,
 ) -> EnvelopeResult:
     dims, shares, fits = envelope_selection.fit_mixtures(fitting, levels, mixtures)
     converged = np.asarray(fits.converged.all(axis=0))
@@ -66,6 +69,7 @@ def _result(
         _estimates=average.mean,
         _units=fitting.units,
         _default_kind=None if table is None else "robust",
+        _folds=own_folds,
         _dims=dims[0],
         _keep=fitting.settings.keep,
         _selection=table,
@@ -94,7 +98,7 @@ def envelope_qr(
     starts: int = 3,
     optimizer: Any = None,
     rule: str = "average",
-    folds: int = 5,
+    folds: Any = 5,
     dims: Any = None,
     missing: str = "raise",
     dtype: Any = "float64",
@@ -127,7 +131,9 @@ def envelope_qr(
         one standard error of the least. ``"guarded"`` uses the much smaller standard error of the paired
         difference. It also passes over a dimension that predicts clearly worse than the full model, or whose
         ``misfit`` in ``selection`` is above 2.
-    folds : int
+    folds : int, str, splitter or (train, test) pairs
+        A number of random folds; ``"forward"`` for rows in time order; the name of a column of groups; a
+        scikit-learn splitter; or pairs of row positions.
     dims : sequence of int, optional
         The dimensions that ``"auto"`` tries: see `bayes_envelope_qr`.
 
@@ -156,17 +162,23 @@ def envelope_qr(
         "The GMM weights",
         "Try a smaller dim, or fewer dims.",
     )
+    splits = None
+    if fixed is None or not is_dealt(folds):
+        splits = cross_validation.folds_to_choose("dim", data, folds, generator)
+    own_folds = None if is_dealt(folds) else splits
     if moments == "full":
-        _check_full_moments(data, keep, 1 if fixed is not None else 1 - 1 / options.whole(folds, "folds", 2))
+        _check_full_moments(data, keep, 1 if splits is None else splits.train.sum(axis=1).min() / data.count)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
     averaged = fixed is None and rule == "average"
     smoothed = smoothed_fit(data, levels, units.dtype, settings.bandwidth) if averaged else None
     fitting = Fitting(data, units, settings, widths, optimizer, smoothed)
     if fixed is None:
-        held = cross_validation.held_out_weights(data, folds, generator, "dim")
-        table = envelope_selection.compare(fitting, levels, candidates, rule, dims is None, held)
-        return _result(fitting, levels, single, averaging.mixtures_in(table, levels), table)
-    result = _result(fitting, levels, single, [Mixture(np.array([dim]), np.ones(1)) for dim in fixed], None)
+        assert splits is not None
+        table = envelope_selection.compare(fitting, levels, candidates, rule, dims is None, splits)
+        return _result(fitting, levels, single, averaging.mixtures_in(table, levels), table, own_folds)
+    result = _result(
+        fitting, levels, single, [Mixture(np.array([dim]), np.ones(1)) for dim in fixed], None, own_folds
+    )
     result._warn_if_rejected()
     return result

@@ -11,6 +11,7 @@ from eqrjax._fit.averaging import Mixture
 from eqrjax._inference.structure import Yardstick
 from eqrjax._inference.unrestricted import Smoothed
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.folds import Folds
 from eqrjax._run.envelope import Fits, Settings, envelope_fits
 from eqrjax._run.units import Units
 
@@ -38,10 +39,9 @@ class Fitting:
         widest = dims[dims <= self.widths[-1]].max(initial=0)
         return self.settings._replace(width=min(width for width in self.widths if width >= widest))
 
-    def run(self, levels: np.ndarray, dims: np.ndarray, folds: np.ndarray | None, label: str) -> Fits:
+    def run(self, levels: np.ndarray, dims: np.ndarray, folds: Folds | None, label: str) -> Fits:
         """Fit each pair of a level and a dimension without each held-out fold, and last to all the rows."""
-        everything = self.data.row_weights[None]
-        weights = everything if folds is None else np.concatenate([everything - folds, everything])
+        weights = self.data.row_weights[None] if folds is None else folds.and_all(self.data)
         settings = self.settings_for(dims)
         fits = envelope_fits(self.data, weights, levels, dims, self.units, settings, self.optimizer, label)
         if self.smoothed is not None:
@@ -60,28 +60,32 @@ class _Scored(NamedTuple):
     in_sample: float  # the total loss
 
 
-def _score(fitting: Fitting, held: np.ndarray, levels: np.ndarray, dims: np.ndarray) -> list[_Scored]:
+def _score(fitting: Fitting, folds: Folds, levels: np.ndarray, dims: np.ndarray) -> list[_Scored]:
     data = fitting.data
-    fits = fitting.run(levels, dims, held, "comparing dimensions")
-    held_out = cross_validation.row_losses(data, held, levels, fits.estimates[:-1])
+    fits = fitting.run(levels, dims, folds, "comparing dimensions")
+    held_out = cross_validation.row_losses(data, folds.held, levels, fits.estimates[:-1])
     in_sample = cross_validation.row_losses(data, data.row_weights[None], levels, fits.estimates[-1:])
     estimates = np.where(fits.converged[-1, :, None], fits.estimates[-1], np.nan)
-    return list(map(_Scored, levels, estimates, held_out, in_sample @ held.sum(axis=0)))
+    return list(map(_Scored, levels, estimates, held_out, in_sample @ folds.scored(data)))
 
 
 def _misfit(
-    dims: np.ndarray, held_out: np.ndarray, in_sample: np.ndarray, folds: int, kept: int
+    dims: np.ndarray, held_out: np.ndarray, in_sample: np.ndarray, trained: float, kept: int
 ) -> np.ndarray:
-    """Return each dimension's excess loss in the sample, over what its fewer parameters explain."""
+    """Return each dimension's excess loss in the sample, over what its fewer parameters explain.
+
+    ``trained`` is the share of the rows in a fold's fit.
+    """
     # Each parameter lowers the loss in the sample, and raises that of a fold's fit by a little more.
-    per_parameter = (held_out[-1] - in_sample[-1]) / (1 + folds / (folds - 1)) / (1 + kept + dims[-1])
+    per_parameter = (held_out[-1] - in_sample[-1]) / (1 + 1 / trained) / (1 + kept + dims[-1])
     rounding = np.finfo(float).eps * held_out.max() + np.finfo(float).tiny
     return (in_sample - in_sample[-1]) / np.maximum(per_parameter * (dims[-1] - dims), rounding)
 
 
 def _tabulate(
     rule: str,
-    held: np.ndarray,
+    data: Dataset,
+    folds: Folds,
     kept: int,
     yardstick: Yardstick | None,
     dims: np.ndarray,
@@ -89,9 +93,11 @@ def _tabulate(
 ) -> dict[str, np.ndarray]:
     """Return one level's part of the selection table."""
     levels, estimates, losses, in_sample = map(np.array, zip(*scored, strict=True))
-    weights = held.sum(axis=0)
+    weights = folds.scored(data)
     table = cross_validation.loss_table(losses, weights)
-    table["misfit"] = _misfit(dims, losses @ weights, in_sample, len(held), kept)
+    table["misfit"] = _misfit(
+        dims, losses @ weights, in_sample, folds.train.sum(axis=1).mean() / data.count, kept
+    )
     if yardstick is not None:
         return table | averaging.columns(yardstick, levels[0], dims, estimates, losses @ weights)
     if rule == "guarded":
@@ -105,9 +111,9 @@ def _tabulate(
 
 
 def compare(
-    fitting: Fitting, levels: np.ndarray, candidates: np.ndarray, rule: str, may_stop: bool, held: np.ndarray
+    fitting: Fitting, levels: np.ndarray, candidates: np.ndarray, rule: str, may_stop: bool, folds: Folds
 ) -> dict[str, np.ndarray]:
-    """Return the selection table, by cross-validation on these held-out weights."""
+    """Return the selection table, by cross-validation on these folds."""
     keep = fitting.settings.keep
     yardstick = None
     if fitting.smoothed is not None:
@@ -116,8 +122,8 @@ def compare(
         levels,
         candidates,
         may_stop and rule in ("average", "guarded"),
-        partial(_score, fitting, held),
-        partial(_tabulate, rule, held, len(keep), yardstick),
+        partial(_score, fitting, folds),
+        partial(_tabulate, rule, fitting.data, folds, len(keep), yardstick),
     )
 
 

@@ -8,6 +8,7 @@ from eqrjax._fit import cross_validation, selection
 from eqrjax._inference.structure import Yardstick, averaging_weights
 from eqrjax._inference.unrestricted import Unrestricted
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.folds import Folds
 from eqrjax._results.structured import Average
 from eqrjax._run.across_levels import Fits
 
@@ -25,10 +26,10 @@ def _row_losses(data: Dataset, scored: np.ndarray, levels: np.ndarray, fits: Fit
 
 
 def by_cross_validation(
-    data: Dataset, levels: np.ndarray, ranks: np.ndarray, held: np.ndarray, fit: Callable[[np.ndarray], Fits]
+    data: Dataset, levels: np.ndarray, ranks: np.ndarray, folds: Folds, fit: Callable[[np.ndarray], Fits]
 ) -> Table:
-    losses = _row_losses(data, held, levels, fit(data.row_weights - held)).mean(axis=1)
-    scored = held.sum(axis=0)
+    losses = _row_losses(data, folds.held, levels, fit(folds.train)).mean(axis=1)
+    scored = folds.scored(data)
     chosen = selection.smallest_within(-losses, scored, 1, 0)
     return {"rank": ranks, **cross_validation.loss_table(losses, scored), "chosen": ranks == ranks[chosen]}
 

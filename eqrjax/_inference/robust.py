@@ -9,6 +9,9 @@ differs from Powell's in four ways, each of which matters when few rows lie near
   high leverage then neither dominates H nor drops out of it.
 - A kernel overstates a density on its slope, as in a tail. A local log-linear fit takes that bias away.
 - H and J are shrunk towards their values under equal densities, by a weight that vanishes as n grows.
+
+Where the residuals' size plainly varies with the predictors, a few rows of small spread make up the peak of
+the density. The kernel is then wider, and H is shrunk less.
 """
 
 from typing import NamedTuple
@@ -29,6 +32,13 @@ _BANDWIDTH = 0.7
 # near the fit for H, and those beyond it for J.
 _DENSITY_PRIOR_ROWS = 0.75
 _SCORE_PRIOR_ROWS = 1.5
+# For a variance v of the residuals' log size across rows, up to the first of these, the kernel is
+# 1 + the second times v as wide, and H's prior weight is divided by 1 + the third times v.
+_MOST_UNEVENNESS = 0.5
+_WIDER_WHEN_UNEVEN = 4
+_LOOSER_WHEN_UNEVEN = 20
+# This share of the spread is added to a residual's size, so that its logarithm is bounded below.
+_LEAST_SIZE = 0.3
 # The fit's standard errors set the kernels, which set the errors. Two passes come close enough, and one does
 # if the errors' variance is below this share of the kernel's.
 _PASSES = 2
@@ -89,6 +99,17 @@ def residual_spread(rows: Rows) -> float:
     return float(typical * np.sqrt(off_plane.sum() / rows.weights.sum()))
 
 
+def _unevenness(rows: Rows, spread: float) -> float:
+    """Return the variance of log |residual| that the design explains, less the most that chance would."""
+    middle = np.quantile(rows.residual, 0.5, weights=rows.weights, method="inverted_cdf")
+    sizes = np.log(np.abs(rows.residual - middle) / spread + _LEAST_SIZE)
+    sizes -= rows.mean(sizes)
+    slopes = rows.matrix.shape[1] - 1
+    explained = np.square((rows.weights * sizes) @ rows.matrix).sum() / rows.weights.sum()
+    noise = (rows.mean(np.square(sizes)) - explained) / max(rows.size - slopes - 1, 1)
+    return float(np.clip(explained - (slopes + 2 * np.sqrt(2 * slopes)) * noise, 0, _MOST_UNEVENNESS))
+
+
 def on_plane(rows: Rows, spread: float) -> np.ndarray:
     return np.abs(rows.residual) <= max(_ON_THE_PLANE[rows.dtype] * spread, rows.resolution)
 
@@ -115,7 +136,9 @@ def _smoothed_scores(rows: Rows, smoothing: float) -> _Scores:
     return _Scores(residual, squares, rows.mean(squares), np.ones(len(residual)))
 
 
-def _hessian(rows: Rows, scores: _Scores, bandwidths: np.ndarray, smoothing: float) -> np.ndarray:
+def _hessian(
+    rows: Rows, scores: _Scores, bandwidths: np.ndarray, smoothing: float, prior_rows: float
+) -> np.ndarray:
     """Return H. That of a smoothed fit is of the density convolved with its own kernel."""
     kernel = normal_kernel(scores.residual, bandwidths)
     mean = rows.mean(kernel * scores.telling) / rows.mean(scores.telling)
@@ -127,7 +150,6 @@ def _hessian(rows: Rows, scores: _Scores, bandwidths: np.ndarray, smoothing: flo
     correction = np.exp(-(tilt**2) / 2 * (1 - smoothing**2 / rows.mean(bandwidths**2)))
     density = scores.telling * kernel + (1 - scores.telling) * mean
     near = (rows.weights @ density) ** 2 / (rows.variance_weights @ density**2)
-    prior_rows = _DENSITY_PRIOR_ROWS * rows.matrix.shape[1]
     density += (mean - density) * prior_rows / (prior_rows + near)
     return correction * gram(rows.matrix, rows.weights * density)
 
@@ -148,6 +170,9 @@ def whitened_factor(rows: Rows, smoothing: float = 0.0) -> np.ndarray:
         return np.full((rows.matrix.shape[1],) * 2, np.nan)
     scores = _smoothed_scores(rows, smoothing) if smoothing else _exact_scores(rows, spread)
     filling_root = _filling_root(rows, scores)
+    unevenness = _unevenness(rows, spread)
+    spread *= 1 + _WIDER_WHEN_UNEVEN * unevenness
+    prior_rows = _DENSITY_PRIOR_ROWS * rows.matrix.shape[1] / (1 + _LOOSER_WHEN_UNEVEN * unevenness)
     least = max(smoothing, _BANDWIDTH * spread * rows.size**-0.2)
     # What the log-linear fit leaves of the kernel's bias, if the errors are normal.
     flattening = np.sqrt(1 + (least**2 - smoothing**2) / spread**2)
@@ -155,7 +180,7 @@ def whitened_factor(rows: Rows, smoothing: float = 0.0) -> np.ndarray:
     factor = filling_root / normal_kernel(spread * ndtri(rows.tau), spread)
     for _ in range(_PASSES):
         widening = rows.quadratic_forms(factor @ factor.T)
-        hessian = _hessian(rows, scores, np.sqrt(least**2 + widening), smoothing)
+        hessian = _hessian(rows, scores, np.sqrt(least**2 + widening), smoothing, prior_rows)
         factor = inverse_or_nan(flattening * hessian) @ filling_root
         if not rows.mean(widening) > _NEGLIGIBLE_WIDENING * least**2:
             break

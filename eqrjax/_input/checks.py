@@ -11,6 +11,9 @@ from eqrjax._input.options import BYTES_PER_NUMBER
 # Limits on size, all well above real use. docs/limits.md lists them.
 MOST_PREDICTORS = 2000
 MOST_CELLS = 10**9
+# The models that take any predictors decompose a matrix of the smaller of n and p.
+MOST_RANK = 5000
+ANY_PREDICTORS = " Or fit auto_qr, pls_qr or penalized_qr, which take any predictors."
 # A column is dependent if less than this share of its sd is left after regression on those before it.
 _DEPENDENT = 1e-10
 # Above this eigenvalue of the correlation matrix no column can be, and the slower search is skipped.
@@ -28,7 +31,17 @@ def size(n: int, p: int) -> None:
         raise InputError(
             f"The design has {n:,} rows and {p:,} predictors ({gigabytes:.1f} GB). "
             f"The limits are {MOST_PREDICTORS:,} predictors and {MOST_CELLS:,} cells. "
-            "Fit fewer columns, or a sample of the rows."
+            f"Fit fewer columns, or a sample of the rows.{ANY_PREDICTORS if p > MOST_PREDICTORS else ''}"
+        )
+
+
+def wide_size(n: int, p: int) -> None:
+    if p == 0:
+        raise InputError("There are no predictors to shrink. Use qr.")
+    if min(n, p) > MOST_RANK or n * (p + 1) > MOST_CELLS:
+        raise InputError(
+            f"The design has {n:,} rows and {p:,} predictors. The fewer of the two may be {MOST_RANK:,}, "
+            f"and there may be {MOST_CELLS:,} cells. Fit fewer columns, or a sample of the rows."
         )
 
 
@@ -91,8 +104,15 @@ def _dependence(X: Table, values: np.ndarray) -> list[str]:
     return found
 
 
-def columns(X: Table, row_weights: np.ndarray | None, among: str = "", what: str = "predictors") -> None:
-    """Raise unless the columns and the intercept can all be told apart."""
+def is_constant(values: np.ndarray) -> np.ndarray:
+    highest, lowest = values.max(axis=0), values.min(axis=0)
+    return highest - lowest <= _ROUNDINGS * np.finfo(float).eps * np.maximum(highest, -lowest)
+
+
+def columns(
+    X: Table, row_weights: np.ndarray | None, among: str = "", what: str = "predictors", otherwise: str = ""
+) -> None:
+    """Raise unless the columns and the intercept can all be told apart. ``otherwise`` is a further remedy."""
     values = X.values if row_weights is None else X.values[row_weights > 0]
     if not among and len(values) < len(X.values):
         among = " among the rows with positive weights"
@@ -100,12 +120,11 @@ def columns(X: Table, row_weights: np.ndarray | None, among: str = "", what: str
     if n <= p + 1:
         raise InputError(
             f"Too few rows: X has {p} {what}, which need at least {p + 2} rows, but there are {n}{among}. "
-            f"Use fewer {what} or more rows."
+            f"Use fewer {what} or more rows.{otherwise}"
         )
     if p == 0:
         return
-    highest, lowest = values.max(axis=0), values.min(axis=0)
-    constant = highest - lowest <= _ROUNDINGS * np.finfo(float).eps * np.maximum(highest, -lowest)
+    constant = is_constant(values)
     if constant.any():
         names = listed(name for name, flat in zip(X.names, constant, strict=True) if flat)
         raise InputError(f"Column {names} is constant{among}. Drop it: the intercept is always fitted.")
@@ -116,7 +135,7 @@ def columns(X: Table, row_weights: np.ndarray | None, among: str = "", what: str
             shown += "; and more"
         raise InputError(
             f"The {what} are linearly dependent{among}: up to a constant, {shown}. "
-            "Drop one column of each such set."
+            f"Drop one column of each such set.{otherwise}"
         )
 
 

@@ -65,6 +65,18 @@ class Dataset:
     def require_enough_weight(self, more_predictors: int = 0) -> None:
         checks.enough_weight(self.count, self.sampled, len(self.names) + more_predictors)
 
+    def why_unidentified(
+        self, weights: np.ndarray, columns: Any = slice(None), among: str = ""
+    ) -> str | None:
+        """Return why these columns' slopes cannot be told apart under these weights, or None if they can."""
+        names = tuple(np.array(self.names, object)[columns])
+        try:
+            checks.size(len(self.y), len(names))
+            checks.columns(Table(self.X[:, columns], names, True), weights, among)
+        except InputError as error:
+            return str(error)
+        return None
+
     def per_row(self, values: Any, argument: str) -> np.ndarray:
         """Return values that the caller gave for each row, less those of the rows that were dropped."""
         values = np.asarray(values)
@@ -256,6 +268,7 @@ def _checked(
     groups: dict[str, np.ndarray] | None,
     is_censored: bool,
     multiple: bool,
+    wide: bool,
 ) -> Dataset:
     """Return the dataset of complete, finite rows, unless no model could be fitted to them."""
     X, y = sides.X, sides.y
@@ -264,9 +277,10 @@ def _checked(
             f"y must be one column, but has {len(y.names)}. For several responses use directional_qr."
         )
     weights = rows.get("weights")
-    checks.size(*X.values.shape)
+    (checks.wide_size if wide else checks.size)(*X.values.shape)
     checks.weights(weights, labels)
-    checks.columns(X, weights)
+    if not wide:
+        checks.columns(X, weights, otherwise="" if multiple or is_censored else checks.ANY_PREDICTORS)
     lower, upper = checks.censoring(X, y.values[:, 0], rows, labels) if is_censored else (None, None)
     return Dataset(
         X=X.values,
@@ -295,8 +309,12 @@ def gather(
     censor: Any = None,
     missing: str = "raise",
     multiple: bool = False,
+    wide: bool = False,
 ) -> Dataset:
-    """Check and convert (X, y) or (formula, frame). With ``multiple``, y may have several columns."""
+    """Check and convert (X, y) or (formula, frame).
+
+    With ``multiple``, y may have several columns. With ``wide``, the slopes need not be identified.
+    """
     options.choice(missing, "missing", ("raise", "drop"))
     extras = {"weights": weights} | options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
@@ -330,4 +348,5 @@ def gather(
         groups=groups,
         is_censored=censor is not None,
         multiple=multiple,
+        wide=wide,
     )

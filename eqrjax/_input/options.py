@@ -121,17 +121,20 @@ def kept_columns(keep: Any, names: tuple[str, ...], categorical: tuple[int, ...]
             kept.update(_term_indexes(column, names))
     if len(kept) == len(names):
         raise InputError(
-            "No predictor is left for the envelope: all are categorical, named in keep, or absent. "
+            "No predictor is left for the envelope or the penalty: "
+            "all are categorical, named in keep, or absent. "
             "Keep fewer (keep=None keeps none), or fit qr or bayes_qr."
         )
     return tuple(sorted(kept))
 
 
-def dimensions(dim: Any, count: int, enveloped: int) -> np.ndarray | None:
+def dimensions(
+    dim: Any, count: int, enveloped: int, limit: str = "the number of enveloped predictors"
+) -> np.ndarray | None:
     """Return one envelope dimension for each level, or None for "auto"."""
     if isinstance(dim, str) and dim == "auto":
         return None
-    why = ' (the number of enveloped predictors), or "auto"'
+    why = f' ({limit}), or "auto"'
     if np.ndim(dim) == 0:
         return np.full(count, whole(dim, "dim", 0, enveloped, why))
     if len(dim) != count:

@@ -160,17 +160,13 @@ class ReducedRankResult(Selected, _Tied):
         return [*super()._heading(), f"{size}, by {self._settings.method}"]
 
     def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fits = across_levels.reduced_rank_fits(
-            self._data,
-            weights,
-            self._levels,
-            np.array([self._rank]),
-            self._units,
-            self._settings,
-            None,
-            "resampling",
-        )
-        return fits.estimates[:, 0], fits.converged[:, 0]
+        def at(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            fits = across_levels.reduced_rank_fits(
+                self._data, weights, self._levels, ranks[:1], self._units, self._settings, None, "resampling"
+            )
+            return fits.estimates[:, 0], fits.converged[:, 0]
+
+        return at(np.array([self._rank])) if self._average is None else self._average.refitted(at)
 
     def _own_covariance(self, kind: str) -> Covariance:
         parts = [reduced_rank_covariance(*part, self._settings, kind) for part in self._candidates]

@@ -60,10 +60,18 @@ class EnvelopeResult(Enveloped, FrequentistResult):
         return self._bases[k, :, : self._dims[k]]
 
     def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fits = envelope.envelope_fits(
-            self._data, weights, self._levels, self._dims, self._units, self._settings, None, "resampling"
-        )
-        return fits.estimates, fits.converged
+        def at(dims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            fits = envelope.envelope_fits(
+                self._data, weights, self._levels, dims, self._units, self._settings, None, "resampling"
+            )
+            is_smoothed = (dims == self._enveloped) & self._averaged
+            if is_smoothed.any():
+                moves, converged = self._smoothed.resampled_moves(weights)
+                fits.estimates[:, is_smoothed] = (self._smoothed.recentred() + moves)[:, is_smoothed]
+                fits.converged[:, is_smoothed] = converged[:, is_smoothed]
+            return fits.estimates, fits.converged
+
+        return at(self._dims) if self._average is None else self._average.refitted(at)
 
     @cached_property
     def _candidates(self) -> list[Envelopes]:

@@ -6,20 +6,25 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from eqrjax._errors import InputError
-from eqrjax._inference import bootstrap, intervals, rank_intervals, robust, sandwich, score_test
+from eqrjax._errors import ConvergenceWarning, InputError, warn
+from eqrjax._inference import bootstrap, held_out, intervals, rank_intervals, robust, sandwich, score_test
 from eqrjax._inference.covariance import Covariance
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
+from eqrjax._inference.held_out import HeldOut
 from eqrjax._inference.unrestricted import Smoothed, Unrestricted, smoothed_fit
 from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import checked_dependence
+from eqrjax._input.folds import Folds
 from eqrjax._results.base import Result
 from eqrjax._results.regression import RegressionResult
 from eqrjax._results.saved import saved_as
 from eqrjax._run import exact
 from eqrjax._run.plain import PlainFit, plain_fit
+
+# More folds than choose a size, so that each fit is nearly as good as the one to all the rows.
+_CALIBRATION_FOLDS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,6 +127,9 @@ class Compared(RegressionResult):
 class FrequentistResult(Resampled, Compared):
     """A fit with asymptotic standard errors, and the bootstrap on request."""
 
+    _folds: Folds | None = None  # the caller's own, if the fit was given any
+    _held_out: HeldOut | None = None  # if fitting has found it already
+
     def _own_covariance(self, kind: str) -> Covariance:
         raise NotImplementedError
 
@@ -134,6 +142,56 @@ class FrequentistResult(Resampled, Compared):
             return self._refit_structure(weights)
         moves, converged = self._smoothed.resampled_moves(weights)
         return self._estimates + moves, converged
+
+    @property
+    def _unpenalised(self) -> Any:
+        """The columns that the rows of every fold must tell apart."""
+        return slice(None)
+
+    def _cross_validated(self, folds: Any, seed: Any) -> HeldOut:
+        data = self._data
+        if not isinstance(folds, Folds):
+            refusal = "Cross-validation cannot calibrate a band. {} Or give more folds."
+            folds = held_out.checked_folds(data, folds, options.generator(seed), refusal, self._unpenalised)
+        estimates, converged = self._refit_structure(folds.train)
+        if not np.isfinite(estimates).all():
+            raise InputError(
+                "A fold's fit is not finite, so no band can be calibrated. Try more folds, or qr."
+            )
+        if not converged.all():
+            warn("A fold's fit did not converge, so the band may be too wide.", ConvergenceWarning)
+        return held_out.of_estimates(data, folds, estimates)
+
+    @cached_property
+    def _calibration(self) -> HeldOut:
+        folds = self._folds or min(_CALIBRATION_FOLDS, int(self._data.count))
+        return self._held_out or self._cross_validated(folds, 0)
+
+    def predict_interval(
+        self, X: Any = None, coverage: float = 0.8, *, folds: Any = None, seed: Any = 0
+    ) -> np.ndarray:
+        """Return a band that holds a new response with this probability: (n, 2).
+
+        Each edge is the fitted quantile whose level is nearest its own, moved so that the right share of
+        held-out rows lies beyond it. So fit the levels (1 ± coverage)/2 for a band that widens with the
+        spread; a single level gives a band of one width. The coverage is an average over new rows that are
+        like the fitted ones, and need not hold at each x.
+
+        Parameters
+        ----------
+        X : array or frame, optional
+            As in `predict`.
+        coverage : float
+        folds : int, str, splitter or (train, test) pairs, optional
+            How rows are held out, as in `eqrjax.auto_qr`. By default the fit's own folds, or ten.
+        seed : int or JAX key
+            Deals the ``folds`` given here.
+        """
+        coverage = options.probability(coverage, "coverage")
+        quantiles = self._quantiles(X)
+        calibration = self._calibration if folds is None else self._cross_validated(folds, seed)
+        nearest, shifts = calibration.band(self._levels, coverage)
+        return np.sort(quantiles[:, nearest] + shifts, axis=1)
 
     def _of_replicates(self) -> Covariance:
         assert self._replicates is not None

@@ -90,13 +90,13 @@ def coefficients(
     return figure
 
 
-def _by_level(table: Any) -> list[tuple[float | None, Any]]:
+def by_level(table: Any) -> list[tuple[float | None, Any]]:
     return list(table.groupby("tau", sort=False)) if "tau" in table else [(None, table)]
 
 
 def weights(table: Any, size: str) -> Figure:
     """Plot each candidate's weight in an average. The last candidate is the full model."""
-    groups = _by_level(table)
+    groups = by_level(table)
     figure, axes = panels(len(groups))
     for panel, (tau, rows) in zip(axes, groups, strict=True):
         labels = [*map(str, rows[size].iloc[:-1]), f"{rows[size].iloc[-1]}\n(full)"]
@@ -107,7 +107,7 @@ def weights(table: Any, size: str) -> Figure:
 
 def selection(table: Any, size: str, score: str, label: str) -> Figure:
     """Plot each candidate's score against the best one's, with one standard error of the difference."""
-    groups = _by_level(table)
+    groups = by_level(table)
     figure, axes = panels(len(groups))
     for panel, (tau, rows) in zip(axes, groups, strict=True):
         # The smallest model is often so much worse that it would flatten the rest.

@@ -242,13 +242,17 @@ class RegressionResult(Result):
         differences = np.diff(np.eye(len(self._levels)), axis=0)
         return self.wald_test(np.kron(differences, self._compared_slopes(terms)), kind=kind)
 
+    def _plotted_terms(self, terms: Any) -> tuple[list[str], list[int]]:
+        names = (INTERCEPT, *self.names)
+        wanted = names if terms is None else [terms] if isinstance(terms, str) else terms
+        chosen = [options.column_index(term, names, "terms") for term in wanted]
+        return [names[j] for j in chosen], chosen
+
     def plot(self, terms: Any = None, *, level: float = 0.95, kind: str | None = None) -> "Figure":
         """Plot each coefficient against τ with its band, and plain quantile regression behind it."""
         from eqrjax._results import plots
 
-        names = (INTERCEPT, *self.names)
-        wanted = names if terms is None else [terms] if isinstance(terms, str) else terms
-        chosen = [options.column_index(term, names, "terms") for term in wanted]
+        names, chosen = self._plotted_terms(terms)
 
         def bands(result: RegressionResult, kind: str | None) -> np.ndarray:
             limits = result._limits(level, kind)
@@ -260,7 +264,7 @@ class RegressionResult(Result):
         behind = None if plain is None else bands(plain, None)
         return plots.coefficients(
             self._levels,
-            [names[j] for j in chosen],
+            names,
             bands(self, kind),
             f"{self._title}, {band}",
             behind,

@@ -18,9 +18,11 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._files import atomic_write
+from eqrjax._inference.held_out import HeldOut
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import Dependence
+from eqrjax._input.folds import Folds
 from eqrjax._input.formula import Coding
 from eqrjax._run.units import Units
 from eqrjax.core._bayes.prior import Prior
@@ -33,6 +35,8 @@ _CLASSES: dict[str, type] = {
     "units": Units,
     "prior": Prior,
     "dependence": Dependence,
+    "folds": Folds,
+    "held_out": HeldOut,
 }
 
 _Class = TypeVar("_Class", bound=type)

@@ -1,5 +1,6 @@
 """What the results share whose slopes have a structure: an envelope, a low rank, or common slopes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -27,6 +28,13 @@ class Average(NamedTuple):
     @property
     def mean(self) -> np.ndarray:
         return (self.shares[..., None] * self.estimates).sum(axis=0)
+
+    def refitted(
+        self, fit: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Average again, by the same shares, the estimates that ``fit`` gives for each candidate's sizes."""
+        estimates, converged = map(np.array, zip(*map(fit, self.sizes), strict=True))
+        return (self.shares[:, None, :, None] * estimates).sum(axis=0), np.asarray(converged.all(axis=0))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqrjax._input.checks import is_constant
 from eqrjax.core._bayes.prior import Prior
 from eqrjax.core._numerics.design import gram
+from eqrjax.core._numerics.loss import middle_and_deviation
 from eqrjax.core._numerics.subspace import split_columns
 
 # The response's centre and scale only have to be of the right order, so a few rows settle them.
@@ -133,6 +135,21 @@ def choose_units(
         scale = np.sqrt(weights @ np.square(X - center) / divisor)
     middle, spread = _middle_and_spread(y[weights > 0])
     return Units(center, scale, middle, spread, dtype, standardize)
+
+
+def wide_units(X: np.ndarray, y: np.ndarray, weights: np.ndarray, dtype: str, standardize: bool) -> Units:
+    """Do as `choose_units`, for the models that take any columns.
+
+    A constant column gets an infinite scale, and so a slope of zero. The response's scale is part of a
+    penalty's definition, so all the rows settle it.
+    """
+    units = choose_units(X, y, weights, dtype, standardize)
+    middle, deviation = middle_and_deviation(y, weights / min(weights.max(), 1))
+    return units._replace(
+        x_scale=np.where(is_constant(X[weights > 0]), np.inf, units.x_scale),
+        y_center=float(middle),
+        y_scale=float(deviation),
+    )
 
 
 def triangular_factor(matrix: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ from eqrjax.core._gmm.reduced_rank import ReducedRankFit, reduced_rank_qr
 from eqrjax.core._linear.composite import CompositeFit, composite_qr
 from eqrjax.core._linear.directional import DirectionalFit, directional_qr
 from eqrjax.core._linear.exact_qr import QRFit, qr
+from eqrjax.core._linear.penalised import PenalizedFit, penalized_qr
+from eqrjax.core._linear.pls import PLSFit, pls_qr
 from eqrjax.core._linear.smoothed import SmoothedFit, smoothed_qr
 from eqrjax.core._numerics.loss import check_loss
 
@@ -28,6 +30,8 @@ __all__ = [
     "Info",
     "Kernel",
     "Mode",
+    "PLSFit",
+    "PenalizedFit",
     "Position",
     "Prior",
     "QRFit",
@@ -44,6 +48,8 @@ __all__ = [
     "envelope_qr",
     "kernel",
     "log_posterior",
+    "penalized_qr",
+    "pls_qr",
     "posterior_mode",
     "qr",
     "reduced_rank_objective",

@@ -1,4 +1,4 @@
-"""Four public data sets, as pandas frames. ``SOURCES.md``, beside this file, gives their origins."""
+"""Five public data sets, as pandas frames. ``SOURCES.md``, beside this file, gives their origins."""
 
 from importlib import resources
 from typing import TYPE_CHECKING
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["barro", "engel", "mroz", "star"]
+__all__ = ["barro", "engel", "meats", "mroz", "star"]
 
 
 def _read(name: str, citation: str) -> "pd.DataFrame":
@@ -40,6 +40,16 @@ def barro() -> "pd.DataFrame":
     return _read(
         "barro", "Barro and Lee's data, in Koenker, R. and Machado, J. A. F. (1999), JASA 94, 1296-1310."
     )
+
+
+def meats() -> "pd.DataFrame":
+    """Return the ``fat`` content, in percent, of 193 samples of chopped meat, with their spectra.
+
+    ``band1`` to ``band100`` are absorbances from 850 to 1,050 nm, recorded on a Tecator Infratec Food and
+    Feed Analyzer. Tecator asks that a publication name the instrument and the company. ``SOURCES.md``, beside
+    this file, has its permission note.
+    """
+    return _read("meats", "Recorded on a Tecator Infratec Food and Feed Analyzer, by Tecator AB, Sweden.")
 
 
 def mroz() -> "pd.DataFrame":

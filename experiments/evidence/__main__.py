@@ -15,13 +15,15 @@ from experiments.evidence import (
     gain,
     inference,
     population,
+    prediction,
     reduced_rank,
 )
 
 MEASUREMENTS: dict[str, Any] = {
     "population": population.trial,
     "gain": gain.on_designs,
-    "gain-prediction": gain.prediction,
+    "prediction": prediction.trial,
+    "bands": prediction.bands,
     "joint-tests": inference.joint_tests,
     "joint-tests-skewed": partial(inference.joint_tests, skewed=True),
     "dependent-rows": inference.dependent_rows,
@@ -47,7 +49,7 @@ parser.add_argument("name", choices=MEASUREMENTS)
 parser.add_argument("--replications", type=int, default=200)
 parser.add_argument("--data", type=Path, help="the folder of the data sets that are not bundled")
 parser.add_argument("--models", nargs="+", help="for the measurements that take several: which to run")
-parser.add_argument("--populations", nargs="+", help="for the population trial: other files in that folder")
+parser.add_argument("--populations", nargs="+", help="for the two trials: which files to use")
 parser.add_argument("--designs", nargs="+", help="for the gain: which designs to run")
 arguments = parser.parse_args()
 # Each table counts its unconverged fits.

@@ -1,6 +1,6 @@
 """What the default, averaged fits gain where an envelope exists, and what they lose where one nearly does."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +10,14 @@ import pandas as pd
 
 import eqrjax as eq
 from experiments.designs import ding, draw, lee
-from experiments.evidence.common import LEVELS, estimates_of, held_out_ratios
+from experiments.evidence.common import LEVELS
 
-_MODELS: dict[str, Callable[..., Any]] = {"envelope": eq.envelope_qr, "bayes-envelope": eq.bayes_envelope_qr}
+_MODELS: dict[str, Callable[..., Any]] = {
+    "envelope": eq.envelope_qr,
+    "bayes-envelope": eq.bayes_envelope_qr,
+    "pls": eq.pls_qr,
+    "auto": eq.auto_qr,
+}
 
 
 class _Case(NamedTuple):
@@ -38,11 +43,21 @@ def _near_miss(index: int) -> _Case:
     return _Case(X, X @ coef + generator.normal(size=200), np.tile(coef, (len(LEVELS), 1)))
 
 
+def _with_outliers(index: int) -> _Case:
+    """Ding's design, with a twentieth of the responses far too high and a twentieth far too low.
+
+    The median's slopes stay as they were. The other two levels' change by less than 0.04.
+    """
+    X, y, truth = _of_paper(ding, 200, index)
+    return _Case(X, y + np.pad(np.resize([1e4, -1e4], 20), (0, 180)), truth)
+
+
 _DESIGNS: dict[str, tuple[Callable[[int], _Case], dict[str, Any]]] = {
     "ding": (partial(_of_paper, ding, 50), {}),
     "lee": (partial(_of_paper, lee, 200), {"standardize": False}),
     "lee-standardised": (partial(_of_paper, lee, 200), {}),
     "near-miss": (_near_miss, {}),
+    "outliers": (_with_outliers, {}),
 }
 
 
@@ -57,6 +72,8 @@ def on_designs(
     for model in models:
         for name in designs:
             make, options = _DESIGNS[name]
+            if options and model == "auto":
+                continue  # it always standardises
             for index in range(replications):
                 X, y, truth = make(index)
                 fit = _MODELS[model](X, y, LEVELS, seed=index, **options)
@@ -73,12 +90,3 @@ def on_designs(
     table = pd.concat(tables).groupby(["model", "design", "tau"], sort=False).mean()
     table["gain"] /= table.pop("mse")
     return table
-
-
-def prediction(_: int, folder: Path | None, models: Sequence[str] = tuple(_MODELS)) -> pd.DataFrame:
-    def estimators(name: str, X: Any, y: Any, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        keep = ["chas"] if name == "boston" else []
-        for model in models:
-            yield model, estimates_of(_MODELS[model](X, y, LEVELS, weights=weights, keep=keep))
-
-    return held_out_ratios(folder, estimators)

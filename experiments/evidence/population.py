@@ -53,6 +53,9 @@ MODELS: dict[str, Callable[[np.ndarray, np.ndarray], Slopes]] = {
     "bayes": lambda X, y: _slopes(eq.bayes_qr(X, y, LEVELS)),
     "bayes-jackknife": lambda X, y: _slopes(eq.bayes_qr(X, y, LEVELS), "jackknife"),
     "bayes-envelope": lambda X, y: _slopes(eq.bayes_envelope_qr(X, y, LEVELS)),
+    "pls": lambda X, y: _slopes(eq.pls_qr(X, y, LEVELS)),
+    "lasso": lambda X, y: _slopes(eq.penalized_qr(X, y, LEVELS)),
+    "auto": lambda X, y: _slopes(eq.auto_qr(X, y, LEVELS)),
     "directional": lambda X, y: _directional(X, y, "exact"),
     "directional-bayes": lambda X, y: _directional(X, y, "bayes"),
 }

@@ -42,3 +42,16 @@ def weighted_quantile(values: Any, weights: Any, tau: Any) -> Any:
     ranks = xp.minimum(xp.floor(position) + xp.asarray([0.5, 1.5], dtype=values.dtype), ends[-1] - 0.5)
     low, high = values[order[(ends[None, :] < ranks[:, None]).sum(axis=1)]]
     return low + (position - xp.floor(position)) * (high - low)
+
+
+def middle_and_deviation(y: Any, weights: Any) -> tuple[Any, Any]:
+    """Return the median, and the median distance from it of the rows that do not tie with it; or one."""
+    xp = y.__array_namespace__()
+    half = xp.asarray(0.5, dtype=y.dtype)
+    middle = weighted_quantile(y, weights, half)
+    distance = xp.abs(y - middle)
+    apart = xp.where(distance > 0, weights, 0)
+    deviation = weighted_quantile(
+        distance, apart / xp.where(apart.any(), xp.minimum(apart.max(), 1), 1), half
+    )
+    return middle, xp.where(apart.any(), deviation, 1)

@@ -1,0 +1,203 @@
+"""The fitting functions that average many candidates: `pls_qr` and `auto_qr`."""
+
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import InputError
+from eqrjax._fit import candidates, cross_validation, selection
+from eqrjax._fit.blending import Blend, blend
+from eqrjax._fit.wide import gather_wide
+from eqrjax._inference.diagnostics import warn_unless_converged
+from eqrjax._inference.held_out import checked_folds, is_dealt
+from eqrjax._inference.loo import total_and_error
+from eqrjax._input import options
+from eqrjax._results.blended import AutoResult, PLSResult
+from eqrjax._run.library import Library, Table
+from eqrjax._run.units import wide_units
+from eqrjax.core._numerics.loss import weighted_quantile
+
+_REMEDY = 'Heavy ties in y call for penalized_qr or qr; or use dtype="float64".'
+
+
+def _at_given_dims(
+    library: Library, table: Table, dims: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the estimates, whether they converged, and the shares that pick each level's candidate."""
+    data = library.data
+    shares = (table.dim[:, None] == dims).astype(float)
+    fitted = library.fit(table, data.row_weights[None])
+    estimates = fitted.combined(shares)[0]
+    for row, tau in zip(estimates, library.levels, strict=True):
+        row[0] = weighted_quantile(data.y - data.X @ row[1:], data.row_weights, tau)
+    return estimates, fitted.has_converged(shares)[0], shares
+
+
+def pls_qr(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    *,
+    dim: Any = "auto",
+    shared: bool = True,
+    keep: Any = (),
+    standardize: bool = True,
+    folds: Any = 5,
+    dims: Any = None,
+    weights: Any = None,
+    weight_type: str | None = None,
+    seed: Any = 0,
+    missing: str = "raise",
+    dtype: Any = "float64",
+) -> PLSResult:
+    """Fit quantiles whose slopes lie in an envelope that partial least squares finds.
+
+    There may be more predictors than rows, and dependent ones. The envelope's directions follow both the
+    location and the spread of the response, and its outliers do not move them.
+
+    Parameters
+    ----------
+    X, y, tau, weights, weight_type, missing, dtype
+        As in `qr`.
+    dim : int or "auto"
+        The envelope's dimension; with ``shared=False``, also one for each level. ``"auto"`` averages over
+        dimensions by their held-out loss, and recalibrates the intercepts, as `auto_qr` does. A given one is
+        the fit of `eqrjax.core.pls_qr`, with no randomness.
+    shared : bool
+        If true, all levels have one envelope, and slopes b₀ + Φ⁻¹(τ) b₁ within it. ``"auto"`` then also
+        averages over penalties on b₁, and slopes that are free at each level. If false, each level is fitted
+        alone.
+    keep : names or positions of columns
+        These stay outside the envelope, and are not shrunk.
+    standardize : bool
+        Whether each predictor is first given an sd of one. Pass False if they share a unit.
+    folds, seed
+        As in `auto_qr`.
+    dims : sequence of int, optional
+        The dimensions that ``"auto"`` tries: by default up to 30, and to 0.4 n.
+
+    References
+    ----------
+    Cook, Helland and Su (2013), Envelopes and partial least squares regression.
+    """
+    levels, single = options.levels(tau)
+    generator = options.generator(seed)
+    data, keep = gather_wide(X, y, keep, weights, weight_type, missing)
+    shrunk = len(data.names) - len(keep)
+    most = min(shrunk, int(np.count_nonzero(data.row_weights)) - len(keep) - 2)
+    fixed = options.dimensions(
+        dim, len(levels), most, "the fewer of the enveloped predictors and the spare rows"
+    )
+    if fixed is not None:
+        tried = np.unique(fixed)
+    elif dims is None:
+        tried = candidates.default_dims(most, data.count)
+    else:
+        tried = selection.candidate_sizes(dims, "dims", 0, most, most)
+    if shared and fixed is not None and len(tried) > 1:
+        raise InputError("A shared envelope has one dimension. Give one dim, or pass shared=False.")
+    units = wide_units(data.X, data.y, data.row_weights, options.floating_type(dtype), standardize)
+    library = Library(data, units, keep, levels, tried.max(), own=not shared)
+
+    splits = blended = None
+    if fixed is None or not is_dealt(folds):
+        splits = cross_validation.folds_to_choose("dim", data, folds, generator, list(keep))
+    if fixed is None:
+        assert splits is not None
+        table = candidates.table_of(candidates.envelopes(tried, shared, data.count))
+        blended = blend(library, table, splits)
+        estimates, converged, shares = blended.estimates, blended.converged, blended.shares
+    else:
+        table = candidates.table_of(
+            ("envelope", "tied" if shared else "own", size, 0.0, 0.0) for size in tried
+        )
+        estimates, converged, shares = _at_given_dims(library, table, fixed)
+    warn_unless_converged(levels, converged, _REMEDY)
+    heaviest = tried[((table.dim == tried[:, None]) @ shares).argmax(axis=0)]
+    return PLSResult(
+        _data=data,
+        _levels=levels,
+        _single=single,
+        _converged=converged,
+        _estimates=estimates,
+        _units=units,
+        _folds=None if is_dealt(folds) else splits,
+        _held_out=blended and blended.held_out,
+        _keep=keep,
+        _selection=blended and blended.selection,
+        _table=table,
+        _shares=shares,
+        _dims=heaviest,
+        _directions=tuple(library.bases(heaviest[:1] if shared else heaviest)),
+    )
+
+
+def _gain(blended: Blend, levels: np.ndarray) -> tuple[float, float] | None:
+    """Return the share of the plain fit's held-out loss that the average saves, and its standard error."""
+    if blended.plain is None:
+        return None
+    own, plain = (each.losses(levels).mean(axis=0) for each in (blended.held_out, blended.plain))
+    weights = blended.plain.weights
+    if not plain @ weights > 0:
+        return None
+    ratio = own @ weights / (plain @ weights)
+    _, error = total_and_error(own - ratio * plain, weights)
+    return float(1 - ratio), float(error / (plain @ weights))
+
+
+def auto_qr(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    *,
+    keep: Any = (),
+    folds: Any = 5,
+    weights: Any = None,
+    weight_type: str | None = None,
+    seed: Any = 0,
+    missing: str = "raise",
+    dtype: Any = "float64",
+) -> AutoResult:
+    """Fit the linear quantiles that predict best, with any number of predictors and nothing to tune.
+
+    It fits envelope, ridge, lasso and plain candidates, and averages them with the weights that predict
+    held-out rows best. Then it moves each intercept so that a share τ of those rows lies below the fit.
+
+    Parameters
+    ----------
+    X, y, tau, weights, weight_type, missing, dtype
+        As in `qr`. There may be more predictors than rows, and dependent ones.
+    keep : names or positions of columns
+        No candidate shrinks these.
+    folds : int, str, splitter or (train, test) pairs
+        How rows are held out: in a number of random folds; ``"forward"`` for rows in time order, which
+        predicts each of five runs of the later half from the rows before it; by the name of a column of
+        groups; by a scikit-learn splitter; or by pairs of row positions.
+    seed : int or JAX key
+        Deals the folds.
+    """
+    levels, single = options.levels(tau)
+    generator = options.generator(seed)
+    data, keep = gather_wide(X, y, keep, weights, weight_type, missing)
+    refusal = "Cross-validation cannot weigh the candidates. {} Or give more folds."
+    splits = checked_folds(data, folds, generator, refusal, list(keep))
+    units = wide_units(data.X, data.y, data.row_weights, options.floating_type(dtype), standardize=True)
+    library = Library(data, units, keep, levels)
+    table = candidates.table_of(candidates.everything(library, np.count_nonzero(splits.train, axis=1).min()))
+    blended = blend(library, table, splits)
+    warn_unless_converged(levels, blended.converged, _REMEDY)
+    return AutoResult(
+        _data=data,
+        _levels=levels,
+        _single=single,
+        _converged=blended.converged,
+        _estimates=blended.estimates,
+        _units=units,
+        _folds=None if is_dealt(folds) else splits,
+        _held_out=blended.held_out,
+        _keep=keep,
+        _selection=blended.selection,
+        _table=table,
+        _shares=blended.shares,
+        _gain=_gain(blended, levels),
+    )

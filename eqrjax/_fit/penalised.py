@@ -1,0 +1,198 @@
+"""Penalised quantile regression."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import InputError, listed
+from eqrjax._fit import cross_validation
+from eqrjax._fit.wide import gather_wide
+from eqrjax._inference import held_out
+from eqrjax._inference.diagnostics import warn_unless_converged
+from eqrjax._input import frames, options
+from eqrjax._input.dataset import Dataset
+from eqrjax._input.folds import Folds
+from eqrjax._results.penalised import PenalizedResult
+from eqrjax._run import penalised
+from eqrjax._run.candidates import Candidates, all_columns
+from eqrjax._run.penalised import GRID_POINTS, Paths, Settings
+from eqrjax._run.units import wide_units
+from eqrjax.core._linear.penalty import DEFAULT_GAMMA, PENALTIES
+
+# Below these, the penalty is not the concave function that its name stands for.
+_LEAST_GAMMA = {"scad": 2, "mcp": 1}
+# The paths are held twice while their blocks are joined.
+_COPIES = 2
+
+
+def _settings(penalty: str, l1_ratio: Any, gamma: Any, standardize: bool) -> Settings:
+    options.choice(penalty, "penalty", PENALTIES)
+    if l1_ratio is not None and penalty != "elastic_net":
+        raise InputError('l1_ratio belongs to penalty="elastic_net". Pass that penalty, or leave it out.')
+    if gamma is not None and penalty not in DEFAULT_GAMMA:
+        raise InputError('gamma belongs to penalty="scad" and "mcp". Pass one of those, or leave it out.')
+    l1_ratio = 0.5 if l1_ratio is None else l1_ratio
+    if not isinstance(l1_ratio, numbers.Real) or not 0 <= float(l1_ratio) <= 1:
+        raise InputError(f"l1_ratio must be a number from 0 (ridge) to 1 (the lasso), not {l1_ratio!r}.")
+    if gamma is not None and not (
+        isinstance(gamma, numbers.Real) and _LEAST_GAMMA[penalty] < float(gamma) < np.inf
+    ):
+        raise InputError(
+            f"gamma must be a number above {_LEAST_GAMMA[penalty]} for {penalty}, not {gamma!r}."
+        )
+    return Settings(
+        penalty, float(l1_ratio), None if gamma is None else float(gamma), standardize=bool(standardize)
+    )
+
+
+def _given_alpha(alpha: Any, count: int) -> np.ndarray | None:
+    if isinstance(alpha, str):
+        if alpha != "auto":
+            raise InputError(f'alpha must be a number, one for each level, or "auto", not {alpha!r}.')
+        return None
+    values = frames.as_array(alpha, "alpha")
+    if values.shape not in ((), (count,)):
+        raise InputError(
+            f"alpha has shape {values.shape} but tau has {count} level(s). "
+            "Give one alpha, or one for each level. To cross-validate a grid, pass it as alphas."
+        )
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"alpha must be finite and not negative, but holds {listed(values.flat)}.")
+    return np.full(count, values)
+
+
+def _given_grid(alphas: Any, count: int) -> np.ndarray | None:
+    if alphas is None:
+        return None
+    values = options.positive(alphas, "alphas")
+    if values.ndim != 1 or not values.size:
+        raise InputError(f"alphas must list the penalties to try, but has shape {values.shape}.")
+    return np.tile(np.unique(values)[::-1], (count, 1))
+
+
+def _table(
+    data: Dataset, folds: Folds, levels: np.ndarray, grid: np.ndarray, fits: Candidates, rule: str
+) -> dict[str, np.ndarray]:
+    """Return the selection table, with each level's penalties in decreasing order."""
+    tables = []
+    for k, tau in enumerate(levels):
+        of_level = fits._replace(working=fits.working[:, :, k : k + 1])
+        residuals, weights = held_out.held_out(data, folds, of_level.predictions)
+        residuals = residuals[:, 0]
+        table = cross_validation.loss_table(residuals * (tau - (residuals < 0)), weights)
+        allowance = table["se"][table["loss"].argmin()] if rule == "1se" else 0
+        chosen = np.arange(grid.shape[1]) == np.argmax(table["loss_diff"] <= allowance)
+        labels = {
+            "tau": np.full(len(chosen), tau),
+            "alpha": grid[k],
+            "nonzero": np.count_nonzero(fits.working[-1, :, k, 1:], axis=1),
+        }
+        tables.append(labels | table | {"converged": fits.converged[:, :, k].all(axis=0), "chosen": chosen})
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def penalized_qr(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    *,
+    penalty: str = "lasso",
+    alpha: Any = "auto",
+    keep: Any = (),
+    standardize: bool = True,
+    folds: Any = 5,
+    alphas: Any = None,
+    rule: str = "best",
+    l1_ratio: float | None = None,
+    gamma: float | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
+    seed: Any = 0,
+    missing: str = "raise",
+    dtype: Any = "float64",
+) -> PenalizedResult:
+    """Minimise the mean check loss plus a penalty on the slopes, exactly, at each level.
+
+    There may be more predictors than rows, and dependent ones. The lasso's zeros are exact.
+
+    Parameters
+    ----------
+    X, y, tau, weights, weight_type, missing, dtype
+        As in `qr`.
+    penalty : {"lasso", "ridge", "elastic_net", "scad", "mcp"}
+        The lasso is alpha Σ|βⱼ|, and ridge is alpha Σβⱼ²/2. The elastic net is ``l1_ratio`` of the first and
+        the rest of the second. SCAD and MCP are the lasso for small slopes, and leave large ones alone. They
+        start from the lasso, and twice replace the penalty by its tangent at the last fit.
+    alpha : float, one for each level, or "auto"
+        The size of the penalty. ``"auto"`` cross-validates each level's along a path.
+    keep : names or positions of columns
+        These are not penalised.
+    standardize : bool
+        If true, the objective is that of predictors divided by their sds, and of a response divided by its
+        median distance from its median, so that no unit matters. If false, it is that of the data as given.
+        The slopes are in the data's units either way.
+    folds, seed
+        As in `auto_qr`.
+    alphas : sequence of float, optional
+        The path's penalties. By default 50, from one that leaves no slope to one that hardly matters.
+    rule : {"best", "1se"}
+        Take the penalty of least held-out loss, or the largest within one standard error of that.
+    l1_ratio : float, optional
+        For the elastic net; by default one half.
+    gamma : float, optional
+        SCAD and MCP stop penalising at gamma · alpha. By default it is 3.7 and 3.
+
+    References
+    ----------
+    Belloni and Chernozhukov (2011), ℓ1-penalized quantile regression in high-dimensional sparse models.
+    Fan, Xue and Zou (2014), Strong oracle optimality of folded concave penalized estimation.
+    """
+    levels, single = options.levels(tau)
+    settings = _settings(penalty, l1_ratio, gamma, standardize)
+    options.choice(rule, "rule", ("best", "1se"))
+    fitted = _given_alpha(alpha, len(levels))
+    grid = _given_grid(alphas, len(levels))
+    generator = options.generator(seed)
+    data, keep = gather_wide(X, y, keep, weights, weight_type, missing)
+    settings = settings._replace(keep=keep)
+    if fitted is not None and not fitted.all() and (cause := data.why_unidentified(data.row_weights)):
+        raise InputError(f"alpha=0 leaves the slopes undetermined. {cause} Or give a positive alpha.")
+    units = wide_units(data.X, data.y, data.row_weights, options.floating_type(dtype), standardize=True)
+    whole = all_columns(data, units, keep)
+
+    splits = table = on_grid = None
+    if fitted is None or not held_out.is_dealt(folds):
+        splits = cross_validation.folds_to_choose("alpha", data, folds, generator, list(keep))
+    if fitted is None:
+        assert splits is not None
+        points = GRID_POINTS if grid is None else grid.shape[1]
+        numbers_held = points * (
+            _COPIES * (len(splits.held) + 1) * len(levels) * len(data.names) + len(data.y)
+        )
+        options.fits_in_memory(numbers_held, "The paths", "Use fewer levels, folds or alphas.")
+        paths = Paths(data, whole, settings)
+        grid = paths.grid(levels, GRID_POINTS) if grid is None else grid
+        along = paths.fits(splits.and_all(data), levels, grid)
+        table = _table(data, splits, levels, grid, along, rule)
+        fitted = table["alpha"][table["chosen"]]
+        on_grid = whole.estimates(along.working[-1].swapaxes(0, 1))
+
+    found = penalised.exact_fits(data, whole, data.row_weights[None], levels, fitted, settings)
+    converged = found.converged[0, 0]
+    warn_unless_converged(levels, converged, 'Give a larger alpha, and use dtype="float64".')
+    return PenalizedResult(
+        _data=data,
+        _levels=levels,
+        _single=single,
+        _converged=converged,
+        _estimates=whole.estimates(found.working[0, 0]),
+        _units=units,
+        _folds=None if held_out.is_dealt(folds) else splits,
+        _keep=keep,
+        _selection=table,
+        _settings=settings,
+        _alpha=fitted,
+        _grid=grid,
+        _on_grid=on_grid,
+    )

@@ -1,0 +1,151 @@
+"""The results that average a table of candidates."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from eqrjax._results.base import read_only
+from eqrjax._results.regularised import Regularised
+from eqrjax._results.saved import saved_as
+from eqrjax._run.library import Library, Table
+from eqrjax.core._numerics.subspace import split_columns
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+saved_as("candidates")(Table)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Blended(Regularised):
+    _table: Table
+    _shares: np.ndarray  # (candidates, K)
+
+    def _refit_structure(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = self._table
+        largest = table.dim[table.family == "envelope"].max()
+        library = Library(self._data, self._units, self._keep, self._levels, largest, "own" in table.form)
+        fitted = library.fit(table, np.concatenate([weights, self._data.row_weights[None]]))
+        found = fitted.combined(self._shares)
+        # Each refit's intercepts move as far as the fit's own were moved.
+        center = np.append(1, self._units.x_center)
+        found[..., 0] += (self._estimates - found[-1]) @ center
+        return found[:-1], fitted.has_converged(self._shares)[:-1]
+
+
+@saved_as("pls_qr")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PLSResult(_Blended):
+    """The result of `eqrjax.pls_qr`.
+
+    For an average, ``dim``, ``basis`` and ``scores`` are those of the dimension with the most weight, and
+    ``coef`` need not lie in that basis. With at least four rows for each coefficient, the slopes have the
+    robust kind of interval, which does not assume the envelope.
+    """
+
+    _dims: np.ndarray
+    _directions: tuple[np.ndarray, ...]  # one (p, dim) array that the levels share, or one for each
+
+    _title: ClassVar[str] = "Partial least squares quantile regression"
+
+    def _by_level(self, arrays: list[np.ndarray]) -> Any:
+        arrays = [read_only(values) for values in arrays] * (len(self._levels) // len(arrays))
+        return arrays[0] if self._single else tuple(arrays)
+
+    @property
+    def dim(self) -> Any:
+        """The dimension of each level's envelope: (K,)."""
+        return self._shaped(self._dims)
+
+    @property
+    def basis(self) -> Any:
+        """For each level, an orthonormal (p, dim) basis of the space of slopes, in the caller's units.
+
+        The rows of kept predictors are zero. Several levels come as a tuple, as for the other envelopes.
+        """
+        _, inside = split_columns(len(self.names), self._keep)
+        bases = [np.zeros_like(directions) for directions in self._directions]
+        for basis, directions in zip(bases, self._directions, strict=True):
+            orthonormal, factor = np.linalg.qr(directions[inside])
+            basis[inside] = orthonormal * np.where(np.diag(factor) < 0, -1, 1)
+        return self._by_level(bases)
+
+    def transform(self, X: Any = None) -> Any:
+        """Return, for each level, the (n, dim) scores of new rows."""
+        centered = (self._data.X if X is None else self._data.new_predictors(X)) - self._units.x_center
+        return self._by_level([centered @ directions for directions in self._directions])
+
+    @property
+    def scores(self) -> Any:
+        """For each level, the rows' (n, dim) places in the envelope, the most important direction first.
+
+        They have mean zero and variance one, and are uncorrelated with each other and with kept predictors.
+        """
+        return self.transform()
+
+    def plot_selection(self) -> "Figure":
+        """Plot the weight of each dimension."""
+        from eqrjax._results import wide_plots
+
+        return wide_plots.shares(self._selection_or_raise("dim"), "dim")
+
+    def _model_lines(self) -> list[str]:
+        is_shared = "own" not in self._table.form
+        dims = ", ".join(map(str, self._dims[:1] if len(set(self._dims)) == 1 else self._dims))
+        whose = "One envelope for all levels" if is_shared else "An envelope for each level"
+        how = "of dimension" if self._selection is None else "averaged over dimensions; the heaviest is"
+        return [f"{whose}, {how} {dims}"]
+
+
+@saved_as("auto_qr")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AutoResult(_Blended):
+    """The result of `eqrjax.auto_qr`.
+
+    With at least four rows for each coefficient, the slopes have the robust kind of interval, which allows
+    for the bias of shrinking.
+    """
+
+    _gain: tuple[float, float] | None
+
+    _title: ClassVar[str] = "Automatic quantile regression"
+
+    @property
+    def weights(self) -> "pd.Series":
+        """The total weight of each family of candidates. ``selection`` has each candidate's."""
+        import pandas as pd
+
+        return pd.DataFrame(self._selection).groupby("family", sort=False)["weight"].sum()
+
+    @property
+    def gain(self) -> float | None:
+        """The share of `eqrjax.qr`'s check loss that this fit saves on held-out rows.
+
+        It is None if a fold has too few rows for `qr`. With few rows to spare it is too high, since `qr`
+        suffers the more from each fold's missing rows.
+        """
+        return None if self._gain is None else self._gain[0]
+
+    @property
+    def gain_se(self) -> float | None:
+        """The standard error of ``gain``."""
+        return None if self._gain is None else self._gain[1]
+
+    def plot_selection(self) -> "Figure":
+        """Plot the weight of each family."""
+        from eqrjax._results import wide_plots
+
+        return wide_plots.shares(self.selection, "family")
+
+    def _model_lines(self) -> list[str]:
+        weights = "Weights: " + ", ".join(f"{family} {weight:.2f}" for family, weight in self.weights.items())
+        if self._gain is None:
+            return [weights, "Plain quantile regression has no held-out loss here to compare with"]
+        gain, error = self._gain
+        side = "below" if gain >= 0 else "above"
+        return [
+            weights,
+            f"Held-out loss is {abs(gain):.1%} {side} plain quantile regression's (se {error:.1%})",
+        ]

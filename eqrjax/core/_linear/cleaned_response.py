@@ -1,0 +1,109 @@
+"""Responses without outliers, from which partial least squares finds its directions.
+
+A ridge regression predicts each row from the others, and the row's residual is clipped. Residuals in the
+sample would not do, since with as many predictors as rows they all vanish.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from eqrjax.core._linear.components import Partialled
+from eqrjax.core._numerics import linalg
+from eqrjax.core._numerics.design import gram
+from eqrjax.core._numerics.loss import middle_and_deviation, normal_pdf, smoothed_score, weighted_quantile
+
+# Residuals are clipped at this many scales. The next is E min(N², 4), which makes the scale a normal's sd.
+_CLIP = 2.0
+_CLIPPED_VARIANCE = 0.9205369256363231
+# At first the response itself is clipped, at this many median deviations from its median.
+_FIRST_CLIP = 6.0
+# Each round about halves what outliers add to the variance. A fixed number keeps the result differentiable.
+_ROUNDS = 16
+# The ridge penalties that are tried, as shares of the predictors' total variance.
+_PENALTIES = np.geomspace(10, 1e-11, 17)
+# A penalty is too small if it leaves more degrees of freedom than this share of the rows.
+_MOST_FREEDOM = 0.85
+# A level's own response smooths its score over this many scales.
+_SCORE_BANDWIDTH = 0.5
+
+
+class Cleaned(NamedTuple):
+    left_out: Float[Array, " n"]  # each row's prediction from the others
+    residual: Float[Array, " n"]  # clipped
+    scale: Array  # of those residuals
+
+    @property
+    def response(self) -> Array:
+        return self.left_out + self.residual
+
+    def for_all_levels(self) -> Float[Array, "2 n"]:
+        """Return one response that follows the location, and one that follows the spread."""
+        return jnp.stack([self.response, jnp.minimum(jnp.abs(self.residual), _CLIP * self.scale)])
+
+    def for_level(self, y: Array, weights: Array, tau: Array) -> Float[Array, "2 n"]:
+        """Return the response whose least-squares fit is a Newton step towards this quantile, and zeros."""
+        residual = y - self.left_out
+        residual = residual - weighted_quantile(residual, weights, tau)
+        bandwidth = _SCORE_BANDWIDTH * self.scale
+        density = (weights @ normal_pdf(residual / bandwidth) + 1) / (bandwidth * weights.sum())
+        response = self.left_out + smoothed_score(residual, tau, bandwidth) / density
+        return jnp.stack([response, jnp.zeros_like(response)])
+
+
+def _without_predictors(y: Array, weights: Array) -> Cleaned:
+    middle, deviation = middle_and_deviation(y, weights)
+    reach = _FIRST_CLIP * deviation
+    return Cleaned(jnp.full_like(y, middle), jnp.clip(y - middle, -reach, reach), deviation)
+
+
+def _clean(columns: Array, shrinkage: Array, y: Array, weights: Array, first: Cleaned) -> Cleaned:
+    """Clip the residuals of the smoother C diag(shrinkage) Cᵀ W, and find their scale by Huber's rule."""
+    share = weights / weights.sum()
+    rounding = jnp.sqrt(jnp.finfo(y.dtype).eps)
+    # Of a row that stands for several, only one is left out.
+    leverage = jnp.square(columns) @ shrinkage * jnp.minimum(weights, 1) / weights.sum()
+    freedom = jnp.maximum(1 - leverage, rounding)
+    # A row of high leverage is hard to predict, and may have a larger residual without being an outlier.
+    typical = jnp.sqrt(share @ freedom / freedom)
+
+    def clip_again(_: Array, state: Cleaned) -> Cleaned:
+        fitted = columns @ (shrinkage * ((share * state.response) @ columns))
+        left_out = state.response - (state.response - fitted) / freedom
+        standard = jnp.clip((y - left_out) / typical, -_CLIP * state.scale, _CLIP * state.scale)
+        variance = share @ jnp.square(standard) / _CLIPPED_VARIANCE + jnp.square(rounding * first.scale)
+        return Cleaned(left_out, standard * typical, jnp.sqrt(variance))
+
+    return lax.fori_loop(0, _ROUNDS, clip_again, first)
+
+
+def _best_penalty(
+    data: Partialled, rotated: Array, variance: Array, y: Array, weights: Array, first: Cleaned
+) -> Array:
+    """Return the one of `_PENALTIES` that leaves the least scale."""
+    columns = jnp.concatenate([data.fixed.scores, rotated], axis=1)
+    ones = jnp.ones_like(data.fixed.variance)
+    penalties = jnp.asarray(_PENALTIES[np.finfo(y.dtype).eps ** 0.75 < _PENALTIES], y.dtype)
+
+    def scale_at(penalty: Array) -> Array:
+        shrinkage = 1 / (variance + penalty * data.total_variance + data.least_variance)
+        scale = _clean(columns, jnp.concatenate([ones, shrinkage]), y, weights, first).scale
+        is_allowed = len(ones) + variance @ shrinkage <= _MOST_FREEDOM * weights.sum()
+        return jnp.where(is_allowed & jnp.isfinite(scale), scale, jnp.inf)
+
+    return penalties[jnp.argmin(jax.vmap(scale_at)(penalties))]
+
+
+def cleaned_response(data: Partialled, axes: linalg.Spectrum, y: Array, weights: Array) -> Cleaned:
+    first = _without_predictors(y, weights)
+    rotated = data.rest @ axes.vectors
+    penalty = _best_penalty(*lax.stop_gradient((data, rotated, axes.values, y, weights, first)))
+    # The axes have no derivative, so the chosen smoother is built again without taking them as exact.
+    ridge = (penalty * data.total_variance + data.least_variance) * jnp.eye(rotated.shape[1], dtype=y.dtype)
+    root = linalg.inverse_cholesky(gram(rotated, data.share) + ridge)
+    columns = jnp.concatenate([data.fixed.scores, rotated @ root.T], axis=1)
+    return _clean(columns, jnp.ones_like(columns[0]), y, weights, first)
