@@ -47,4 +47,4 @@ $(LOWEST)/.installed: pyproject.toml
 	touch $@
 
 clean:
-	rm -rf $(VENV) $(LOWEST) .jax_cache barro.png
+	rm -rf $(VENV) $(LOWEST) .jax_cache meats.png

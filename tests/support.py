@@ -16,6 +16,14 @@ def simulate(seed=0, n=120):
     return latent @ rotation.T + [1, -2, 0, 3], 2 + latent @ [0.8, -1.0, 0, 0] + 1.5 * rng.normal(size=n)
 
 
+def wide(seed=0, n=40):
+    """Sixty predictors driven by three factors, of which two move the response."""
+    rng = np.random.default_rng(seed)
+    factors = rng.normal(size=(n, 3))
+    X = factors @ np.random.default_rng(99).normal(size=(3, 60)) + 0.5 * rng.normal(size=(n, 60))
+    return X, 1 + factors @ [3, -2, 0] + rng.normal(size=n)
+
+
 def with_ones(X):
     return np.column_stack([np.ones(len(X)), X])
 

@@ -42,6 +42,17 @@ def test_formats_print_the_summary_alone(command):
     pd.testing.assert_frame_equal(table, expected.replace("=SUM(A1)", "'=SUM(A1)"))
 
 
+def test_compare_and_a_band_are_the_librarys(command):
+    arguments = "--tau", "0.25,0.75", "--models", "qr,lasso", "--format", "csv"
+    table = pd.read_csv(io.StringIO(command("compare", "data.csv", "y ~ .", *arguments)[1]), index_col=0)
+    pd.testing.assert_frame_equal(table, eq.compare("y ~ .", FRAME, LEVELS, models=["qr", "lasso"]))
+    fit(command, "--out", "a")
+    band = pd.read_csv(
+        io.StringIO(command("predict", "a", "data.csv", "--interval", "0.5", "--format", "csv")[1])
+    )
+    np.testing.assert_allclose(band[["lower", "upper"]], eq.qr(X, Y, LEVELS).predict_interval(coverage=0.5))
+
+
 @pytest.mark.parametrize(
     "flags",
     [
@@ -49,6 +60,9 @@ def test_formats_print_the_summary_alone(command):
         ("--model", "composite"),
         ("--model", "reduced-rank", "--rank", "1"),
         ("--model", "envelope"),
+        ("--model", "auto", "--folds", "forward"),
+        ("--model", "pls", "--no-shared", "--dim", "1,2"),
+        ("--model", "penalized", "--penalty", "elastic_net", "--l1-ratio", "0.7"),
         ("--model", "bayes", "--censor", "-100,", "--seed", "3"),
         ("--model", "bayes-envelope"),
     ],

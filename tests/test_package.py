@@ -83,7 +83,14 @@ def test_import_is_light_and_changes_no_setting():
 
 
 @pytest.mark.parametrize(
-    ("name", "shape"), [("engel", (235, 2)), ("barro", (161, 14)), ("mroz", (753, 8)), ("star", (4247, 4))]
+    ("name", "shape"),
+    [
+        ("engel", (235, 2)),
+        ("barro", (161, 14)),
+        ("meats", (193, 101)),
+        ("mroz", (753, 8)),
+        ("star", (4247, 4)),
+    ],
 )
 def test_datasets(name, shape):
     frame = getattr(eq.datasets, name)()

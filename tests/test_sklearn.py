@@ -1,16 +1,20 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.metrics import mean_pinball_loss
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import eqrjax as eq
 from eqrjax.sklearn import (
+    AutoQuantileRegressor,
     BayesEnvelopeQuantileRegressor,
     EnvelopeQuantileRegressor,
+    PenalizedQuantileRegressor,
+    PLSQuantileRegressor,
     QuantileRegressor,
     ReducedRankQuantileRegressor,
 )
@@ -35,6 +39,8 @@ EXCEPTIONS = {
             BayesEnvelopeQuantileRegressor(dim=1, chains=1, draws=50, warmup=50), marks=pytest.mark.slow
         ),
         pytest.param(ReducedRankQuantileRegressor(rank=1, levels=LEVELS), marks=pytest.mark.slow),
+        pytest.param(PLSQuantileRegressor(dim=1), marks=pytest.mark.slow),
+        pytest.param(PenalizedQuantileRegressor(alpha=0.01), marks=pytest.mark.slow),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -68,6 +74,19 @@ def test_in_a_pipeline_under_grid_search(estimator, grid):
     # The errors have sd 1.5, so the true quartiles have an expected loss of 0.477.
     assert -0.6 < search.best_score_ < -0.4
     assert 0 not in [value for value in search.best_params_.values() if not isinstance(value, bool)]
+
+
+@pytest.mark.parametrize(
+    ("regressor", "function"),
+    [
+        (AutoQuantileRegressor, eq.auto_qr),
+        (PLSQuantileRegressor, eq.pls_qr),
+        (PenalizedQuantileRegressor, eq.penalized_qr),
+    ],
+)
+def test_the_regressors_for_any_predictors_pass_on_their_folds(regressor, function):
+    model = clone(regressor(LEVELS, folds=TimeSeriesSplit(5))).fit(X, Y)
+    np.testing.assert_allclose(model.predict(X), function(X, Y, LEVELS, folds=TimeSeriesSplit(5)).predict())
 
 
 def test_matches_the_fitting_function_and_scores_by_pinball_loss():

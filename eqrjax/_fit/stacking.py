@@ -22,6 +22,8 @@ _MOST_STEPS = 200
 _LONGEST_STEP = 5.0
 _NEGLIGIBLE_LOG = -25.0
 _MOST_HALVINGS = 30
+# Less than this is dropped, since even a trace of a wild candidate would show.
+_LEAST_WEIGHT = 1e-5
 # The search ends when a step would gain less than this.
 _TOLERANCE = 1e-10
 
@@ -77,4 +79,5 @@ def stacking_weights(
         if better is None:
             break
         logs = better
-    return np.exp(logs)
+    shares = np.where(np.exp(logs) < _LEAST_WEIGHT, 0, np.exp(logs))
+    return shares / shares.sum()

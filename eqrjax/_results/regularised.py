@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -74,9 +74,10 @@ class Regularised(FrequentistResult):
     def _is_robust(self, kind: str) -> bool:
         return True
 
-    def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bootstrap(self, replicates: int = 500, **options: Any) -> Self:
+        """Resample the fit without shrinking, for robust errors. The arguments are those of `qr`'s result."""
         self._require_intervals()
-        return super()._refit(weights)
+        return super().bootstrap(replicates, **options)
 
     def _test(self, hypothesis: Hypothesis, kind: str) -> Test:
         self._require_intervals()

@@ -4,10 +4,7 @@ Each data set is split at random. The training rows are 70% of all, but at most 
 2,000 of the rest are the test rows.
 """
 
-import importlib.util
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path

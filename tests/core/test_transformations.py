@@ -60,6 +60,8 @@ FUNCTIONS = {
         for s in ("collapsed", "published")
     },
     "posterior_mode": mode,
+    "pls_qr": lambda X, y, shift=0.0: core.pls_qr(X, y, taus_of(y, shift), dim=2),
+    "penalized_qr": lambda X, y, shift=0.0: core.penalized_qr(X, y, 0.71 + shift, 0.05 + shift),
 }
 QUICK = ("qr", "bayes_qr, hmc", "bayes_envelope_qr, collapsed", "envelope_qr", "reduced_rank_qr, gmm")
 

@@ -23,6 +23,9 @@ FITS = {
     "envelope": lambda: eq.envelope_qr(FRAME, Y, LEVELS),
     "reduced rank": lambda: eq.reduced_rank_qr(FRAME, Y, LEVELS),
     "composite": lambda: eq.composite_qr(FRAME, Y, LEVELS),
+    "pls": lambda: eq.pls_qr(FRAME, Y, LEVELS),
+    "penalized": lambda: eq.penalized_qr(FRAME, Y, LEVELS),
+    "auto": lambda: eq.auto_qr(FRAME, Y, LEVELS),
     "bayes": lambda: eq.bayes_qr(
         FRAME, np.maximum(Y, -3), LEVELS, censor=(-3, None), prior=eq.Prior(coef_cov=100)
     ),
@@ -71,6 +74,7 @@ def test_is_immutable_and_plots_names_as_text(tmp_path, name):
         if hasattr(fit, "check")
         else []
     )
+    figures += [getattr(fit, name)() for name in ("plot_path", "plot_coefficients") if hasattr(fit, name)]
     # Read as mathtext, the second name would fail to render.
     assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in figures)
     assert any("b^{" in panel.get_title() + panel.get_ylabel() for panel in figures[0].axes)

@@ -20,6 +20,9 @@ from eqrjax.core._numerics.loss import middle_and_deviation, normal_pdf, smoothe
 # Residuals are clipped at this many scales. The next is E min(N², 4), which makes the scale a normal's sd.
 _CLIP = 2.0
 _CLIPPED_VARIANCE = 0.9205369256363231
+# A row is half trusted at this many scales, and trust falls as the next power of its distance.
+_GROSS = 12.0
+_STEEPNESS = 10
 # At first the response itself is clipped, at this many median deviations from its median.
 _FIRST_CLIP = 6.0
 # Each round about halves what outliers add to the variance. A fixed number keeps the result differentiable.
@@ -36,6 +39,7 @@ class Cleaned(NamedTuple):
     left_out: Float[Array, " n"]  # each row's prediction from the others
     residual: Float[Array, " n"]  # clipped
     scale: Array  # of those residuals
+    trust: Float[Array, " n"]  # near one, but near zero for a gross outlier
 
     @property
     def response(self) -> Array:
@@ -58,7 +62,7 @@ class Cleaned(NamedTuple):
 def _without_predictors(y: Array, weights: Array) -> Cleaned:
     middle, deviation = middle_and_deviation(y, weights)
     reach = _FIRST_CLIP * deviation
-    return Cleaned(jnp.full_like(y, middle), jnp.clip(y - middle, -reach, reach), deviation)
+    return Cleaned(jnp.full_like(y, middle), jnp.clip(y - middle, -reach, reach), deviation, jnp.ones_like(y))
 
 
 def _clean(columns: Array, shrinkage: Array, y: Array, weights: Array, first: Cleaned) -> Cleaned:
@@ -74,9 +78,11 @@ def _clean(columns: Array, shrinkage: Array, y: Array, weights: Array, first: Cl
     def clip_again(_: Array, state: Cleaned) -> Cleaned:
         fitted = columns @ (shrinkage * ((share * state.response) @ columns))
         left_out = state.response - (state.response - fitted) / freedom
-        standard = jnp.clip((y - left_out) / typical, -_CLIP * state.scale, _CLIP * state.scale)
+        whole = (y - left_out) / typical
+        standard = jnp.clip(whole, -_CLIP * state.scale, _CLIP * state.scale)
+        distance = jnp.minimum(jnp.abs(whole) / (_GROSS * state.scale), _GROSS)
         variance = share @ jnp.square(standard) / _CLIPPED_VARIANCE + jnp.square(rounding * first.scale)
-        return Cleaned(left_out, standard * typical, jnp.sqrt(variance))
+        return Cleaned(left_out, standard * typical, jnp.sqrt(variance), 1 / (1 + distance**_STEEPNESS))
 
     return lax.fori_loop(0, _ROUNDS, clip_again, first)
 

@@ -42,8 +42,8 @@ def pls_qr(
 
     ``X`` is used as it is given, and may have more columns than rows, or dependent ones. The directions
     follow the location and the spread of a response whose outliers have been clipped. The slopes minimise
-    the smoothed check loss, and each intercept is the τ-quantile of its residuals. The fit has derivatives
-    in ``X``, ``y``, ``taus`` and ``weights``, in forward and reverse mode.
+    the smoothed check loss of all but gross outliers, and each intercept is the τ-quantile of its residuals.
+    The fit has derivatives in ``X``, ``y``, ``taus`` and ``weights``, in forward and reverse mode.
 
     Parameters
     ----------

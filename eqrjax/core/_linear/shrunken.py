@@ -90,7 +90,7 @@ def fit_shrunken(
     """Minimise the levels' smoothed losses, under ridge penalties that retain these shares of each part.
 
     The fit has implicit derivatives. Its bandwidth follows the usual rule, with the retained degrees of
-    freedom in place of p.
+    freedom in place of p. Gross outliers are left out: a level that lay among them would spoil the slopes.
     """
     count = weights.sum()
     share = weights / count
@@ -109,7 +109,7 @@ def fit_shrunken(
     start = _root(retained[0] * information[0]) * least_squares / scale
     problem = _Problem(
         scores=scores,
-        weights=weights,
+        weights=weights * cleaned.trust,
         baseline=(y - fitted) / scale,
         taus=taus[:, None],
         normal=normal[:, None],
