@@ -35,7 +35,11 @@ def _standardised(residuals: np.ndarray, weights: np.ndarray, levels: np.ndarray
     best = losses[(losses @ weights).argmin(axis=0), np.arange(len(levels))]
     caps = np.array([_OUTLYING * weighted_quantile(row, weights, 0.5) or np.inf for row in best])
     unit = np.minimum(best, caps[:, None]) @ weights / weights.sum()
-    return np.clip(residuals / np.where(unit > 0, unit, 1)[:, None], -_FARTHEST, _FARTHEST)
+    unit = np.where(unit > 0, unit, 1)[:, None]
+    # A far row is brought nearer for all candidates alike, which leaves the differences of their losses.
+    middle = np.median(residuals, axis=0)
+    excess = middle - np.clip(middle, -_FARTHEST / 2 * unit, _FARTHEST / 2 * unit)
+    return np.clip((residuals - excess) / unit, -_FARTHEST, _FARTHEST)
 
 
 def stacking_weights(

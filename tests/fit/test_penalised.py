@@ -164,7 +164,7 @@ def test_derivatives_match_finite_differences(x64, shape, penalty):
         total(*(value + step * change for value, change in zip(point, move, strict=True)))
         for step in (1e-5, -1e-5)
     )
-    assert slope == pytest.approx((up - down) / 2e-5, rel=1e-3)
+    assert slope == pytest.approx(float(up - down) / 2e-5, rel=1e-3)
 
 
 @pytest.mark.parametrize(
