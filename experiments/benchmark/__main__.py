@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import eqrjax as eq
-from experiments.benchmark import cases, measure
+from experiments.benchmark import cases, measure, workloads
 
 # Exact fits must agree to this share of the check loss. Samplers and smoothed fits differ by design, and
 # must agree within this many of plain quantile regression's standard errors.
@@ -25,9 +25,29 @@ _SAME_ESTIMATE = 2.0
 _TRUE_SLOPE = 5
 
 
+def _lasso_agreement(X: np.ndarray, y: np.ndarray, levels: np.ndarray, peer: measure.Timing) -> str:
+    """Compare the objectives of our exact fit, and of our path, at the penalties that the peer chose."""
+    fit = eq.penalized_qr(X, y, levels, alpha=peer.alphas, alphas=workloads.lasso_grid(X))
+    on_path = fit.path.alpha == peer.alphas[:, None]
+
+    def objective(intercept: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        residuals = y - intercept[:, None] - coef @ X.T
+        loss = (residuals * (levels[:, None] - (residuals < 0))).mean(axis=1)
+        return loss + peer.alphas * (np.abs(coef) @ X.std(axis=0, ddof=1))
+
+    theirs = objective(peer.estimates[:, 0], peer.estimates[:, 1:])
+    exact = objective(fit.intercept, fit.coef) / theirs - 1
+    path = objective(fit.path.intercept[on_path], fit.path.coef[on_path]) / theirs - 1
+    verdict = "yes" if exact.max() < _SAME_LOSS else "NO"
+    return f"{verdict}: objective {exact.min():+.1%} to {exact.max():+.1%}; path at most {path.max():+.1%}"
+
+
 def _agreement(
-    name: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray, own: np.ndarray, other: np.ndarray
+    name: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray, own: np.ndarray, peer: measure.Timing
 ) -> str:
+    other = peer.estimates
+    if name.startswith("lasso"):
+        return _lasso_agreement(X, y, levels, peer)
     if name.startswith("envelope"):
         ours, theirs = (np.square(values[: len(other), 1:] - _TRUE_SLOPE).mean() for values in (own, other))
         return f"MSE {ours:.4f} against {theirs:.4f}"
@@ -86,7 +106,7 @@ def _rows(suite: str, name: str) -> Iterator[dict[str, Any]]:
             timing = measure.in_python(find, name, contender)
         row: dict[str, Any] = {"case": name, "contender": contender, "agrees": "skipped: not installed"}
         if timing is not None:
-            row["agrees"] = _agreement(name, X, y, levels, own.estimates[case.peer_levels], timing.estimates)
+            row["agrees"] = _agreement(name, X, y, levels, own.estimates[case.peer_levels], timing)
             row["speed-up"] = timing.wall / timing.units / (own.wall / own.units)
             row |= _costs(timing, case.unit)
         yield row

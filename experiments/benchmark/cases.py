@@ -107,6 +107,16 @@ PEERS = {
         MEDIAN,
         "fit",
     ),
+    **{
+        f"lasso n={n} p={p}": Case(
+            partial(workloads.sparse_data, n, p), workloads.lasso, _in_r("conquer lasso"), THREE
+        )
+        for n, p in ((2000, 100), (200, 2000))
+    },
+    **{
+        f"auto n={n} p={p}": Case(partial(workloads.sparse_data, n, p), by_function("auto_qr"), levels=THREE)
+        for n, p in ((200, 30), (200, 2000))
+    },
 }
 
 # These chains are too short to converge. Their length is fixed, so that time shows the cost of the rows.
@@ -142,6 +152,10 @@ LARGE = {
     "reduced rank n=1e4 p=20 99 levels": Case(
         partial(regression_data, 10**4, 20), by_function("reduced_rank_qr"), levels=_PERCENTILES
     ),
+    **{
+        f"auto n={n} p={p}": Case(partial(workloads.sparse_data, n, p), by_function("auto_qr"), levels=THREE)
+        for n, p in ((100, 20_000), (100_000, 50))
+    },
 }
 SUITES = {"peers": PEERS, "scaling": SCALING, "large": LARGE}
 

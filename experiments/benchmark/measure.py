@@ -16,6 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments.benchmark.workloads import lasso_grid
+
 _MOST_REPEATS = 7
 _ENOUGH_SECONDS = 2.0
 # A first call this long is not repeated when it holds no compilation worth separating.
@@ -32,6 +34,7 @@ class Timing(NamedTuple):
     peak_mb: float
     units: float
     estimates: np.ndarray
+    alphas: np.ndarray  # the penalties that a peer chose, if any
 
 
 class _Seconds(NamedTuple):
@@ -65,7 +68,7 @@ def _timed(find: Callable[..., Any], case: str, contender: str) -> Timing | None
         if times[0].wall > too_long:
             break
     wall, cpu = np.median(times[1:] or times, axis=0)
-    return Timing(wall, cpu, times[0].wall, _peak_mb(), units, np.asarray(estimates))
+    return Timing(wall, cpu, times[0].wall, _peak_mb(), units, np.asarray(estimates), np.empty(0))
 
 
 def in_python(find: Callable[..., Any], case: str, contender: str) -> Timing | None:
@@ -81,7 +84,12 @@ def in_r(contender: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Ti
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         sets, n, p = X.shape if X.ndim == 3 else (1, *X.shape)
-        for part, values in {"X": X, "y": y, "levels": levels}.items():
+        for part, values in {
+            "X": X,
+            "y": y,
+            "levels": levels,
+            "grid": lasso_grid(X[0] if X.ndim == 3 else X),
+        }.items():
             values.astype(float).tofile(folder / part)
         script = Path(__file__).with_name("peers.R")
         command = ["Rscript", str(script), name, contender, *map(str, (sets, n, p, len(levels)))]
@@ -90,4 +98,4 @@ def in_r(contender: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Ti
             return None
         finished.check_returncode()
         estimates = np.fromfile(folder / "estimates").reshape(-1, p + 1)
-        return Timing._make([*np.fromfile(folder / "timings"), estimates])
+        return Timing._make([*np.fromfile(folder / "timings"), estimates, np.fromfile(folder / "alphas")])

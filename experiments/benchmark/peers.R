@@ -1,5 +1,5 @@
 # Usage: Rscript peers.R FOLDER CONTENDER SETS N P LEVELS
-# Reads X, y and the levels as raw doubles, and writes the estimates and the timings beside them.
+# Reads X, y, the levels and a grid of penalties as raw doubles, and writes the estimates, timings and chosen penalties beside them.
 args <- commandArgs(TRUE)
 folder <- args[1]; contender <- args[2]; size <- as.integer(args[3:6])
 sets <- size[1]; n <- size[2]; p <- size[3]
@@ -14,10 +14,17 @@ designs <- lapply(seq_len(sets), function(s) cbind(1, t(X[, , s])))
 option <- sub("^\\S+ ?", "", contender)
 units <- sets
 chains <- list()
+alphas <- numeric()
+set.seed(0)
 
 # quantreg is called at its matrix interface, which is its fastest.
 one <- function(design, y, tau) {
   if (package == "quantreg") return(suppressWarnings(rq.fit(design, y, tau, method = option)$coefficients))
+  if (option == "lasso") {
+    fit <- conquer.cv.reg(design[, -1], y, lambdaSeq = read("grid", 50), tau = tau, kfolds = 5)
+    alphas[match(tau, levels)] <<- fit$lambda.min
+    return(fit$coeff.min)
+  }
   if (package == "conquer") return(conquer(design[, -1], y, tau)$coeff)
   draws <- MCMCquantreg(y ~ design[, -1], tau = tau, burnin = 200, mcmc = 2000, seed = 1)
   chains[[length(chains) + 1]] <<- draws
@@ -37,3 +44,4 @@ if (package == "MCMCpack") {
 status <- if (file.exists("/proc/self/status")) grep("VmHWM", readLines("/proc/self/status"), value = TRUE) else NA
 writeBin(as.double(unlist(found)), file.path(folder, "estimates"))
 writeBin(c(apply(times, 2, median), times[1, 1], as.numeric(gsub("\\D", "", status)) / 1024, units), file.path(folder, "timings"))
+writeBin(alphas, file.path(folder, "alphas"))

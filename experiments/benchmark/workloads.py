@@ -32,6 +32,20 @@ def regression_data(n: int, p: int = 10, sets: int | None = None) -> tuple[np.nd
     return X, 1 + X.sum(axis=-1) + np.exp(0.2 * X[..., 0]) * rng.standard_t(5, shape)
 
 
+def sparse_data(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same, but only the first ten predictors matter."""
+    X, y = regression_data(n, p)
+    return X, y - X[:, 10:].sum(axis=1)
+
+
+def lasso_grid(X: np.ndarray) -> np.ndarray:
+    """Return 50 penalties like conquer's own: multiples of the largest score that chance is apt to give."""
+    from scipy.special import ndtri
+
+    n, p = X.shape
+    return np.linspace(0.05, 2, 50) * ndtri(1 - 0.025 / p) / (2 * np.sqrt(n))
+
+
 def envelope_data(design: Any, sets: int) -> tuple[np.ndarray, np.ndarray]:
     drawn = [designs.draw(design, index, n=200, tau=0.5) for index in range(sets)]
     return np.array([data["X"] for data in drawn]), np.array([data["y"] for data in drawn])
@@ -52,6 +66,10 @@ def by_function(name: str, by_iteration: bool = False, **options: Any) -> Callab
         return work
 
     return contender
+
+
+def lasso(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
+    return by_function("penalized_qr", alphas=lasso_grid(X))(X, y, levels)
 
 
 def directional(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Work:
