@@ -26,6 +26,11 @@ Model = Literal[
     "auto",
     "pls",
     "penalized",
+    "lasso",
+    "ridge",
+    "elastic-net",
+    "scad",
+    "mcp",
     "envelope",
     "bayes",
     "bayes-envelope",
@@ -156,7 +161,7 @@ def fit(
     sampler
         For bayes: hmc or gibbs. For bayes-envelope: collapsed or published.
     rule
-        What auto does: average, or a rule that chooses one dimension or rank.
+        What auto does: average; consistent, which seeks the true dimension or rank; or another rule.
     directions
         The number of directions.
     local

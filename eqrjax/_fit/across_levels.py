@@ -20,6 +20,8 @@ from eqrjax.core._gmm.reduced_rank import METHODS
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 # By default every rank up to this is tried, and the full one. A location–scale model has rank 2.
 _LARGEST_DEFAULT_RANK = 4
+# The rule that seeks the true rank goes on to this.
+_LARGEST_TESTED_RANK = 12
 # Levels that agree to this many digits are the same.
 _LEVEL_DIGITS = 12
 # The composite fit holds this many numbers for each row and level, and for each pair of levels.
@@ -93,13 +95,15 @@ def reduced_rank_qr(
         As in `envelope_qr`. The check-loss method is exact, and takes neither a bandwidth nor an optimiser.
     densities : (n, K) array, optional
         For ``"density_gmm"``: the density of each row's response at each of its quantiles.
-    rule : {"average", "bic_loss", "bic_gmm", "cv"}
+    rule : {"average", "consistent", "bic_loss", "bic_gmm", "cv"}
         What ``"auto"`` does. ``"average"`` takes a weighted average over ranks, always with the full one. The
-        rest choose one rank. The next two are the paper's BIC (2.11), on the check loss of each fit, and
-        (2.12), on the GMM objective. ``"cv"`` takes the smallest rank whose cross-validated check loss is
-        within one standard error of the difference from the least, and no worse than full rank's.
+        rest choose one rank. ``"consistent"`` seeks the true one: it takes the smallest whose distance from
+        the full fit is not significant at 1/(2√n). The next two are the paper's BIC (2.11), on the check
+        loss of each fit, and (2.12), on the GMM objective. ``"cv"`` takes the smallest rank whose
+        cross-validated check loss is within one standard error of the difference from the least, and no
+        worse than full rank's.
     ranks : sequence of int, optional
-        The ranks that ``"auto"`` tries: by default 1 to 4, and the full one.
+        The ranks that ``"auto"`` tries: by default 1 to 4 (to 12 for ``"consistent"``), and the full one.
 
     References
     ----------
@@ -122,8 +126,9 @@ def reduced_rank_qr(
         raise InputError("There are no predictors, so the slopes have no rank. Use qr.")
     is_auto = isinstance(rank, str) and rank == "auto"
     if is_auto:
-        candidates = selection.candidate_sizes(ranks, "ranks", 1, _LARGEST_DEFAULT_RANK, full)
-        candidates = np.union1d(candidates, [full]) if rule == "average" else candidates
+        largest = _LARGEST_TESTED_RANK if rule == "consistent" else _LARGEST_DEFAULT_RANK
+        candidates = selection.candidate_sizes(ranks, "ranks", 1, largest, full)
+        candidates = np.union1d(candidates, [full]) if rule in selection.WITH_FULL_MODEL else candidates
     else:
         candidates = np.array(
             [options.whole(rank, "rank", 1, full, ' (the fewer of predictors and levels), or "auto"')]
@@ -152,6 +157,9 @@ def reduced_rank_qr(
     if is_auto and rule == "average":
         unrestricted = smoothed_fit(data, levels, units.dtype).unrestricted()
         table, average = rank_selection.by_averaging(data, levels, candidates, fits, unrestricted)
+    elif is_auto and rule == "consistent":
+        unrestricted = smoothed_fit(data, levels, units.dtype).unrestricted()
+        table = rank_selection.by_testing(data, levels, candidates, fits, unrestricted)
     elif is_auto and rule != "cv":
         table = rank_selection.by_bic(data, levels, candidates, fits, rule)
     chosen = 0 if table is None or len(fitted_ranks) == 1 else table["chosen"].argmax()

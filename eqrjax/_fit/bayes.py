@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from eqrjax._fit import averaging, loo_selection, selection
+from eqrjax._fit import averaging, consistent, loo_selection, selection
 from eqrjax._fit.averaging import Mixture
 from eqrjax._fit.mixtures import sample_mixtures
 from eqrjax._fit.sampling import Sampling, check_data, checked_sampler, checked_schedule, result_fields
@@ -122,18 +122,19 @@ def bayes_envelope_qr(
         ``"published"`` is the paper's Algorithm 1, which has the same posterior and mixes far more slowly.
     draws, warmup : int
         By default 1,500 and 500, or 5,000 of each for the published sampler. See `bayes_qr`.
-    rule : {"average", "guarded", "2se", "1se", "best", "stack"}
+    rule : {"average", "consistent", "guarded", "2se", "1se", "best", "stack"}
         What ``"auto"`` does. ``"average"`` mixes the draws of several dimensions, always with the full one,
         and ``dim`` reports the heaviest. ``"stack"`` mixes them for the best leave-one-out density. The rest
         choose one, and can bias the slopes on real data. ``"2se"``, the paper's, takes the smallest within
         two standard errors of the best. ``"guarded"`` also keeps its elpd within 10, and within 0.05 n, of
-        the full model's.
+        the full model's. ``"consistent"`` seeks the true dimension by the tests of `envelope_qr`, which use
+        neither the prior nor ``score``.
     score : {"conditional", "joint"}
         Whether ``"auto"`` scores y given x, or the pair.
     dims : sequence of int, optional
         The dimensions that ``"auto"`` tries. By default they are 0 to 12 and p; the average and the guarded
-        rule go past 4 only where that could help. The average adds p, and for the other rules the largest
-        stands for the full model.
+        rule go past 4 only where that could help, and ``"consistent"`` goes as far as it must. That rule and
+        the average add p. For the others the largest stands for the full model.
 
     References
     ----------
@@ -152,13 +153,19 @@ def bayes_envelope_qr(
     candidates = selection.candidate_dims(dims, enveloped, rule) if fixed is None else fixed
     prior = checked_prior(prior, len(data.names), chosen, keep, fixed)
     units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
+    table = unrestricted = None
+    if fixed is None and rule == "consistent":
+        unrestricted = for_bayes(data, levels, units.dtype, None)
+        table = consistent.of_dimensions(data, units, keep, levels, candidates, unrestricted)
+        candidates = fixed = np.array([mixture.heaviest for mixture in averaging.mixtures_in(table, levels)])
 
     widths = selection.widths_for(candidates, enveloped, fixed is None)
     generator = options.generator(seed)
     sampling = Sampling(data, units, prior, chosen, keep, generator, len(levels) * schedule.chains, widths)
     sampling.check_memory(np.full(len(levels), widths[-1]) if fixed is None else fixed, schedule)
     averaged = fixed is None and rule == "average"
-    unrestricted = for_bayes(data, levels, units.dtype, None) if averaged else None
+    if averaged:
+        unrestricted = for_bayes(data, levels, units.dtype, None)
     if fixed is None:
         yardstick = None if unrestricted is None else Yardstick(data, levels, unrestricted, keep)
         table = loo_selection.choose_dimensions(
@@ -166,13 +173,12 @@ def bayes_envelope_qr(
         )
         mixtures = averaging.mixtures_in(table, levels)
     else:
-        table = None
         mixtures = [Mixture(np.array([value]), np.ones(1)) for value in fixed]
 
     found, drawn_dims = sample_mixtures(sampling, levels, mixtures, schedule, draws is None, averaged)
     result = BayesEnvelopeResult(
         _single=single,
-        _default_kind="robust" if fixed is None else None,
+        _default_kind=None if table is None else "robust",
         _keep=keep,
         _dims=np.array([mixture.heaviest for mixture in mixtures]),
         _bases=tuple(drawn.bases for drawn in found.drawn),
@@ -183,6 +189,6 @@ def bayes_envelope_qr(
     )
     if unrestricted is not None:
         result._remember(unrestricted)
-    if fixed is not None:
+    if table is None:
         result._warn_if_rejected()
     return result

@@ -6,11 +6,10 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._fit import candidates, cross_validation, selection
-from eqrjax._fit.blending import Blend, blend
+from eqrjax._fit.blending import blend
 from eqrjax._fit.wide import gather_wide
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._inference.held_out import checked_folds, is_dealt
-from eqrjax._inference.loo import total_and_error
 from eqrjax._input import options
 from eqrjax._results.blended import AutoResult, PLSResult
 from eqrjax._run.library import Library, Table
@@ -132,19 +131,6 @@ def pls_qr(
     )
 
 
-def _gain(blended: Blend, levels: np.ndarray) -> tuple[float, float] | None:
-    """Return the share of the plain fit's held-out loss that the average saves, and its standard error."""
-    if blended.plain is None:
-        return None
-    own, plain = (each.losses(levels).mean(axis=0) for each in (blended.held_out, blended.plain))
-    weights = blended.plain.weights
-    if not plain @ weights > 0:
-        return None
-    ratio = own @ weights / (plain @ weights)
-    _, error = total_and_error(own - ratio * plain, weights)
-    return float(1 - ratio), float(error / (plain @ weights))
-
-
 def auto_qr(
     X: Any,
     y: Any,
@@ -179,7 +165,7 @@ def auto_qr(
     levels, single = options.levels(tau)
     generator = options.generator(seed)
     data, keep = gather_wide(X, y, keep, weights, weight_type, missing)
-    refusal = "Cross-validation cannot weigh the candidates. {} Or give more folds."
+    refusal = "Cross-validation cannot weigh the candidates. {}"
     splits = checked_folds(data, folds, generator, refusal, list(keep))
     units = wide_units(data.X, data.y, data.row_weights, options.floating_type(dtype), standardize=True)
     library = Library(data, units, keep, levels)
@@ -199,5 +185,5 @@ def auto_qr(
         _selection=blended.selection,
         _table=table,
         _shares=blended.shares,
-        _gain=_gain(blended, levels),
+        _gain=blended.gain,
     )

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqrjax._errors import InputError
 from eqrjax._fit import cross_validation
 from eqrjax._fit.candidates import prior_weights
 from eqrjax._fit.stacking import stacking_weights
 from eqrjax._inference import held_out
 from eqrjax._inference.held_out import HeldOut
+from eqrjax._inference.loo import total_and_error
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.folds import Folds
@@ -17,6 +19,7 @@ from eqrjax._run.library import Library, Table
 # The weights are found from at most about this many residuals of candidates, which bounds time and memory.
 _MOST_RESIDUALS = 2**23
 _FEWEST_SCORED = 1000
+_FEWEST_HELD_OUT = 10
 # The candidates' estimates are held about this many times over.
 _COPIES = 3
 
@@ -27,7 +30,7 @@ class Blend(NamedTuple):
     shares: np.ndarray  # (candidates, K)
     selection: dict[str, np.ndarray]
     held_out: HeldOut  # of weights that were found without the fold itself
-    plain: HeldOut | None
+    gain: tuple[float, float] | None  # over the plain candidate, and its standard error
 
 
 def _thinned(folds: Folds, data: Dataset, most: int) -> Folds:
@@ -55,8 +58,37 @@ def _selection(
     return {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
 
 
+def _shifts(errors: HeldOut, levels: np.ndarray) -> np.ndarray:
+    return np.array([errors.smoothed_quantile(k, tau) for k, tau in enumerate(levels)])
+
+
+def _gain(
+    honest: HeldOut, plain: HeldOut, folds: Folds, levels: np.ndarray, resolution: float
+) -> tuple[float, float] | None:
+    """Return the share of the plain fit's held-out loss that the average saves, and its standard error.
+
+    Each fold's intercepts are recalibrated by the other folds.
+    """
+    weights = plain.weights
+    theirs = plain.losses(levels).mean(axis=0)
+    if len(folds.held) == 1 or not np.average(theirs, weights=weights) > resolution:
+        return None
+    fold_of = np.nonzero(folds.held)[0]
+    others = (fold_of != fold for fold in range(len(folds.held)))
+    shifts = np.array([_shifts(HeldOut(honest.residuals[:, rows], weights[rows]), levels) for rows in others])
+    own = honest._replace(residuals=honest.residuals - shifts[fold_of].T).losses(levels).mean(axis=0)
+    ratio = own @ weights / (theirs @ weights)
+    _, error = total_and_error(own - ratio * theirs, weights)
+    return float(1 - ratio), float(error / (theirs @ weights))
+
+
 def blend(library: Library, table: Table, folds: Folds) -> Blend:
     data, levels = library.data, library.levels
+    if (scored_rows := folds.scored(data).sum()) < min(_FEWEST_HELD_OUT, data.count / 3):
+        raise InputError(
+            f"folds holds out only {scored_rows:.0f} row(s), too few to weigh the candidates. "
+            f"Hold out at least {_FEWEST_HELD_OUT}."
+        )
     lassos = np.count_nonzero(table.family == "lasso")
     n, p = data.X.shape
     options.fits_in_memory(
@@ -83,8 +115,7 @@ def blend(library: Library, table: Table, folds: Folds) -> Blend:
 
     shares = shares_from(fold_of >= 0)
     by_fold = fitted.combined(shares)
-    errors = held_out.of_estimates(data, folds, by_fold)
-    shifts = np.array([errors.smoothed_quantile(k, tau) for k, tau in enumerate(levels)])
+    shifts = _shifts(held_out.of_estimates(data, folds, by_fold), levels)
     # Folds that each leave out a part of all the rows are a small bagging, which steadies a wide fit.
     used = slice(None) if folds.is_even(data) else slice(-1, None)
     estimates = by_fold[used].mean(axis=0)
@@ -96,11 +127,15 @@ def blend(library: Library, table: Table, folds: Folds) -> Blend:
         apart[fold] = fitted.combined(shares_from(fold_of != fold))[fold]
     honest = held_out.of_estimates(data, folds, apart)
     is_plain = np.repeat((table.family == "plain")[:, None], len(levels), axis=1)
+    gain = None
+    if is_plain.any():
+        plain = held_out.of_estimates(data, folds, fitted.combined(is_plain))
+        gain = _gain(honest, plain, folds, levels, library.units.resolution)
     return Blend(
         estimates=estimates,
         converged=np.asarray(fitted.has_converged(shares)[used].all(axis=0)),
         shares=shares,
         selection=_selection(table, scored, levels, shares, groups),
         held_out=honest._replace(residuals=honest.residuals - shifts[:, None]),
-        plain=held_out.of_estimates(data, folds, fitted.combined(is_plain)) if is_plain.any() else None,
+        gain=gain,
     )

@@ -4,7 +4,6 @@ import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -27,9 +26,10 @@ _FOR_ANY_DATA = "auto", "pls", "ridge", "lasso"
 
 
 def _function(model: Any) -> Callable[..., Any]:
-    function = (
-        model if callable(model) else REGRESSIONS[options.choice(model, "Each of models", list(REGRESSIONS))]
-    )
+    function = model
+    if not callable(model):
+        name = model.replace("_", "-") if isinstance(model, str) else model
+        function = REGRESSIONS[options.choice(name, "Each of models", list(REGRESSIONS))]
     try:
         inspect.signature(function).bind("X", "y", "tau", weights=None, weight_type=None, missing=None)
     except TypeError:
@@ -151,12 +151,10 @@ def compare(
     if chosen is None:
         is_plain_possible = not any(data.why_unidentified(train) for train in splits.train)
         chosen = _named(["qr", *_FOR_ANY_DATA] if is_plain_possible else _FOR_ANY_DATA)
-    refit = _Refit(X, y, data, levels, weight_type)
-    if isinstance(weights, str):
+    if isinstance(weights, str) and weights not in data.names:
         # The column no longer serves as the weights, and must not come back as a predictor of "y ~ .".
-        refit = refit._replace(
-            X=pd.DataFrame(data.X, columns=data.names), y=data.y, data=replace(data, dropped=data.dropped[:0])
-        )
+        X = f"{X} - `{weights}`"
+    refit = _Refit(X, y, data, levels, weight_type)
     errors, converged = zip(
         *(refit.held_out(name, function, splits) for name, function in chosen.items()), strict=True
     )

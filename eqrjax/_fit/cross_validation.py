@@ -14,7 +14,7 @@ from eqrjax._input.folds import Folds
 def folds_to_choose(
     argument: str, data: Dataset, folds: Any, generator: np.random.Generator, columns: Any = slice(None)
 ) -> Folds:
-    refusal = f"Cross-validation cannot choose {argument}. {{}} Or give {argument}, or more folds."
+    refusal = f"Cross-validation cannot choose {argument}. {{}} Or give {argument}."
     return checked_folds(data, folds, generator, refusal, columns)
 
 

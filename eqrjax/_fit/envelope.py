@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import InputError
-from eqrjax._fit import averaging, cross_validation, envelope_selection, selection
+from eqrjax._fit import averaging, consistent, cross_validation, envelope_selection, selection
 from eqrjax._fit.averaging import Mixture
 from eqrjax._fit.envelope_selection import RULES, Fitting
 from eqrjax._inference.diagnostics import warn_unless_converged
@@ -124,13 +124,14 @@ def envelope_qr(
         The number of subspaces to start from.
     optimizer : optax.GradientTransformation, optional
         Replaces L-BFGS for this fit. The bootstrap always uses L-BFGS.
-    rule : {"average", "guarded", "1se", "best"}
+    rule : {"average", "consistent", "guarded", "1se", "best"}
         What ``"auto"`` does. ``"average"`` takes a weighted average over dimensions, always with the full
         one, which it smooths as it does the others. The rest choose one dimension, and can bias the slopes on
-        real data. ``"1se"``, the paper's, takes the smallest dimension whose loss is within
-        one standard error of the least. ``"guarded"`` uses the much smaller standard error of the paired
-        difference. It also passes over a dimension that predicts clearly worse than the full model, or whose
-        ``misfit`` in ``selection`` is above 2.
+        real data. ``"consistent"`` seeks the true one: it takes the smallest that a test does not reject at
+        1/(2√n), and ``selection`` marks all that are plausible. ``"1se"``, the paper's, takes the smallest
+        dimension whose loss is within one standard error of the least. ``"guarded"`` uses the much smaller
+        standard error of the paired difference. It also passes over a dimension that predicts clearly worse
+        than the full model, or whose ``misfit`` in ``selection`` is above 2.
     folds : int, str, splitter or (train, test) pairs
         A number of random folds; ``"forward"`` for rows in time order; the name of a column of groups; a
         scikit-learn splitter; or pairs of row positions.
@@ -152,6 +153,12 @@ def envelope_qr(
     enveloped = len(data.names) - len(keep)
     fixed = options.dimensions(dim, len(levels), enveloped)
     candidates = selection.candidate_dims(dims, enveloped, rule) if fixed is None else fixed
+    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
+    table = None
+    if fixed is None and rule == "consistent":
+        unrestricted = smoothed_fit(data, levels, units.dtype).unrestricted()
+        table = consistent.of_dimensions(data, units, keep, levels, candidates, unrestricted)
+        candidates = fixed = np.array([mixture.heaviest for mixture in averaging.mixtures_in(table, levels)])
     widths = selection.widths_for(candidates, enveloped, fixed is None)
     width = widths[-1]
     settings = Settings(
@@ -168,7 +175,6 @@ def envelope_qr(
     own_folds = None if is_dealt(folds) else splits
     if moments == "full":
         _check_full_moments(data, keep, 1 if splits is None else splits.train.sum(axis=1).min() / data.count)
-    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize)
 
     averaged = fixed is None and rule == "average"
     smoothed = smoothed_fit(data, levels, units.dtype, settings.bandwidth) if averaged else None
@@ -177,8 +183,8 @@ def envelope_qr(
         assert splits is not None
         table = envelope_selection.compare(fitting, levels, candidates, rule, dims is None, splits)
         return _result(fitting, levels, single, averaging.mixtures_in(table, levels), table, own_folds)
-    result = _result(
-        fitting, levels, single, [Mixture(np.array([dim]), np.ones(1)) for dim in fixed], None, own_folds
-    )
-    result._warn_if_rejected()
+    mixtures = [Mixture(np.array([dim]), np.ones(1)) for dim in fixed]
+    result = _result(fitting, levels, single, mixtures, table, own_folds)
+    if table is None:
+        result._warn_if_rejected()
     return result

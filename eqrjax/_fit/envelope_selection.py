@@ -15,7 +15,7 @@ from eqrjax._input.folds import Folds
 from eqrjax._run.envelope import Fits, Settings, envelope_fits
 from eqrjax._run.units import Units
 
-RULES = ("average", "guarded", "1se", "best")
+RULES = ("average", "consistent", "guarded", "1se", "best")
 # Under the guarded rule, the cross-validated loss may exceed the full model's by this many rows' worth.
 _ALLOWED_ROWS = 4
 # It also drops a dimension whose loss in the sample exceeds the full model's by more than this many times

@@ -15,7 +15,7 @@ from eqrjax._inference.structure import Yardstick
 from eqrjax._run.chains import Schedule
 
 _STANDARD_ERRORS = {"guarded": 2, "2se": 2, "1se": 1, "best": 0}
-RULES = ("average", *_STANDARD_ERRORS, "stack")
+RULES = ("average", "consistent", *_STANDARD_ERRORS, "stack")
 # With skewed responses, two standard errors can hide a real loss. The guarded rule gives up at most this
 # much elpd to the full model for each row, which is about that share of the check loss, and this much in all.
 _ALLOWANCE_A_ROW = 0.05

@@ -10,6 +10,8 @@ from eqrjax._inference.loo import total_and_error
 from eqrjax._inference.structure import could_matter
 from eqrjax._input import options
 
+# These rules measure every size against the full one, so it is always a candidate.
+WITH_FULL_MODEL = "average", "consistent"
 # By default an envelope is tried at every dimension up to this, and at the full one.
 _LARGEST_DEFAULT_DIM = 12
 # Dimensions up to this share a narrow, fast program.
@@ -29,11 +31,12 @@ def candidate_sizes(given: Any, argument: str, least: int, largest_default: int,
 
 
 def candidate_dims(dims: Any, enveloped: int, rule: str) -> np.ndarray:
-    """An average always has the full dimension, and by default none too large to earn any weight."""
-    candidates = candidate_sizes(dims, "dims", 0, _LARGEST_DEFAULT_DIM, enveloped)
-    if rule != "average":
+    """By default every dimension may be tested, and an average has none too large to earn any weight."""
+    largest = enveloped if rule == "consistent" else _LARGEST_DEFAULT_DIM
+    candidates = candidate_sizes(dims, "dims", 0, largest, enveloped)
+    if rule not in WITH_FULL_MODEL:
         return candidates
-    if dims is None:
+    if dims is None and rule == "average":
         candidates = candidates[(candidates <= _NARROW) | could_matter(candidates, enveloped)]
     return np.union1d(candidates, [enveloped])
 
@@ -66,6 +69,16 @@ def widths_for(candidates: np.ndarray, full: int, is_auto: bool) -> tuple[int, .
     """Return the widths to compile for. A dimension is padded to the first that holds it."""
     widest = int(candidates[candidates < full].max(initial=1))
     return (_NARROW, widest) if is_auto and widest > _NARROW else (widest,)
+
+
+def warn_if_empty(table: dict[str, np.ndarray]) -> None:
+    empty = table["tau"][table["chosen"] & (table["dim"] == 0) & (table.get("weight", 1) == 1)]
+    if len(empty):
+        warn(
+            f"At tau = {listed(empty)}, dim 0 was chosen: the enveloped predictors have no clear effect. "
+            "Their slopes are zero by construction, not by evidence, as only the robust intervals show. "
+            'For better estimates, use rule="average".'
+        )
 
 
 def compare_dimensions(
@@ -104,12 +117,5 @@ def compare_dimensions(
     score(list(filter(is_unsettled, found)), candidates[~early])
     tables = [table(tau) for tau in found]
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    empty = columns["tau"][columns["chosen"] & (columns["dim"] == 0) & (columns.get("weight", 1) == 1)]
-    if len(empty):
-        warn(
-            f"At tau = {listed(empty)}, dim 0 was chosen: "
-            "the enveloped predictors did not clearly improve prediction. "
-            "Their slopes are zero by construction, not by evidence, as only the robust intervals show. "
-            'For better estimates, use rule="average".'
-        )
+    warn_if_empty(columns)
     return columns

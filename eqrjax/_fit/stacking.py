@@ -22,6 +22,8 @@ _MOST_STEPS = 200
 _LONGEST_STEP = 5.0
 _NEGLIGIBLE_LOG = -25.0
 _MOST_HALVINGS = 30
+# The most that a poor candidate's logarithm starts below its prior.
+_MOST_HANDICAP = 40.0
 # Less than this is dropped, since even a trace of a wild candidate would show.
 _LEAST_WEIGHT = 1e-5
 # The search ends when a step would gain less than this.
@@ -32,13 +34,13 @@ def _standardised(residuals: np.ndarray, weights: np.ndarray, levels: np.ndarray
     """Put each level's residuals in units of the best candidate's loss."""
     losses = residuals * (levels[:, None] - (residuals < 0))
     # Gross outliers would swell the unit, and so the caution, although no candidate can help them.
-    best = losses[(losses @ weights).argmin(axis=0), np.arange(len(levels))]
+    leader = (losses @ weights).argmin(axis=0), np.arange(len(levels))
+    best = losses[leader]
     caps = np.array([_OUTLYING * weighted_quantile(row, weights, 0.5) or np.inf for row in best])
     unit = np.minimum(best, caps[:, None]) @ weights / weights.sum()
     unit = np.where(unit > 0, unit, 1)[:, None]
     # A far row is brought nearer for all candidates alike, which leaves the differences of their losses.
-    middle = np.median(residuals, axis=0)
-    excess = middle - np.clip(middle, -_FARTHEST / 2 * unit, _FARTHEST / 2 * unit)
+    excess = residuals[leader] - np.clip(residuals[leader], -_FARTHEST / 2 * unit, _FARTHEST / 2 * unit)
     return np.clip((residuals - excess) / unit, -_FARTHEST, _FARTHEST)
 
 
@@ -53,10 +55,11 @@ def stacking_weights(
     weights = np.tile(weights, len(levels)) / len(levels)
     log_prior = np.log(prior / prior.sum())
 
+    def loss(mixed: np.ndarray) -> np.ndarray:
+        return (tilt * mixed + np.hypot(mixed, _ROUNDING_OFF) / 2) @ weights
+
     def objective(logs: np.ndarray) -> float:
-        mixed = np.exp(logs) @ flat
-        loss = weights @ (tilt * mixed + np.hypot(mixed, _ROUNDING_OFF) / 2)
-        return loss + _CAUTION * np.exp(logs) @ (logs - log_prior)
+        return loss(np.exp(logs) @ flat) + _CAUTION * np.exp(logs) @ (logs - log_prior)
 
     def newton_step(logs: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the step in the weights' logarithms, and about twice what it would gain."""
@@ -70,7 +73,10 @@ def stacking_weights(
         step = -np.linalg.solve(hessian * shares + _CAUTION * np.eye(len(shares)), gradient)
         return step, -(shares * gradient) @ step
 
-    logs = log_prior
+    # With little noise most candidates are far off, and the way from the prior to the good ones is too long.
+    alone = loss(flat)
+    handicap = np.minimum((alone - alone.min()) / _CAUTION, _MOST_HANDICAP)
+    logs = min(log_prior, log_softmax(log_prior - handicap), key=objective)
     for _ in range(_MOST_STEPS):
         step, gain = newton_step(logs)
         if gain < _TOLERANCE:

@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +24,37 @@ _COUNT_DECIMALS = 9
 _BLUR = 3.0
 # It is sought within about this many of those sds of the plain quantile.
 _REACH = 6.0
+# It stays between the plain quantiles this many standard errors of the level away, so as not to blur ties.
+_MOST_ERRORS = 1.5
 _ROUNDING = 1e-12
+# A response is heavily tied at a value that holds this share of the rows, and more than this many.
+_TIED_SHARE = 0.02
+_TIED_ROWS = 2
+# A band takes in such a value if that lengthens it by at most this share.
+_SNAP = 0.1
 
 
 def is_dealt(folds: Any) -> bool:
     """Whether ``folds`` is a number, and so leaves the choice of rows to us."""
     return isinstance(folds, numbers.Number) or getattr(folds, "shape", None) == ()
+
+
+def _with_full_rank(folds: Folds, X: np.ndarray) -> Folds:
+    """Give each fold's training set the fewest held-out rows that it needs to tell the columns apart."""
+    from scipy.linalg import qr
+
+    weights = folds.train[0] + folds.held[0]
+    design = np.column_stack([np.ones(len(X)), X - X.mean(axis=0)])
+    white = np.linalg.qr(design * np.sqrt(weights)[:, None]).Q
+    held = folds.held.copy()
+    for fold, train in zip(held, folds.train, strict=True):
+        rows = np.flatnonzero((fold > 0) & (train == 0))
+        if len(rows) and np.count_nonzero(train) > design.shape[1]:
+            left, values, _ = np.linalg.svd(white[rows], full_matrices=False)
+            missing = left[:, values > _FULL_LEVERAGE]
+            if missing.size:
+                fold[rows[qr(missing.T, pivoting=True)[2][: missing.shape[1]]]] = 0
+    return Folds(weights - held, held)
 
 
 def checked_folds(
@@ -38,7 +63,7 @@ def checked_folds(
     """Return folds in whose training rows these columns have full rank. ``refusal`` has a place for a cause.
 
     Where we deal the rows, one that alone determines a coefficient, such as the only member of a category,
-    is never held out.
+    is never held out. If no deal serves, as with many categories of two, the last keeps a few more rows.
     """
     weights = data.row_weights
 
@@ -50,13 +75,17 @@ def checked_folds(
         held = fold_weights(weights, data.y, count, generator) * (leverage < _FULL_LEVERAGE)
         return Folds(weights - held, held)
 
-    for _ in range(_DEALS if is_dealt(folds) else 1):
-        found = deal() if is_dealt(folds) else given_folds(data, folds, generator)
+    def attempts() -> Iterator[Folds]:
+        for _ in range(_DEALS):
+            yield (dealt := deal())
+        yield _with_full_rank(dealt, data.X[:, columns])
+
+    for found in attempts() if is_dealt(folds) else [given_folds(data, folds, generator)]:
         causes = (data.why_unidentified(train, columns, " in a training fold") for train in found.train)
         cause = next(filter(None, causes), None)
         if cause is None:
             return found
-    raise InputError(refusal.format(cause))
+    raise InputError(refusal.format(cause) + (" More folds may also help." if is_dealt(folds) else ""))
 
 
 class HeldOut(NamedTuple):
@@ -109,7 +138,13 @@ class HeldOut(NamedTuple):
         reach = _REACH + abs(ndtri(tau))
         if excess(-reach) * excess(reach) > 0:
             return self.quantile(k, tau)
-        return float(start + bandwidth * brentq(excess, -reach, reach))
+        smoothed = start + bandwidth * brentq(excess, -reach, reach)
+        margin = _MOST_ERRORS * np.sqrt(tau * (1 - tau) / count)
+        if tau - margin > 0:
+            smoothed = max(smoothed, weighted_quantile(residuals, self.weights, tau - margin))
+        if tau + margin < 1:
+            smoothed = min(smoothed, weighted_quantile(residuals, self.weights, tau + margin))
+        return float(smoothed)
 
     def band(self, levels: np.ndarray, coverage: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the two levels nearest a central band's edges, and the shift that calibrates each."""
@@ -123,6 +158,21 @@ class HeldOut(NamedTuple):
         edges = np.array([tail, 1 - tail])
         nearest = np.abs(levels - edges[:, None]).argmin(axis=1)
         return nearest, np.array([self.quantile(k, tau) for k, tau in zip(nearest, edges, strict=True)])
+
+
+def with_near_ties(band: np.ndarray, data: Dataset) -> np.ndarray:
+    """Widen an (n, 2) band to any heavily tied response that it just misses.
+
+    An edge that should lie on such a value is on either side of it by chance, and all its rows with it.
+    """
+    values, codes = np.unique(data.y, return_inverse=True)
+    shares = np.bincount(codes, data.row_weights) / data.count
+    tied = values[(shares >= _TIED_SHARE) & (np.bincount(codes, data.observations) > _TIED_ROWS)]
+    fences = np.concatenate([[-np.inf], tied, [np.inf]])
+    below = fences[np.searchsorted(tied, band[:, 0], "right")]
+    above = fences[np.searchsorted(tied, band[:, 1], "left") + 1]
+    nearest = np.column_stack([below, above])
+    return np.where(np.abs(nearest - band) <= _SNAP * np.diff(band), nearest, band)
 
 
 def held_out(data: Dataset, folds: Folds, predict: Callable[[int, np.ndarray], np.ndarray]) -> HeldOut:

@@ -35,6 +35,12 @@ class Distance(NamedTuple):
         """The structured fit's error of prediction less the full model's, as Mallows' Cp estimates it."""
         return self.statistic - 2 * self.df
 
+    def p_values(self, unevenness: np.ndarray | float) -> np.ndarray:
+        """Refer the statistic to the scaled χ² that has its mean, and this many times its variance."""
+        from scipy.special import chdtrc
+
+        return np.where(self.df > 0, chdtrc(self.df / unevenness, self.statistic / unevenness), 1)
+
 
 class Yardstick:
     """Measures a change of the slopes by how it moves the fitted quantiles, against their sampling error."""
@@ -112,13 +118,9 @@ def could_matter(dims: np.ndarray, full: int) -> np.ndarray:
 
 def warn_if_rejected(distance: Distance, yardstick: Yardstick, what: str, remedy: str) -> None:
     """Warn if the data reject a structure. The distance is one for each level, or one for them all."""
-    from scipy.special import chdtrc
-
     by_level = len(distance.df) == len(yardstick.levels)
     unevenness = yardstick.unevenness if by_level else yardstick.unevenness.mean()
-    tested = distance.df > 0
-    p_values = np.where(tested, chdtrc(distance.df / unevenness, distance.statistic / unevenness), 1)
-    p_values *= max(tested.sum(), 1)
+    p_values = distance.p_values(unevenness) * max(np.count_nonzero(distance.df > 0), 1)
     rejected = p_values < _SIGNIFICANCE
     if rejected.any():
         where = f" at tau = {listed(yardstick.levels[rejected])}" if by_level else ""

@@ -37,7 +37,7 @@ def size(n: int, p: int) -> None:
 
 def wide_size(n: int, p: int) -> None:
     if p == 0:
-        raise InputError("There are no predictors to shrink. Use qr.")
+        raise InputError("There are no predictors to shrink or to compare models on. Fit qr alone.")
     if min(n, p) > MOST_RANK or n * (p + 1) > MOST_CELLS:
         raise InputError(
             f"The design has {n:,} rows and {p:,} predictors. The fewer of the two may be {MOST_RANK:,}, "

@@ -61,13 +61,12 @@ def _from_pairs(pairs: Iterable[Any], count: int) -> np.ndarray:
 
 def _from_splitter(splitter: Any, X: np.ndarray, y: np.ndarray) -> np.ndarray:
     try:
-        pairs = list(splitter.split(X, y))
+        return _from_pairs(splitter.split(X, y), len(y))
     except (ValueError, TypeError) as error:
         raise InputError(
-            f"The splitter in folds failed: {error} If it needs groups, "
-            "pass folds=list(splitter.split(X, y, groups)), or the name of their column."
+            f"The splitter in folds failed: {error} It sees only the rows that are fitted, and no groups. "
+            "Pass folds=list(splitter.split(X, y, groups)), or the name of the groups' column."
         ) from error
-    return _from_pairs(pairs, len(y))
 
 
 def _forward(count: int) -> np.ndarray:

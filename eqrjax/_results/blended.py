@@ -123,8 +123,8 @@ class AutoResult(_Blended):
     def gain(self) -> float | None:
         """The share of `eqrjax.qr`'s check loss that this fit saves on held-out rows.
 
-        It is None if a fold has too few rows for `qr`. With few rows to spare it is too high, since `qr`
-        suffers the more from each fold's missing rows.
+        It is None if there is only one fold, if a fold has too few rows for `qr`, or if `qr` fits perfectly.
+        With few rows to spare it is too high, since `qr` suffers the more from each fold's missing rows.
         """
         return None if self._gain is None else self._gain[0]
 

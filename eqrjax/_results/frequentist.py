@@ -151,7 +151,7 @@ class FrequentistResult(Resampled, Compared):
     def _cross_validated(self, folds: Any, seed: Any) -> HeldOut:
         data = self._data
         if not isinstance(folds, Folds):
-            refusal = "Cross-validation cannot calibrate a band. {} Or give more folds."
+            refusal = "Cross-validation cannot calibrate a band. {}"
             folds = held_out.checked_folds(data, folds, options.generator(seed), refusal, self._unpenalised)
         estimates, converged = self._refit_structure(folds.train)
         if not np.isfinite(estimates).all():
@@ -175,7 +175,7 @@ class FrequentistResult(Resampled, Compared):
         Each edge is the fitted quantile whose level is nearest its own, moved so that the right share of
         held-out rows lies beyond it. So fit the levels (1 ± coverage)/2 for a band that widens with the
         spread; a single level gives a band of one width. The coverage is an average over new rows that are
-        like the fitted ones, and need not hold at each x.
+        like the fitted ones, and need not hold at each x. With a discrete response it is often higher.
 
         Parameters
         ----------
@@ -191,7 +191,7 @@ class FrequentistResult(Resampled, Compared):
         quantiles = self._quantiles(X)
         calibration = self._calibration if folds is None else self._cross_validated(folds, seed)
         nearest, shifts = calibration.band(self._levels, coverage)
-        return np.sort(quantiles[:, nearest] + shifts, axis=1)
+        return held_out.with_near_ties(np.sort(quantiles[:, nearest] + shifts, axis=1), self._data)
 
     def _of_replicates(self) -> Covariance:
         assert self._replicates is not None

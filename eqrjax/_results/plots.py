@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#7F7F7F"
 _PANEL_INCHES = 3.0, 2.3
+# A smaller p-value is drawn at this.
+_LEAST_P_VALUE = 1e-6
 
 
 class _Figure(Figure):
@@ -102,6 +104,24 @@ def weights(table: Any, size: str) -> Figure:
         labels = [*map(str, rows[size].iloc[:-1]), f"{rows[size].iloc[-1]}\n(full)"]
         panel.bar(labels, rows["weight"], color=[ORANGE if chosen else BLUE for chosen in rows["chosen"]])
         panel.set(title="" if tau is None else f"τ = {tau:g}", xlabel=size, ylabel="weight", ylim=(0, 1))
+    return figure
+
+
+def p_values(table: Any, size: str) -> Figure:
+    """Plot the test that each size is large enough, with the rule's limit and the plausible sizes."""
+    groups = by_level(table)
+    figure, axes = panels(len(groups))
+    for panel, (tau, rows) in zip(axes, groups, strict=True):
+        places = np.arange(len(rows))
+        shown = rows["p_value"].clip(lower=_LEAST_P_VALUE).to_numpy()
+        plausible = places[rows["plausible"]]
+        panel.axvspan(plausible[0] - 0.4, plausible[-1] + 0.4, color=BLUE, alpha=0.15, label="Plausible")
+        panel.axhline(rows["significance"].iloc[0], color=GREY, linestyle="--", label="Rejected below this")
+        panel.semilogy(places, shown, "o-", color=BLUE, markersize=3, linewidth=1)
+        panel.plot(places[rows["chosen"]], shown[rows["chosen"]], "o", color=ORANGE, label="Chosen")
+        panel.set_xticks(places, rows[size])
+        panel.set(title="" if tau is None else f"τ = {tau:g}", xlabel=size, ylabel="p-value")
+    add_legend(figure, axes[0])
     return figure
 
 

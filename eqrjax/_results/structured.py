@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,10 @@ class Selected(Structured):
 
         For an average, ``weight`` is each candidate's share, and ``chosen`` marks the heaviest. ``distance``
         says how far a candidate's slopes are from the full model's: about ``df`` if its size is enough.
+
+        For ``rule="consistent"``, ``p_value`` tests that a size is enough, and the first above
+        ``significance`` is chosen. ``plausible`` marks the sizes from the choice at a tenth of that
+        significance to the choice at ten times it.
         """
         import pandas as pd
 
@@ -71,7 +75,20 @@ class Selected(Structured):
     def _is_robust(self, kind: str) -> bool:
         return kind == "robust" or (kind == "bootstrap" and self._averaged)
 
+    def _plausible_sizes(self) -> str:
+        """Return each level's range of plausible sizes, or one range if they agree."""
+        table: Any = self.selection
+        plausible = table[table["plausible"]]
+        groups = [rows["dim"] for _, rows in plausible.groupby("tau", sort=False)] if "dim" in table else None
+        spans = [
+            "–".join(map(str, dict.fromkeys([sizes.min(), sizes.max()])))
+            for sizes in groups or [plausible["rank"]]
+        ]
+        return ", ".join(spans[:1] if len(set(spans)) == 1 else spans)
+
     def _size_line(self, what: str, size: str, full: int) -> str:
+        if self._selection is not None and "plausible" in self._selection:
+            return f"{what.capitalize()} {size} of {full} (chosen; plausible: {self._plausible_sizes()})"
         if not self._averaged or self._selection is None:
             how = "" if self._selection is None else " (chosen)"
             return f"{what.capitalize()} {size} of {full}{how}"
@@ -80,7 +97,7 @@ class Selected(Structured):
         return f"Average over {what}s; the heaviest is {size} of {full}, with weight {weights}"
 
     def plot_selection(self) -> "Figure":
-        """Plot each candidate's distance from the best one, and mark the choice or the weights."""
+        """Plot each candidate's weight, p-value or distance from the best one, and mark the choice."""
         from eqrjax._results import plots
 
         table = self.selection
@@ -91,6 +108,8 @@ class Selected(Structured):
         size = "dim" if "dim" in table else "rank"
         if self._averaged:
             return plots.weights(table, size)
+        if "plausible" in table:
+            return plots.p_values(table, size)
         if "bic" in table:
             table = table.assign(bic_diff=table["bic"] - table["bic"].min(), se_diff=0.0)
         score = next(name for name in ("elpd", "loss", "bic") if name in table)

@@ -24,15 +24,26 @@ SETS = (
     *("aquatox", "cookie", "eyedata", "fredqd", "glucose", "mice", "pac", "riboflavin"),
 )
 _TEST_ROWS = 2000
+# A column is dependent if the earlier ones leave less than this share of its sd.
+_DEPENDENT = 1e-9
 
 
 def _ours(function: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     return lambda X, y: estimates_of(function(X, y, LEVELS))
 
 
+def _plain(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Fit `eq.qr` without any column that the earlier ones determine in these rows."""
+    remainders = np.abs(np.diag(np.linalg.qr((X - X.mean(axis=0)) / X.std(axis=0), "r")))
+    is_used = remainders > _DEPENDENT * np.sqrt(len(y))
+    estimates = np.zeros((len(LEVELS), 1 + X.shape[1]))
+    estimates[:, np.append(True, is_used)] = estimates_of(eq.qr(X[:, is_used], y, LEVELS))
+    return estimates
+
+
 # Each returns (K, 1 + p) estimates.
 MODELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    "qr": _ours(eq.qr),
+    "qr": _plain,
     "auto": _ours(eq.auto_qr),
     "pls": _ours(eq.pls_qr),
     "ridge": _ours(partial(eq.penalized_qr, penalty="ridge")),

@@ -9,6 +9,8 @@ from scipy import optimize, special
 
 import eqrjax as eq
 from eqrjax._fit import stacking
+from eqrjax._inference.held_out import checked_folds
+from eqrjax._input.dataset import gather
 from tests.support import LEVELS, loss, simulate, wide
 
 X, Y = simulate()
@@ -64,7 +66,11 @@ def test_the_gain_is_against_plain_fits_of_the_same_folds():
     fit = eq.auto_qr(X, Y, (0.33, 0.71), folds=PAIRS)
     table = eq.compare(X, Y, (0.33, 0.71), models=["qr"], folds=PAIRS)
     own = fit._held_out.losses(fit.tau).mean()
-    assert fit.gain == pytest.approx(1 - own / table.loc["qr", "loss"], abs=1e-5)
+    # The gain also charges for the noise of recalibrating, which those residuals leave out.
+    assert 0 < 1 - own / table.loc["qr", "loss"] - fit.gain < 0.03
+    assert eq.auto_qr(X, Y, (0.33, 0.71), folds=PAIRS[:1]).gain is None
+    with pytest.raises(eq.InputError, match="holds out only 2"):
+        eq.auto_qr(X, Y, (0.33, 0.71), folds=[(ROWS[2:], ROWS[:2])])
     assert 0 < fit.gain_se < 0.1
     assert list(fit.weights.index) == ["envelope", "ridge", "lasso", "plain"]
     assert fit.weights.sum() == pytest.approx(1)
@@ -119,6 +125,46 @@ def test_rows_without_weight_and_the_scale_of_sampling_weights_change_nothing(na
 @pytest.mark.parametrize("y", [np.full(len(Y), 3.0), X @ [1, 2, 0, -1.0]], ids=["constant", "exact"])
 def test_a_response_without_noise_is_fitted(name, y):
     np.testing.assert_allclose(MODELS[name](X, y, LEVELS).predict(), np.c_[y, y], atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["auto", "pls"])
+@pytest.mark.parametrize("noise", [1e-4, 0])
+def test_with_little_noise_the_slopes_are_as_precise(name, noise):
+    X = np.random.default_rng(1).normal(size=(len(Y), 5))
+    fit = MODELS[name](X[:, :4], X[:, 0] + 2 * X[:, 1] + noise * X[:, 4], LEVELS)
+    np.testing.assert_allclose(fit.coef, [[1, 2, 0, 0]] * 2, atol=noise + 1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"dim": 4}])
+def test_a_small_group_with_a_large_effect_is_not_taken_for_outliers(options):
+    group = ROWS % 20 == 0
+    fit = eq.pls_qr(np.c_[group, X[:, 1:]], Y + 1000 * group, LEVELS, **options)
+    np.testing.assert_allclose(fit.coef[:, 0], 1000, atol=10)
+
+
+def test_a_response_that_is_mostly_zero_keeps_its_quantiles():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(len(Y), 4))
+    y = (ROWS % 4 == 0) * (1 + 20 * X[:, 0] + 0.3 * rng.normal(size=len(Y)))
+    fit = eq.auto_qr(X, y, (0.1, 0.9))
+    assert np.abs(fit.predict()[:, 0]).mean() < 0.3
+    assert fit.coef[1, 0] == pytest.approx(20, abs=5)
+
+
+def test_a_band_takes_in_the_ties_at_its_edges():
+    new_X, new_y = simulate(99, 2000)
+    cut = np.quantile(Y, 0.7)
+    for seed in range(4):
+        lower, upper = eq.pls_qr(X, 1.0 * (cut < Y), (0.1, 0.9), seed=seed).predict_interval(new_X).T
+        assert ((lower <= (new_y > cut)) & ((new_y > cut) <= upper)).mean() > 0.7
+
+
+def test_many_categories_of_two_rows_can_be_cross_validated():
+    frame = pd.DataFrame({"y": Y, "a": X[:, 0], "pair": np.where(ROWS < 80, ROWS // 2, -1)})
+    data = gather("y ~ a + C(pair)", frame)
+    folds = checked_folds(data, 3, np.random.default_rng(0), "{}")
+    assert all(np.linalg.matrix_rank(data.design[train > 0]) == 42 for train in folds.train)
+    assert folds.held.sum() > len(Y) - 30
 
 
 @pytest.mark.slow

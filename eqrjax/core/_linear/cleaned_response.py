@@ -4,6 +4,7 @@ A ridge regression predicts each row from the others, and the row's residual is 
 sample would not do, since with as many predictors as rows they all vanish.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ _CLIPPED_VARIANCE = 0.9205369256363231
 # A row is half trusted at this many scales, and trust falls as the next power of its distance.
 _GROSS = 12.0
 _STEEPNESS = 10
-# At first the response itself is clipped, at this many median deviations from its median.
+# In one start the response itself is clipped, at this many median deviations from its median.
 _FIRST_CLIP = 6.0
 # Each round about halves what outliers add to the variance. A fixed number keeps the result differentiable.
 _ROUNDS = 16
@@ -59,13 +60,28 @@ class Cleaned(NamedTuple):
         return jnp.stack([response, jnp.zeros_like(response)])
 
 
-def _without_predictors(y: Array, weights: Array) -> Cleaned:
+class _Starts(NamedTuple):
+    """Each round moves the scale by only so much, so the start must suit the data."""
+
+    clipped: Cleaned  # for gross outliers
+    whole: Cleaned  # for a few rows that are far out, but that the predictors explain
+    least_scale: Array
+
+
+def _starts(y: Array, weights: Array) -> _Starts:
     middle, deviation = middle_and_deviation(y, weights)
     reach = _FIRST_CLIP * deviation
-    return Cleaned(jnp.full_like(y, middle), jnp.clip(y - middle, -reach, reach), deviation, jnp.ones_like(y))
+    whole = Cleaned(jnp.full_like(y, middle), y - middle, jnp.abs(y - middle).max() + reach, jnp.ones_like(y))
+    clipped = whole._replace(residual=jnp.clip(y - middle, -reach, reach), scale=deviation)
+    # Where most responses are equal, the scale would otherwise vanish, and make outliers of all the others.
+    untied = weights @ (y != middle) / weights.sum()
+    least = jnp.sqrt(jnp.finfo(y.dtype).eps) + jnp.where(untied < 0.5, untied, 0)
+    return _Starts(clipped, whole, least * deviation)
 
 
-def _clean(columns: Array, shrinkage: Array, y: Array, weights: Array, first: Cleaned) -> Cleaned:
+def _clean(
+    columns: Array, shrinkage: Array, y: Array, weights: Array, first: Cleaned, least_scale: Array
+) -> Cleaned:
     """Clip the residuals of the smoother C diag(shrinkage) Cᵀ W, and find their scale by Huber's rule."""
     share = weights / weights.sum()
     rounding = jnp.sqrt(jnp.finfo(y.dtype).eps)
@@ -81,35 +97,41 @@ def _clean(columns: Array, shrinkage: Array, y: Array, weights: Array, first: Cl
         whole = (y - left_out) / typical
         standard = jnp.clip(whole, -_CLIP * state.scale, _CLIP * state.scale)
         distance = jnp.minimum(jnp.abs(whole) / (_GROSS * state.scale), _GROSS)
-        variance = share @ jnp.square(standard) / _CLIPPED_VARIANCE + jnp.square(rounding * first.scale)
+        variance = share @ jnp.square(standard) / _CLIPPED_VARIANCE + jnp.square(least_scale)
         return Cleaned(left_out, standard * typical, jnp.sqrt(variance), 1 / (1 + distance**_STEEPNESS))
 
     return lax.fori_loop(0, _ROUNDS, clip_again, first)
 
 
-def _best_penalty(
-    data: Partialled, rotated: Array, variance: Array, y: Array, weights: Array, first: Cleaned
-) -> Array:
-    """Return the one of `_PENALTIES` that leaves the least scale."""
+def _best_search(
+    data: Partialled, rotated: Array, variance: Array, y: Array, weights: Array, starts: _Starts
+) -> tuple[Array, Array]:
+    """Return the one of `_PENALTIES` that leaves the least scale, and whether it does so from the whole y."""
     columns = jnp.concatenate([data.fixed.scores, rotated], axis=1)
     ones = jnp.ones_like(data.fixed.variance)
     penalties = jnp.asarray(_PENALTIES[np.finfo(y.dtype).eps ** 0.75 < _PENALTIES], y.dtype)
 
-    def scale_at(penalty: Array) -> Array:
+    def scale_at(first: Cleaned, penalty: Array) -> Array:
         shrinkage = 1 / (variance + penalty * data.total_variance + data.least_variance)
-        scale = _clean(columns, jnp.concatenate([ones, shrinkage]), y, weights, first).scale
+        scale = _clean(
+            columns, jnp.concatenate([ones, shrinkage]), y, weights, first, starts.least_scale
+        ).scale
         is_allowed = len(ones) + variance @ shrinkage <= _MOST_FREEDOM * weights.sum()
         return jnp.where(is_allowed & jnp.isfinite(scale), scale, jnp.inf)
 
-    return penalties[jnp.argmin(jax.vmap(scale_at)(penalties))]
+    both = jax.tree.map(lambda *values: jnp.stack(values), starts.clipped, starts.whole)
+    scales = jax.vmap(jax.vmap(scale_at, (None, 0)), (0, None))(both, penalties)
+    start, index = jnp.divmod(jnp.argmin(scales), len(penalties))
+    return penalties[index], start == 1
 
 
 def cleaned_response(data: Partialled, axes: linalg.Spectrum, y: Array, weights: Array) -> Cleaned:
-    first = _without_predictors(y, weights)
+    starts = _starts(y, weights)
     rotated = data.rest @ axes.vectors
-    penalty = _best_penalty(*lax.stop_gradient((data, rotated, axes.values, y, weights, first)))
+    penalty, from_whole = _best_search(*lax.stop_gradient((data, rotated, axes.values, y, weights, starts)))
+    first = jax.tree.map(partial(jnp.where, from_whole), starts.whole, starts.clipped)
     # The axes have no derivative, so the chosen smoother is built again without taking them as exact.
     ridge = (penalty * data.total_variance + data.least_variance) * jnp.eye(rotated.shape[1], dtype=y.dtype)
     root = linalg.inverse_cholesky(gram(rotated, data.share) + ridge)
     columns = jnp.concatenate([data.fixed.scores, rotated @ root.T], axis=1)
-    return _clean(columns, jnp.ones_like(columns[0]), y, weights, first)
+    return _clean(columns, jnp.ones_like(columns[0]), y, weights, first, starts.least_scale)
