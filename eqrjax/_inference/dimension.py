@@ -103,7 +103,7 @@ class DimensionTests:
         return at
 
     def _widened(self, extended: list[_Subspace], krylov: np.ndarray) -> _Subspace:
-        """Search from the best of these, from S's eigenvectors, and from partial least squares' directions."""
+        """Search from the best of these, from S's eigenvectors, and from partial least squares."""
         best = min(extended, key=attrgetter("misfit"))
         dim = len(best.eta)
         axes = np.linalg.svd(self._root).Vh.T

@@ -9,6 +9,7 @@ from typing import Any
 import eqrjax as eq
 from experiments.evidence import (
     bayes,
+    differences,
     directional,
     envelope,
     exactness,
@@ -17,6 +18,7 @@ from experiments.evidence import (
     population,
     prediction,
     reduced_rank,
+    true_size,
 )
 
 MEASUREMENTS: dict[str, Any] = {
@@ -42,6 +44,10 @@ MEASUREMENTS: dict[str, Any] = {
     "rank-coverage": reduced_rank.coverage,
     "rank-prediction": reduced_rank.prediction,
     "directional-coverage": directional.coverage,
+    "true-size": true_size.hit_rates,
+    "lee-subspaces": differences.lee_subspaces,
+    "lian-densities": differences.lian_densities,
+    "guggisberg-chains": differences.guggisberg_chains,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -50,7 +56,7 @@ parser.add_argument("--replications", type=int, default=200)
 parser.add_argument("--data", type=Path, help="the folder of the data sets that are not bundled")
 parser.add_argument("--models", nargs="+", help="for the measurements that take several: which to run")
 parser.add_argument("--populations", nargs="+", help="for the two trials: which files to use")
-parser.add_argument("--designs", nargs="+", help="for the gain: which designs to run")
+parser.add_argument("--designs", nargs="+", help="for the gain and the true size: which designs to run")
 arguments = parser.parse_args()
 # Each table counts its unconverged fits.
 warnings.simplefilter("ignore", eq.EqrjaxWarning)

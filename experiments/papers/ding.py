@@ -44,10 +44,10 @@ def _at_levels(_: jax.Array, data: dict[str, Any], dim: int) -> eq.core.Envelope
     return jax.vmap(lambda tau: eq.core.envelope_qr(data["X"], data["y"], tau, dim=dim))(jnp.asarray(_LEVELS))
 
 
-def _selected(key: jax.Array, data: dict[str, Any]) -> study.Estimate:
-    """Return the slopes under the paper's rule, with the chosen dimension as one more term."""
+def _selected(key: jax.Array, data: dict[str, Any], rule: str) -> study.Estimate:
+    """Return the slopes under a rule, with the chosen dimension as one more term."""
     fit = eq.envelope_qr(
-        data["X"], data["y"], _LEVELS, standardize=False, rule="1se", dims=[1, 2, 3, 4, 10], seed=key
+        data["X"], data["y"], _LEVELS, standardize=False, rule=rule, dims=[1, 2, 3, 4, 10], seed=key
     )
     return study.Estimate(
         np.column_stack([fit.coef, fit.dim]),
@@ -90,12 +90,14 @@ def _measures(errors: dict[str, np.ndarray], statistics: dict[int, np.ndarray]) 
     return row
 
 
-def simulation(context: Context, sizes: Sequence[int], replications: int, resamples: int) -> Products:
+def simulation(
+    context: Context, sizes: Sequence[int], replications: int, resamples: int, rule: str
+) -> Products:
     """Figures 1 to 6, for the first slope, and Table 1. Dimensions 1 to 4 and 10 are tried."""
     estimators = {
         "qr": partial(_at_levels, dim=_PREDICTORS),
         "true_dim": partial(_at_levels, dim=_TRUE_DIM),
-        "selected": study.OnHost(_selected),
+        "selected": study.OnHost(partial(_selected, rule=rule)),
     }
     found = study.replicate(
         _generate, estimators, {"n": sizes}, replications=replications, folder=context.chunks
@@ -138,11 +140,13 @@ def real(
     levels: Sequence[float],
     paper_dims: Sequence[int],
     resamples: int,
+    rule: str,
+    kind: str,
     keep: Sequence[str] = (),
 ) -> Products:
     """Baseball and Boston: plain quantile regression's bootstrap sds over the envelope's."""
     X, y = real_data.load(name, context.data)
-    chosen = eq.envelope_qr(X, y, levels, keep=keep, rule="1se")
+    chosen = eq.envelope_qr(X, y, levels, keep=keep, rule=rule)
     plain = eq.qr(X, y, levels).bootstrap(resamples).replicates
     rows = []
     for source, fit in ("chosen", chosen), ("paper", eq.envelope_qr(X, y, levels, keep=keep, dim=paper_dims)):
@@ -155,9 +159,9 @@ def real(
             row |= compared("sd_ratio", plain[:count, k, 1:], reduced[:count, k, 1:], sd)
             # The sandwich sees only the minimum that was found, where a resample can move to another.
             row |= measured(
-                "local_ratio_mean", partial(_mean_sd_ratio, se=fit.std_errors("sandwich")[k]), plain[:, k, 1:]
+                "local_ratio_mean", partial(_mean_sd_ratio, se=fit.std_errors(kind)[k]), plain[:, k, 1:]
             )
             rows.append(row)
     yield "sd_ratios", pd.DataFrame(rows)
-    yield "estimates", chosen.summary()
+    yield "estimates", chosen.summary(kind=kind)
     yield "selection", chosen.plot_selection()

@@ -18,7 +18,13 @@ from experiments.papers.context import Context, Products
 
 __all__ = ["simulation", "star"]
 
-_PAPERS_PRIOR = eq.Prior(intercept_sd=1000**0.5, coef_cov=1000.0)
+# The paper fixes σ at 1, and runs one chain under this prior.
+PAPERS_MODEL: dict[str, Any] = {
+    "method": "bayes",
+    "prior": eq.Prior(intercept_sd=1000**0.5, coef_cov=1000.0),
+    "scale": 1.0,
+    "chains": 1,
+}
 _YEARS = (1, 10, 20)
 _TUBES: dict[str, tuple[str, dict[str, Any]]] = {
     "linear": ("experience", {}),
@@ -32,34 +38,28 @@ def _generate(key: jax.Array, n: int, process: int) -> dict[str, Any]:
     return designs.guggisberg(key, n, process) | {"truth": designs.guggisberg_truth(process)}
 
 
-def _fit(key: jax.Array, data: dict[str, Any], draws: int) -> study.Estimate:
-    """Return (α, β_y, β_x) under the paper's own model: σ = 1, its prior, one chain, and its sandwich.
+def _fit(key: jax.Array, data: dict[str, Any], draws: int, kind: str) -> study.Estimate:
+    """Return (α, β_y, β_x) under the paper's own model.
 
     As in the paper, every chain counts, whatever its diagnostics.
     """
-    options: dict[str, Any] = {
-        "method": "bayes",
-        "prior": _PAPERS_PRIOR,
-        "scale": 1.0,
-        "chains": 1,
-        "draws": draws,
-        "seed": key,
-    }
-    fit = eq.directional_qr(data["Y"], data["X"], directions=GUGGISBERG_DIRECTIONS, **options)
+    fit = eq.directional_qr(
+        data["Y"], data["X"], directions=GUGGISBERG_DIRECTIONS, draws=draws, seed=key, **PAPERS_MODEL
+    )
     values = np.column_stack([fit.intercept, -(fit.normal * GUGGISBERG_COMPLEMENTS).sum(axis=1), fit.coef])
-    variances = np.diagonal(fit.cov("sandwich"), axis1=1, axis2=2)
+    variances = np.diagonal(fit.cov(kind), axis1=1, axis2=2)
     variances = np.column_stack([variances[:, 0], variances[:, 1:3].sum(axis=1), variances[:, 3:]])
     return study.Estimate(values, np.sqrt(variances))
 
 
 def simulation(
-    context: Context, processes: Sequence[int], sizes: Sequence[int], replications: int, draws: int
+    context: Context, processes: Sequence[int], sizes: Sequence[int], replications: int, draws: int, kind: str
 ) -> Products:
     """Tables 1 to 5."""
     grid = {"process": processes, "n": sizes}
     table = study.run(
         _generate,
-        {"bayes": study.OnHost(partial(_fit, draws=draws))},
+        {"bayes": study.OnHost(partial(_fit, draws=draws, kind=kind))},
         grid,
         replications=replications,
         folder=context.chunks,

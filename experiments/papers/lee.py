@@ -69,8 +69,8 @@ def _gmm(_: jax.Array, data: dict[str, Any], dim: int) -> eq.core.EnvelopeFit:
     return jax.vmap(partial(eq.core.envelope_qr, dim=dim))(data["X"], data["y"], jnp.asarray(data["levels"]))
 
 
-def _selected(key: jax.Array, data: dict[str, Any], draws: int, warmup: int) -> study.Estimate:
-    """Return the slopes under the paper's rule, with the chosen dimension as one more term."""
+def _selected(key: jax.Array, data: dict[str, Any], draws: int, warmup: int, rule: str) -> study.Estimate:
+    """Return the slopes under a rule, with the chosen dimension as one more term."""
     censor = (data["lower"][0], None) if "lower" in data else None
     options: dict[str, Any] = {
         "standardize": False,
@@ -84,7 +84,7 @@ def _selected(key: jax.Array, data: dict[str, Any], draws: int, warmup: int) -> 
         data["X"][0],
         data["y"][0],
         data["levels"],
-        rule="2se",
+        rule=rule,
         dims=[1, 2, 3, 4, data["X"].shape[2]],
         **options,
     )
@@ -156,11 +156,12 @@ def selected_dimension(
     replications: int,
     draws: int,
     warmup: int,
+    rule: str,
 ) -> Products:
     """Tables 1 and 2, Figure 1, and S7.3, S7.4 and S7.6. Dimensions 1 to 4 and p are tried."""
     estimators = {
         "full": partial(_posterior_mean, dim=None, draws=draws, warmup=warmup),
-        "envelope": study.OnHost(partial(_selected, draws=draws, warmup=warmup)),
+        "envelope": study.OnHost(partial(_selected, draws=draws, warmup=warmup, rule=rule)),
     }
     settings = _settings(design, sizes, levels, variants)
     yield from _products(_compare(context, estimators, settings, replications), variants)
@@ -209,30 +210,54 @@ def _interval_ratios(full: Any, reduced: Any) -> pd.DataFrame:
 
 
 def _analysis(
-    X: pd.DataFrame, y: pd.Series, levels: Sequence[float], dims: Any, paper_dims: Any, **options: Any
+    X: pd.DataFrame,
+    y: pd.Series,
+    levels: Sequence[float],
+    dims: Any,
+    paper_dims: Any,
+    rule: str,
+    kind: str,
+    **options: Any,
 ) -> Products:
     full = eq.bayes_qr(X, y, levels, **options)
-    chosen = eq.bayes_envelope_qr(X, y, levels, rule="2se", dims=dims, **options)
+    chosen = eq.bayes_envelope_qr(X, y, levels, rule=rule, dims=dims, **options)
     fits = {"chosen": chosen, "paper": eq.bayes_envelope_qr(X, y, levels, dim=paper_dims, **options)}
     ratios = [_interval_ratios(full, fit).assign(dim_from=source) for source, fit in fits.items()]
     yield "interval_ratios", pd.concat(ratios)
-    yield "estimates", chosen.summary()
-    yield "coefficients", chosen.plot()
+    yield "estimates", chosen.summary(kind=kind)
+    yield "coefficients", chosen.plot(kind=kind)
     yield "selection", chosen.plot_selection()
 
 
 def lpga(
-    context: Context, levels: Sequence[float], dims: Sequence[int], paper_dims: Sequence[int]
+    context: Context,
+    levels: Sequence[float],
+    dims: Sequence[int],
+    paper_dims: Sequence[int],
+    rule: str,
+    kind: str,
 ) -> Products:
     """Section 5.2.1, and Tables 14 and 15 of the supplement."""
-    yield from _analysis(*context.standardised("lpga2009"), levels, dims, paper_dims)
+    yield from _analysis(*context.standardised("lpga2009"), levels, dims, paper_dims, rule, kind)
 
 
 def mroz(
-    context: Context, levels: Sequence[float], dims: Sequence[int], paper_dims: Sequence[int]
+    context: Context,
+    levels: Sequence[float],
+    dims: Sequence[int],
+    paper_dims: Sequence[int],
+    rule: str,
+    kind: str,
 ) -> Products:
     """Section 5.2.2, with hours in hundreds and censored at zero."""
     X, y = real_data.load("mroz", context.data)
     yield from _analysis(
-        X[["age", "education", "experience", "nwincome"]], y / 100, levels, dims, paper_dims, censor=(0, None)
+        X[["age", "education", "experience", "nwincome"]],
+        y / 100,
+        levels,
+        dims,
+        paper_dims,
+        rule,
+        kind,
+        censor=(0, None),
     )

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,17 +26,8 @@ _TEST_ROWS = 500
 _TRAINING_ROWS = 100
 
 
-class _Method(NamedTuple):
-    method: str
-    rule: str
-
-
-# The paper's names for the methods, and the criterion that it pairs with each.
-_METHODS = {
-    "naive": _Method("check_loss", "bic_loss"),
-    "GMM": _Method("gmm", "bic_gmm"),
-    "OPT": _Method("density_gmm", "bic_gmm"),
-}
+# The paper's names for the methods. A config's `rules` pairs a criterion with each.
+_METHODS = {"naive": "check_loss", "GMM": "gmm", "OPT": "density_gmm"}
 
 
 def _generate(key: jax.Array, n: int, example: int) -> dict[str, Any]:
@@ -82,9 +73,9 @@ def _fit(_: jax.Array, data: dict[str, Any], method: str, reduced: bool) -> stud
     return study.Estimate(np.array(_measures(data, estimates_of(fit))), converged=fit.converged, truth=0.0)
 
 
-def _with_errors(_: jax.Array, data: dict[str, Any]) -> study.Estimate:
+def _with_errors(_: jax.Array, data: dict[str, Any], kinds: tuple[str, ...]) -> study.Estimate:
     fit = eq.reduced_rank_qr(data["X"], data["y"], rank=LIAN_RANKS[data["example"]])
-    values = np.stack([fit.coef, fit.std_errors("nid"), fit.se])
+    values = np.stack([fit.coef, *map(fit.std_errors, kinds)])
     # Table 2 shows every other level, and the first and fourth slopes.
     shown = values[:, ::2, [0, 3]]
     return study.Estimate(shown, converged=fit.converged, truth=0.0)
@@ -111,23 +102,28 @@ def _error_rows(found: pd.DataFrame, names: Sequence[str]) -> list[dict[str, Any
     return rows
 
 
-def _spread_rows(found: pd.DataFrame) -> list[dict[str, Any]]:
+def _spread_rows(found: pd.DataFrame, kinds: Sequence[str]) -> list[dict[str, Any]]:
     values = wide(found, "errors")
-    coef, nid, kernel = values.reshape(len(values), 3, -1).swapaxes(0, 1)
-    return [
-        {"tau": tau, "slope": slope}
-        | measured("sd", sd, coef[:, j])
-        | measured("nid", np.mean, nid[:, j])
-        | measured("kernel", np.mean, kernel[:, j])
-        for j, (tau, slope) in enumerate(itertools.product(NINE_LEVELS[::2], (1, 4)))
-    ]
+    coef, *errors = values.reshape(len(values), 1 + len(kinds), -1).swapaxes(0, 1)
+    rows = []
+    for j, (tau, slope) in enumerate(itertools.product(NINE_LEVELS[::2], (1, 4))):
+        row = {"tau": tau, "slope": slope} | measured("sd", sd, coef[:, j])
+        for kind, of_kind in zip(kinds, errors, strict=True):
+            row |= measured(kind, np.mean, of_kind[:, j])
+        rows.append(row)
+    return rows
 
 
 def simulation(
-    context: Context, examples: Sequence[int], replications: int, methods: Sequence[str]
+    context: Context,
+    examples: Sequence[int],
+    replications: int,
+    methods: Sequence[str],
+    rules: dict[str, str],
+    kinds: Sequence[str],
 ) -> Products:
     """Tables 1 to 3. ``MSE_share`` is relative to the first method at full rank."""
-    known = {name: method for name, (method, _) in _METHODS.items()} | {"ORACLE": "oracle"}
+    known = _METHODS | {"ORACLE": "oracle"}
     named = {name: known[options.choice(name, "methods", list(known))] for name in methods}
     fits = {
         f"{name}{suffix}": partial(_fit, method=method, reduced=reduced)
@@ -135,15 +131,14 @@ def simulation(
         for name, method in named.items()
     }
     fits["CQR"] = partial(_fit, method="composite", reduced=False)
-    rules = {
-        f"{name}, {rule}": partial(_finds_rank, method=method, rule=rule)
-        for name, (method, rule) in _METHODS.items()
+    choices = {
+        f"{name}, {rules[name]}": partial(_finds_rank, method=method, rule=rules[name])
+        for name, method in _METHODS.items()
         if name in methods
     }
-    rules["GMM.BIC"] = partial(_finds_rank, method="gmm", rule="bic_loss")
-    estimators = {
-        name: study.OnHost(function) for name, function in (fits | rules | {"errors": _with_errors}).items()
-    }
+    choices["GMM.BIC"] = partial(_finds_rank, method="gmm", rule="bic_loss")
+    with_errors = {"errors": partial(_with_errors, kinds=tuple(kinds))}
+    estimators = {name: study.OnHost(function) for name, function in (fits | choices | with_errors).items()}
     found = study.replicate(
         _generate,
         estimators,
@@ -160,16 +155,18 @@ def simulation(
         own = found[found["example"] == example]
         label = {"example": example, "replications": replications}
         errors += [label | row for row in _error_rows(own, list(fits))]
-        spreads += [label | row for row in _spread_rows(own)]
+        spreads += [label | row for row in _spread_rows(own, kinds)]
         ranks += [
-            label | {"estimator": name} | measured("true_rank", np.mean, wide(own, name)) for name in rules
+            label | {"estimator": name} | measured("true_rank", np.mean, wide(own, name)) for name in choices
         ]
     yield "table_1", pd.DataFrame(errors)
     yield "table_2", pd.DataFrame(spreads)
     yield "table_3", pd.DataFrame(ranks)
 
 
-def barro(context: Context, replications: int, methods: Sequence[str]) -> Products:
+def barro(
+    context: Context, replications: int, methods: Sequence[str], rules: dict[str, str], kind: str
+) -> Products:
     """Table 4, and Figures 1 and 2. ``PE_share`` is relative to the first method at full rank."""
     methods = [options.choice(name, "methods", list(_METHODS)) for name in methods]
     X, y = context.standardised("barro")
@@ -188,10 +185,9 @@ def barro(context: Context, replications: int, methods: Sequence[str]) -> Produc
         return study.Estimate(np.array([losses.mean(), getattr(fit, "rank", 0)]), converged=fit.converged)
 
     fit_with = partial(predict, function=eq.reduced_rank_qr)
-    estimators = {name: partial(fit_with, method=_METHODS[name].method, rank=9) for name in methods}
+    estimators = {name: partial(fit_with, method=_METHODS[name], rank=9) for name in methods}
     estimators |= {
-        f"{name}.RR": partial(fit_with, method=_METHODS[name].method, rule=_METHODS[name].rule)
-        for name in methods
+        f"{name}.RR": partial(fit_with, method=_METHODS[name], rule=rules[name]) for name in methods
     }
     estimators |= {
         "GMM.BIC": partial(fit_with, rule="bic_loss"),
@@ -215,7 +211,7 @@ def barro(context: Context, replications: int, methods: Sequence[str]) -> Produc
             row |= measured("rank", np.mean, rank)
         rows.append(row)
     yield "table_4", pd.DataFrame(rows)
-    yield "figure_1", eq.qr(X, y, NINE_LEVELS).plot()
+    yield "figure_1", eq.qr(X, y, NINE_LEVELS).plot(kind=kind)
     fit = eq.reduced_rank_qr(X, y, rank=2)
-    yield "figure_2", fit.plot()
+    yield "figure_2", fit.plot(kind=kind)
     yield "loadings", fit.plot_loadings()
