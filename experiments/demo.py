@@ -38,7 +38,6 @@ def _picture(fits: dict[str, eq.RegressionResult], test: pd.DataFrame, table: pd
         slope.set(xlabel="wavelength, nm")
     bands[0].set(ylabel="0.1 to 0.9 quantiles, less the truth\n(orange misses it)")
     slopes[0].set(ylabel="the median's slopes")
-    slopes[0].set_yscale("asinh", linear_width=100)
     for panel in *bands, *slopes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure

@@ -16,7 +16,7 @@ import numpy as np
 
 from eqrjax._inference.wald import Test
 from eqrjax._input.dataset import Dataset
-from eqrjax._run.units import Units
+from eqrjax._run.units import Units, triangular_factor
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 20
@@ -58,10 +58,10 @@ class DimensionTests:
         self._rows = rows - data.row_weights @ rows / data.count
         self._slopes = slopes * scale
         self._factor = factor * scale[:, None]
-        self._whitener = np.linalg.inv(np.linalg.qr(self._factor.T, "r").T)
+        self._whitener = np.linalg.inv(triangular_factor(self._factor.T).T)
         # Roots keep the digits that nearly dependent columns would lose in S itself.
         weighted = self._rows * np.sqrt(data.row_weights / data.count)[:, None]
-        self._root = np.linalg.qr(weighted, "r")
+        self._root = triangular_factor(weighted)
 
     def _subspace(self, basis: np.ndarray) -> _Subspace:
         frame = np.linalg.qr(basis, "complete").Q

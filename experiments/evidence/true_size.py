@@ -17,7 +17,7 @@ from experiments.designs import LIAN_RANKS, ding, draw, lee, lian
 from experiments.evidence.common import LEVELS
 
 
-def _dimensions(X: np.ndarray, y: np.ndarray, lower: float | None = None) -> pd.DataFrame:
+def _dimensions(X: np.ndarray, y: np.ndarray, lower: np.ndarray | None = None) -> pd.DataFrame:
     """Return the table that both envelopes choose by, without the cost of fitting either."""
     data = gather(X, y, censor=None if lower is None else (lower, None))
     units = choose_units(data.X, data.y, None, "float64", standardize=False)
