@@ -115,17 +115,17 @@ def blend(library: Library, table: Table, folds: Folds) -> Blend:
 
     shares = shares_from(fold_of >= 0)
     by_fold = fitted.combined(shares)
-    shifts = _shifts(held_out.of_estimates(data, folds, by_fold), levels)
     # Folds that each leave out a part of all the rows are a small bagging, which steadies a wide fit.
     used = slice(None) if folds.is_even(data) else slice(-1, None)
     estimates = by_fold[used].mean(axis=0)
-    estimates[:, 0] += shifts
 
     # Rows that chose the weights would flatter them, so each fold is judged under the other folds' weights.
     apart = by_fold[:-1].copy()
     for fold in np.unique(fold_of) if np.ptp(fold_of) else ():
         apart[fold] = fitted.combined(shares_from(fold_of != fold))[fold]
     honest = held_out.of_estimates(data, folds, apart)
+    shifts = _shifts(honest, levels)
+    estimates[:, 0] += shifts
     is_plain = np.repeat((table.family == "plain")[:, None], len(levels), axis=1)
     gain = None
     if is_plain.any():
