@@ -138,7 +138,7 @@ def test_missing_values(command):
         (["fit", ".", "y ~ ."], "directory"),
         (["fit", "data.csv", "y ~ z"], "no column 'z'"),
         (["fit", "data.csv", "y ~ (a"], "cannot be read"),
-        (["fit", "data.csv", "y ~ .", "--model", "lasso"], "lasso"),
+        (["fit", "data.csv", "y ~ .", "--model", "forest"], "forest"),
         (["fit", "data.csv", "y ~ .", "--tau", "half"], "--tau takes numbers"),
         (["fit", "data.csv", "y ~ .", "--tau", "-0.5"], "between 0 and 1"),
         (["fit", "data.csv", "y ~ .", "--dim", "2"], "--dim does not apply to --model qr"),

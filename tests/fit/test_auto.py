@@ -40,7 +40,8 @@ def test_the_weights_minimise_their_objective():
 
     theirs = optimize.minimize(objective, -np.arange(8.0), method="Powell", tol=1e-12)
     ours = stacking.stacking_weights(residuals, weights, levels, prior)
-    assert objective(np.log(ours + 1e-300)) < theirs.fun + 1e-8
+    # Dropping a weight below 1e-5 costs at most twice that.
+    assert objective(np.log(ours + 1e-300)) < theirs.fun + 2e-5
     np.testing.assert_allclose(ours, special.softmax(theirs.x), atol=1e-3)
 
 

@@ -66,18 +66,19 @@ def test_sums_of_influences_are_the_textbook_estimators():
     terms -= terms.mean()
 
     def variance(dependence):
-        return np.square(clustered.summed(terms[None], dependence)).sum()
+        return np.square(clustered.summed(terms[None], dependence, np.empty((120, 0)), np.ones(120))).sum()
 
     def one_way(codes):
         totals = np.bincount(codes, terms)
-        return len(totals) * totals.var(ddof=1)
+        # In a mean, a cluster's leverage is its share of the rows.
+        return len(totals) * totals.var(ddof=1) * (1 + 1 / len(totals)) ** 2
 
     assert variance(Dependence((SCHOOL,))) == pytest.approx(one_way(SCHOOL))
     assert variance(Dependence((SCHOOL, YEAR))) == pytest.approx(
         one_way(SCHOOL) + one_way(YEAR) - one_way(np.arange(120))
     )
     bartlett = sum((1 - abs(lag) / 6) * terms @ np.roll(terms, lag) for lag in range(-5, 6))
-    assert variance(Dependence(block=6)) == pytest.approx(bartlett / (1 - 6 / 120))
+    assert variance(Dependence(block=6)) == pytest.approx(bartlett / (1 - 6 / 120) * (1 + 6 / 120) ** 2)
 
 
 def test_the_jackknife_sees_through_copied_rows():

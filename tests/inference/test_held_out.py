@@ -42,7 +42,7 @@ def test_grouped_folds_keep_each_group_whole(folds):
         (2.5, "integer from 2"),
         (None, "must be a number"),
         ("class", "columns of groups are 'school'"),
-        (GroupKFold(3), "If it needs groups"),
+        (GroupKFold(3), "and no groups"),
         ([], "holds out no row"),
         ([(ROWS, ROWS[:5])], "also holds out"),
         ([(ROWS[:50], [120])], "positions from 0 to 119"),
