@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import InputError, listed
-from eqrjax._fit import cross_validation, rank_selection, selection
+from eqrjax._fit import consistent, cross_validation, rank_selection, selection
 from eqrjax._fit.rank_selection import RULES
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
 from eqrjax._inference.held_out import is_dealt
@@ -20,8 +20,6 @@ from eqrjax.core._gmm.reduced_rank import METHODS
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 # By default every rank up to this is tried, and the full one. A location–scale model has rank 2.
 _LARGEST_DEFAULT_RANK = 4
-# The rule that seeks the true rank goes on to this.
-_LARGEST_TESTED_RANK = 12
 # Levels that agree to this many digits are the same.
 _LEVEL_DIGITS = 12
 # The composite fit holds this many numbers for each row and level, and for each pair of levels.
@@ -97,13 +95,13 @@ def reduced_rank_qr(
         For ``"density_gmm"``: the density of each row's response at each of its quantiles.
     rule : {"average", "consistent", "bic_loss", "bic_gmm", "cv"}
         What ``"auto"`` does. ``"average"`` takes a weighted average over ranks, always with the full one. The
-        rest choose one rank. ``"consistent"`` seeks the true one: it takes the smallest whose distance from
-        the full fit is not significant at 1/(2√n). The next two are the paper's BIC (2.11), on the check
+        rest choose one rank. ``"consistent"`` seeks the true one: it takes the smallest that a test does
+        not reject at 1/(2√n). The next two are the paper's BIC (2.11), on the check
         loss of each fit, and (2.12), on the GMM objective. ``"cv"`` takes the smallest rank whose
         cross-validated check loss is within one standard error of the difference from the least, and no
         worse than full rank's.
     ranks : sequence of int, optional
-        The ranks that ``"auto"`` tries: by default 1 to 4 (to 12 for ``"consistent"``), and the full one.
+        The ranks that ``"auto"`` tries: by default 1 to 4 and the full one, or for ``"consistent"`` all.
 
     References
     ----------
@@ -126,13 +124,18 @@ def reduced_rank_qr(
         raise InputError("There are no predictors, so the slopes have no rank. Use qr.")
     is_auto = isinstance(rank, str) and rank == "auto"
     if is_auto:
-        largest = _LARGEST_TESTED_RANK if rule == "consistent" else _LARGEST_DEFAULT_RANK
+        largest = full if rule == "consistent" else _LARGEST_DEFAULT_RANK
         candidates = selection.candidate_sizes(ranks, "ranks", 1, largest, full)
         candidates = np.union1d(candidates, [full]) if rule in selection.WITH_FULL_MODEL else candidates
     else:
         candidates = np.array(
             [options.whole(rank, "rank", 1, full, ' (the fewer of predictors and levels), or "auto"')]
         )
+    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
+    table = average = splits = None
+    if is_auto and rule == "consistent":
+        table = consistent.of_ranks(smoothed_fit(data, levels, units.dtype), candidates)
+        candidates = table["rank"][table["chosen"]]
     width = int(candidates[candidates < full].max(initial=0))
     settings = Settings(
         method, width, options.bandwidth(bandwidth), _given_densities(densities, data, levels, method)
@@ -142,25 +145,20 @@ def reduced_rank_qr(
         "This fit",
         "Use fewer levels or rows, or a smaller rank.",
     )
-    units = choose_units(data.X, data.y, data.weights, options.floating_type(dtype), standardize=False)
 
     def fit(weights: np.ndarray, ranks: np.ndarray = candidates) -> Fits:
         return reduced_rank_fits(data, weights, levels, ranks, units, settings, optimizer, "fitting")
 
-    table = average = splits = None
     if (is_auto and rule == "cv") or not is_dealt(folds):
         splits = cross_validation.folds_to_choose("rank", data, folds, generator)
     if is_auto and rule == "cv" and splits is not None:
         table = rank_selection.by_cross_validation(data, levels, candidates, splits, fit)
-    fitted_ranks = candidates if table is None else candidates[table["chosen"]]
+    fitted_ranks = candidates if table is None else table["rank"][table["chosen"]]
     fits = fit(data.row_weights[None], fitted_ranks)
     if is_auto and rule == "average":
         unrestricted = smoothed_fit(data, levels, units.dtype).unrestricted()
         table, average = rank_selection.by_averaging(data, levels, candidates, fits, unrestricted)
-    elif is_auto and rule == "consistent":
-        unrestricted = smoothed_fit(data, levels, units.dtype).unrestricted()
-        table = rank_selection.by_testing(data, levels, candidates, fits, unrestricted)
-    elif is_auto and rule != "cv":
+    elif is_auto and table is None:
         table = rank_selection.by_bic(data, levels, candidates, fits, rule)
     chosen = 0 if table is None or len(fitted_ranks) == 1 else table["chosen"].argmax()
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from eqrjax._fit import consistent, cross_validation, selection
+from eqrjax._fit import cross_validation, selection
 from eqrjax._inference.structure import Yardstick, averaging_weights
 from eqrjax._inference.unrestricted import Unrestricted
 from eqrjax._input.dataset import Dataset
@@ -48,20 +48,6 @@ def _bic(data: Dataset, levels: np.ndarray, ranks: np.ndarray, fits: Fits, rule:
 def by_bic(data: Dataset, levels: np.ndarray, ranks: np.ndarray, fits: Fits, rule: str) -> Table:
     bic = _bic(data, levels, ranks, fits, rule)
     return {"rank": ranks, "bic": bic, "chosen": ranks == ranks[np.nan_to_num(bic, nan=np.inf).argmin()]}
-
-
-def by_testing(
-    data: Dataset, levels: np.ndarray, ranks: np.ndarray, fits: Fits, unrestricted: Unrestricted
-) -> Table:
-    """Test increasing ranks, the last of which is the full one, by their distance from it."""
-    estimates = fits.estimates[0]
-    yardstick = Yardstick(data, levels, unrestricted)
-    distance = yardstick.of_ranks(estimates - estimates[-1], ranks)
-    p_values = distance.p_values(yardstick.unevenness.mean())
-    table = {"rank": ranks, "converged": fits.converged[0]}
-    table |= consistent.columns(distance.statistic, distance.df, p_values, data.count)
-    consistent.warn_if_untried(table, "rank")
-    return table
 
 
 def by_averaging(

@@ -23,7 +23,7 @@ _REPLICATES_A_RESTRICTION = 2
 
 class Test(NamedTuple):
     statistic: float
-    df: int
+    df: float
     p_value: float
 
 

@@ -48,6 +48,7 @@ MEASUREMENTS: dict[str, Any] = {
     "lee-subspaces": differences.lee_subspaces,
     "lian-densities": differences.lian_densities,
     "guggisberg-chains": differences.guggisberg_chains,
+    "guggisberg-luck": differences.guggisberg_luck,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

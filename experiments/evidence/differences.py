@@ -11,17 +11,19 @@ import pandas as pd
 from scipy import stats
 
 import eqrjax as eq
+from eqrjax import study
 from eqrjax._inference import across_levels
 from eqrjax._inference.densities import densities_of
 from experiments import designs
 from experiments.designs import GUGGISBERG_COMPLEMENTS, GUGGISBERG_DIRECTIONS, LIAN_RANKS, NINE_LEVELS, draw
-from experiments.papers.guggisberg import PAPERS_MODEL
+from experiments.papers.guggisberg import PAPERS_MODEL, generate
 
 _TOBIT_DIM = 3
 # A drawn subspace is near the true one if no angle between them is above 45 degrees.
 _LEAST_COSINE = 0.5**0.5
 # An estimated density is a spike if it is this many times the true one.
 _SPIKE = 2.0
+_STUDY_REPLICATIONS = 300
 
 
 def lee_subspaces(replications: int, _: Path | None) -> pd.DataFrame:
@@ -90,6 +92,23 @@ def lian_densities(replications: int, _: Path | None) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("example")
 
 
+def _diagonal_slope(fit: eq.DirectionalResult) -> float:
+    return -(fit.normal * GUGGISBERG_COMPLEMENTS[0]).sum()
+
+
+def guggisberg_luck(replications: int, _: Path | None) -> pd.DataFrame:
+    """The exact fit's error in process 1's diagonal slope: on the study's data sets, and on later runs."""
+
+    def exact(_: jax.Array, data: dict[str, Any]) -> study.Estimate:
+        fit = eq.directional_qr(data["Y"], directions=GUGGISBERG_DIRECTIONS[:1])
+        return study.Estimate(np.array(_diagonal_slope(fit)), truth=0.0)
+
+    grid = {"process": [1], "n": [10_000]}
+    found = study.replicate(generate, {"exact": study.OnHost(exact)}, grid, replications=replications)
+    squares = found["estimate"].pow(2).groupby(found["replication"] // _STUDY_REPLICATIONS)
+    return squares.mean().pow(0.5).mul(100).rename_axis("run").to_frame("root mean square, in hundredths")
+
+
 def guggisberg_chains(replications: int, _: Path | None) -> pd.DataFrame:
     """Process 1's diagonal slope at n = 10,000, whose truth is 0: from the exact fit, and from two chains."""
     rows = []
@@ -101,7 +120,7 @@ def guggisberg_chains(replications: int, _: Path | None) -> pd.DataFrame:
             "chain": fit(draws=1000, seed=2 * index, **PAPERS_MODEL),
             "another": fit(draws=1000, seed=2 * index + 1, **PAPERS_MODEL),
         }
-        row = {name: -(each.normal * GUGGISBERG_COMPLEMENTS[0]).sum() for name, each in fits.items()}
+        row = {name: _diagonal_slope(each) for name, each in fits.items()}
         rows.append(row | {"se": np.sqrt(np.trace(fits["chain"].cov("sandwich")[0, 1:, 1:]))})
     found = pd.DataFrame(rows)
     errors = {

@@ -34,7 +34,7 @@ _TUBES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _generate(key: jax.Array, n: int, process: int) -> dict[str, Any]:
+def generate(key: jax.Array, n: int, process: int) -> dict[str, Any]:
     return designs.guggisberg(key, n, process) | {"truth": designs.guggisberg_truth(process)}
 
 
@@ -58,7 +58,7 @@ def simulation(
     """Tables 1 to 5."""
     grid = {"process": processes, "n": sizes}
     table = study.run(
-        _generate,
+        generate,
         {"bayes": study.OnHost(partial(_fit, draws=draws, kind=kind))},
         grid,
         replications=replications,
