@@ -42,6 +42,13 @@ def linear_program(design, y, tau, weights=None):
     return y + unit * basis @ found.eqlin.marginals
 
 
+def finite_differences(function, arguments, directions, step=1e-5):
+    def at(sign):
+        return function(*(a + sign * step * d for a, d in zip(arguments, directions, strict=True)))
+
+    return (at(1) - at(-1)) / (2 * step)
+
+
 def estimates(fit):
     return np.concatenate([np.asarray(fit.intercept)[..., None], fit.coef], axis=-1)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqrjax._inference.structure import Distance
 from eqrjax._inference.wald import Test
 from eqrjax._input.dataset import Dataset
 from eqrjax._run.units import Units, triangular_factor
@@ -141,7 +142,7 @@ class DimensionTests:
         df = len(scales)
         statistic = at.misfit / scales.mean()
         unevenness = np.square(scales).mean() / scales.mean() ** 2
-        whole = chdtrc(df / unevenness, statistic / unevenness)
+        whole = Distance(statistic, np.asarray(df)).p_values(unevenness).item()
         drops = np.maximum([at.misfit - wider.misfit for wider in extended], 0)
         variances = np.square(self._root @ at.outside).sum(axis=0)
         each = chdtrc(1, drops * np.diag(assumed) / np.diag(actual)) * variances.sum() / variances

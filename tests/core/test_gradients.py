@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from eqrjax import core
-from tests.support import simulate
+from tests.support import finite_differences, simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -29,13 +29,6 @@ def scalar_of(name):
         )
 
     return function
-
-
-def finite_differences(function, arguments, directions, step=1e-5):
-    def at(sign):
-        return function(*(a + sign * step * d for a, d in zip(arguments, directions, strict=True)))
-
-    return (at(1) - at(-1)) / (2 * step)
 
 
 def two_problems():

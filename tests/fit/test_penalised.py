@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize
 
 import eqrjax as eq
-from tests.support import LEVELS, loss, simulate, wide
+from tests.support import LEVELS, finite_differences, loss, simulate, wide
 
 X, Y = simulate()
 WIDE_X, WIDE_Y = wide()
@@ -160,11 +160,7 @@ def test_derivatives_match_finite_differences(x64, shape, penalty):
         return fit.intercept + fit.coef @ np.cos(np.arange(X.shape[1]))
 
     slope = sum(np.vdot(*pair) for pair in zip(jax.grad(total, range(4))(*point), move, strict=True))
-    up, down = (
-        total(*(value + step * change for value, change in zip(point, move, strict=True)))
-        for step in (1e-5, -1e-5)
-    )
-    assert slope == pytest.approx(float(up - down) / 2e-5, rel=1e-3)
+    assert slope == pytest.approx(float(finite_differences(total, point, move, 1e-5)), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from sklearn.cross_decomposition import PLSRegression
 import eqrjax as eq
 from eqrjax.core._linear.components import partial_least_squares, partial_out
 from eqrjax.core._linear.shrunken import TIED_LEVELS
-from tests.support import LEVELS, estimates, simulate, wide
+from tests.support import LEVELS, estimates, finite_differences, simulate, wide
 
 X, Y = simulate()
 WIDE_X, WIDE_Y = wide()
@@ -125,11 +125,7 @@ def test_derivatives_match_finite_differences(x64, data, shared):
         return fit.intercept.sum() + (fit.coef @ np.cos(np.arange(X.shape[1]))).sum()
 
     slope = sum(np.vdot(*pair) for pair in zip(jax.grad(total, range(4))(*point), move, strict=True))
-    up, down = (
-        total(*(value + step * change for value, change in zip(point, move, strict=True)))
-        for step in (1e-6, -1e-6)
-    )
-    assert slope == pytest.approx(float(up - down) / 2e-6, rel=1e-3)
+    assert slope == pytest.approx(float(finite_differences(total, point, move, 1e-6)), rel=1e-3)
 
 
 @pytest.mark.parametrize(
