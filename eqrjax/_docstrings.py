@@ -137,9 +137,21 @@ PARAMETERS = {
     """,
     "censor": """
     censor : (lower, upper), optional
-        The limits beyond which the response is not seen: ``(0, None)`` if it is censored below at zero.
-        Each is None, a number, one value for each row, or with a formula a column's name. A censored row
-        holds its limit in ``y``.
+        The limits beyond which the response is not seen, if they are known on every row: ``(0, None)`` if it
+        is censored below at zero. Each is None, a number, one value for each row, or with a formula a
+        column's name. A censored row holds its limit in ``y``.
+    """,
+    "event": """
+    event : (n,) array or str, optional
+        For survival times, in place of ``censor``: 1 or True where ``y`` is the time of the event, and 0 or
+        False where the event came later than that. With a formula it may be a column's name, or a text such
+        as ``"status == 2"`` that says which of a column's values is the event.
+    """,
+    "censoring": """
+    censoring : {"weights", "tobit"}
+        How a censored response is fitted. ``"weights"`` uses the rows and weights of `censored_qr`, and is
+        consistent whatever the errors. ``"tobit"`` is the censored likelihood of Lee, Chakraborty and Su,
+        which is biased unless the errors are truly asymmetric Laplace.
     """,
     "chains": """
     chains : int

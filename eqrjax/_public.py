@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from eqrjax._models.bayes.result import BayesResult
     from eqrjax._models.bayes_envelope.fit import bayes_envelope_qr
     from eqrjax._models.bayes_envelope.result import BayesEnvelopeResult
+    from eqrjax._models.censored.fit import censored_qr
+    from eqrjax._models.censored.result import CensoredResult
     from eqrjax._models.composite.fit import composite_qr
     from eqrjax._models.composite.result import CompositeResult
     from eqrjax._models.directional.fit import directional_qr

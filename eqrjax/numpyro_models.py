@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 
 from eqrjax.core._bayes.posterior import Censor
 from eqrjax.core._bayes.prior import NEGLIGIBLE_VARIANCE, VAGUE, Prior
+from eqrjax.core._censored.rows import CensoredFit, rows_of
 from eqrjax.core._docstrings import documented
 
 __all__ = ["envelope_model", "observe", "quantile_model"]
@@ -58,7 +59,7 @@ def observe(
     """Add the likelihood of quantile regression to a NumPyro model of your own, as the site ``"y"``.
 
     It is asymmetric Laplace: a row's log density is log(τ(1 − τ)/σ) − ρ(y − quantile)/σ, where ρ is the check
-    loss. A censored row has the log probability of lying beyond its limit.
+    loss. Given a pair of limits, a censored row has the log probability of lying beyond its own.
 
     Parameters
     ----------
@@ -86,6 +87,8 @@ def observe(
     """
     y = jnp.asarray(y)
     tau = jnp.asarray(tau)
+    if isinstance(censor, CensoredFit):
+        y, weights, censor = rows_of(censor, y.astype(float), tau)[0], _or(weights, 1.0) * censor.shares, None
     terms = dist.AsymmetricLaplaceQuantile(quantile, scale, tau).log_prob(y)
     if censor is not None:
         lower, upper = censor[0], censor[1]

@@ -84,6 +84,8 @@ def fit(
     keep: str | None = None,
     standardize: Annotated[bool | None, Parameter(negative="--no-standardize")] = None,
     censor: Signed = None,
+    event: str | None = None,
+    censoring: Literal["weights", "tobit"] | None = None,
     weights: str | None = None,
     weight_type: Literal["frequency", "sampling"] | None = None,
     method: str | None = None,
@@ -139,6 +141,10 @@ def fit(
         Whether an envelope or a penalty scales the predictors first. It does by default.
     censor
         LOWER,UPPER. Each is a number, a column, or empty: "0," censors below at zero.
+    event
+        For survival times: a column that is 1 for an event and 0 if censored, or such as "status == 2".
+    censoring
+        For the Bayesian models: weights, or tobit for the paper's censored likelihood.
     weights
         A column of weights.
     weight_type
@@ -213,6 +219,8 @@ def fit(
         "cluster": flags.names(cluster),
         "lags": lags,
         "censor": flags.limits(censor),
+        "event": event,
+        "censoring": censoring,
         "at": flags.points(at),
     }
     given = {name: value for name, value in given.items() if value is not None}

@@ -105,8 +105,8 @@ def predict(
             f"The rows skip a line after {frame.index.name} {frame.index[gaps[0]]}. "
             "Empty rows get no line of output."
         )
-    if censored and not isinstance(result, eq.BayesResult):
-        raise InputError("--censored applies only to the bayes and bayes-envelope models. Drop it.")
+    if censored and result._data.side is None and not isinstance(result, eq.BayesResult):
+        raise InputError("--censored applies only to a fit of a censored response. Drop it.")
     if interval is not None and not hasattr(result, "predict_interval"):
         raise InputError("--interval does not apply to a Bayesian or a directional model. Drop it.")
     if isinstance(result, eq.DirectionalResult):

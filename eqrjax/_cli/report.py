@@ -50,8 +50,9 @@ def _diagnostics(fit: Any) -> pd.DataFrame:
         table["dim"] = fit.dim
     if hasattr(fit, "rhat") and fit.rhat.size:
         table["largest R-hat"] = fit.rhat.reshape(len(table), -1).max(axis=1)
-        table["smallest ESS"] = fit.ess.reshape(len(table), -1).min(axis=1).astype(int)
-    return table
+        table["smallest ESS"] = fit.ess.reshape(len(table), -1).min(axis=1)
+        table["smallest ESS"] = (table["smallest ESS"] // 1).astype("Int64")
+    return table[table["tau"].isin(fit._levels)]
 
 
 def _contours(fit: Any) -> str:

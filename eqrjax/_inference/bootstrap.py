@@ -38,7 +38,8 @@ def _usable(estimates: np.ndarray, converged: np.ndarray) -> np.ndarray:
     if not good.all():
         message = (
             f"{(~good).sum()} of {count} bootstrap replicates did not converge, and are left out. "
-            'A resample that misses a rare category cannot be fitted; method="multiplier" avoids that.'
+            'A resample that misses a rare category cannot be fitted; method="multiplier" avoids that. '
+            "Nor can one in which censoring hides a level."
         )
         if good.sum() < 2:
             raise InputError(message)

@@ -35,8 +35,13 @@ def loss(fitted: Fitted) -> np.ndarray:
 
 
 def pseudo_r2(fitted: Fitted) -> np.ndarray:
-    """Return R¹ of Koenker and Machado (1999), or NaN where the model with no predictor has no loss."""
+    """Return R¹ of Koenker and Machado (1999), or NaN where the model with no predictor has no loss.
+
+    Under random censoring no loss of the recorded response is least at the true quantile, so it is NaN too.
+    """
     data = fitted.data
+    if data.is_randomly_censored:
+        return np.full(len(fitted.levels), np.nan)
     constant = np.zeros(len(fitted.levels))
     if data.intercept:
         constant = np.quantile(data.y, fitted.levels, weights=data.row_weights, method="inverted_cdf")
@@ -60,10 +65,10 @@ def calibration(fitted: Fitted, bins: int) -> "pd.DataFrame":
     """Tabulate the share of rows below each fitted quantile: overall as bin 0, and then along the fit."""
     import pandas as pd
 
-    data = fitted.data
-    quantiles = fitted.estimates[:, 0] + data.X @ fitted.estimates[:, 1:].T
+    quantiles = fitted.estimates[:, 0] + fitted.data.X @ fitted.estimates[:, 1:].T
     rows = []
     for tau, quantile in zip(fitted.levels, quantiles.T, strict=True):
+        data = fitted.data.at_level(tau)
         telling = data.row_weights > 0
         if data.lower is not None and data.upper is not None:
             telling &= (quantile > data.lower) & (quantile < data.upper)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqrjax._errors import InputError
+from eqrjax._errors import InputError, listed
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.folds import Folds, given_folds
@@ -96,7 +96,7 @@ class HeldOut(NamedTuple):
     """A model's residuals on rows that it was not fitted to. A row may appear once for each fold."""
 
     residuals: np.ndarray  # (K, m), or (candidates, K, m)
-    weights: np.ndarray  # (m,)
+    weights: np.ndarray  # (m,), or for a censored response (K, m)
 
     def losses(self, levels: np.ndarray) -> np.ndarray:
         return self.residuals * (levels[:, None] - (self.residuals < 0))
@@ -114,9 +114,10 @@ class HeldOut(NamedTuple):
 
         The j-th of m residuals has a new one below it with probability j/(m + 1).
         """
-        count = self.weights.sum()
+        weights = np.broadcast_to(self.weights, self.residuals.shape)[k]
+        count = weights.sum()
         position = np.clip(((count + 1) * tau - 1) / max(count - 1, 1), 0, 1)
-        return float(weighted_quantile(self.residuals[k], self.weights, position))
+        return float(weighted_quantile(self.residuals[k], weights, position))
 
     def smoothed_quantile(self, k: int, tau: float) -> float:
         """Return the quantile of the residuals blurred by a normal kernel, which is less noisy.
@@ -153,7 +154,7 @@ class HeldOut(NamedTuple):
     def band(self, levels: np.ndarray, coverage: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the two levels nearest a central band's edges, and the shift that calibrates each."""
         tail = (1 - coverage) / 2
-        count = self.weights.sum()
+        count = self.weights.sum(axis=-1).min()
         if round((count + 1) * tail, _COUNT_DECIMALS) < 1:
             raise InputError(
                 f"A band of coverage {coverage:g} needs {np.ceil(round(1 / tail - 1, _COUNT_DECIMALS)):.0f} "
@@ -161,6 +162,11 @@ class HeldOut(NamedTuple):
             )
         edges = np.array([tail, 1 - tail])
         nearest = np.abs(levels - edges[:, None]).argmin(axis=1)
+        if self.weights.ndim == 2 and not np.allclose(levels[nearest], edges):
+            raise InputError(
+                f"Under censoring, a band of coverage {coverage:g} needs estimates at tau = {listed(edges)}. "
+                "Fit those levels, or ask for the coverage between two that can be estimated."
+            )
         return nearest, np.array([self.quantile(k, tau) for k, tau in zip(nearest, edges, strict=True)])
 
 
@@ -193,3 +199,11 @@ def of_estimates(data: Dataset, folds: Folds, estimates: np.ndarray) -> HeldOut:
     return held_out(
         data, folds, lambda fold, rows: estimates[fold, :, :1] + estimates[fold, :, 1:] @ data.X[rows].T
     )
+
+
+def on_rows(found: HeldOut, data: Dataset, folds: Folds, levels: np.ndarray) -> HeldOut:
+    """Restate the residuals of a censored response as those of each level's own rows."""
+    if (rows := data.rows_at(levels)) is None:
+        return found
+    _, held = np.nonzero(folds.held)
+    return HeldOut(found.residuals + (rows.response - data.y)[:, held], found.weights * rows.shares[:, held])

@@ -152,36 +152,3 @@ def columns(
             "Drop one column of each such set. "
             f"In a formula, remove a term or lower a spline's df.{otherwise}"
         )
-
-
-def censoring(
-    X: Table, y: np.ndarray, rows: dict[str, np.ndarray], labels: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lower and upper limit of each row, after checking them against the response."""
-    lower = rows.get("censor[0]", np.full_like(y, -np.inf))
-    upper = rows.get("censor[1]", np.full_like(y, np.inf))
-    if (lower >= upper).any():
-        row = int(np.argmax(lower >= upper))
-        where = name_of(row, labels)
-        raise InputError(
-            "censor is (lower, upper), "
-            f"but in {where} the lower limit {lower[row]:g} is not below the upper limit {upper[row]:g}."
-        )
-    beyond = (y < lower) | (y > upper)
-    if beyond.any():
-        row = int(np.argmax(beyond))
-        is_below = y[row] < lower[row]
-        side = "below the lower" if is_below else "above the upper"
-        limit = lower[row] if is_below else upper[row]
-        raise InputError(
-            f"y is {y[row]:.15g} in {name_of(row, labels)}, {side} limit {limit:.15g} of censor; "
-            f"{beyond.sum()} of {len(y)} rows lie beyond the limits. "
-            "Record a censored row at its limit, or correct censor."
-        )
-    seen = (y > lower) & (y < upper) & (rows.get("weights", 1) > 0)
-    if not seen.any():
-        raise InputError(
-            "Every row of y is censored, so nothing can be estimated. Check the limits in censor."
-        )
-    columns(X, seen, " among the rows that are not censored")
-    return lower, upper

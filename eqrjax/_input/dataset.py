@@ -1,6 +1,6 @@
 """The checked data of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from eqrjax._errors import InputError
 from eqrjax._input import checks, rows
 from eqrjax._input.formula import Coding
 from eqrjax._input.frames import Table
+from eqrjax.core._censored.rows import CensoredFit, at_levels
 from eqrjax.core._inference.dependence import Dependence
 
 
@@ -36,12 +37,13 @@ class Dataset:
     # A formula's variables that are not columns of X: as numbers, days, or positions among their levels.
     variables: dict[str, np.ndarray] | None = None
     dependence: Dependence | None = None  # what the fit's ``cluster`` or ``lags`` said
+    # For a censored response, the rows of every level that was asked for. The Tobit likelihood has none.
+    censored: CensoredFit | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out an unused ``dependence``, so that a study which holds an older fit still knows it."""
-        return {
-            name: value for name, value in vars(self).items() if name != "dependence" or value is not None
-        }
+        """Leave out the newer fields if unused, so that a study which holds an older fit still knows it."""
+        newer = "dependence", "censored"
+        return {name: value for name, value in vars(self).items() if name not in newer or value is not None}
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -82,6 +84,34 @@ class Dataset:
         if self.lower is None or self.upper is None:
             return None
         return (self.y >= self.upper).astype(float) - (self.y <= self.lower)
+
+    @property
+    def tobit_side(self) -> np.ndarray | None:
+        """The same if it is left to a likelihood to allow for the censoring, and otherwise None."""
+        return self.side if self.censored is None else None
+
+    @property
+    def is_randomly_censored(self) -> bool:
+        return self.censored is not None and self.censored.path is not None
+
+    def rows_at(self, tau: Any) -> CensoredFit | None:
+        """Return the censored rows of one level, or of an array of them; or None if the data have none."""
+        if self.censored is None:
+            return None
+        return at_levels(self.censored, (np.expand_dims(tau, -1) == self.censored.tau).argmax(axis=-1))
+
+    def at_level(self, tau: float) -> "Dataset":
+        """Return the uncensored data whose plain fit is that of this level."""
+        if (rows := self.rows_at(tau)) is None:
+            return self
+        response, weights = np.asarray(rows.response), self.row_weights * np.asarray(rows.shares)
+        return replace(self, y=response, weights=weights, lower=None, upper=None, censored=None)
+
+    def by_rows(self, levels: np.ndarray) -> list[np.ndarray]:
+        """Return a mask for each set of levels that have the same rows: all of them, unless censored."""
+        if self.censored is None:
+            return [np.ones(len(levels), bool)]
+        return [levels == tau for tau in np.unique(levels)]
 
     def require_enough_weight(self, more_predictors: int = 0) -> None:
         checks.enough_weight(self.count, self.sampled, self.order - 1 + more_predictors)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
-from eqrjax._input import checks, columns, frames, options, rows
+from eqrjax._input import censoring, checks, columns, frames, options, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import checked_dependence, unlabelled_rows
 from eqrjax._input.formula import coding, parsing
@@ -76,12 +76,14 @@ class _FromFormula:
 
     remedy = "Correct or remove those rows, or change the formula's transform."
 
-    def __init__(
-        self, text: str, frame: Any, spoken_for: tuple[str, ...], intercept: bool, wide: bool
-    ) -> None:
+    def __init__(self, text: str, frame: Any, named: dict[str, str], intercept: bool, wide: bool) -> None:
         self.frame = frames.as_pandas(frame, "With a formula, the second argument")
         self.given = self.frame
         self.labelled = {"the data": frame}
+        spoken_for = tuple(
+            censoring.event_column(value, self.frame) if argument == "event" else value
+            for argument, value in named.items()
+        )
         self.left, self.right, parts = parsing.parse(text, self.frame, spoken_for, intercept)
         if parts:
             raise InputError(f"The formula {text!r} has several parts, and this model takes one. Drop the |.")
@@ -106,11 +108,13 @@ def _per_row(value: Any, argument: str, n: int, frame: Any) -> np.ndarray:
             raise InputError(
                 f"{argument}={value!r} names a column, which needs a formula. Pass the values instead."
             )
+        if argument == "event":
+            return censoring.events_in(value, frame)
         frames.require_columns(frame, [value])
         frames.repeat_cautions(frame, [value])
         return frames.as_table(frame[[value]], "the data", "x").values[:, 0]
     values = frames.as_array(value, argument, times=True)
-    if values.shape != (n,) and (values.ndim or argument == "weights"):
+    if values.shape != (n,) and (values.ndim or argument in ("weights", "event")):
         raise InputError(
             f"{argument} has shape {values.shape}, but there are {n} rows. Give one value for each."
         )
@@ -179,6 +183,7 @@ def gather(
     weights: Any = None,
     weight_type: str | None = None,
     censor: Any = None,
+    event: Any = None,
     cluster: Any = None,
     lags: Any = 0,
     missing: str = "raise",
@@ -192,14 +197,19 @@ def gather(
     With ``wide``, the slopes need not be identified.
     """
     options.choice(missing, "missing", options.MISSING_RULES)
-    extras = {"weights": weights} | options.censor_limits(censor)
+    if censor is not None and event is not None:
+        raise InputError(
+            "Give censor or event, not both: censor if every row's limits are known, and otherwise event."
+        )
+    is_censored = censor is not None or event is not None
+    extras = {"weights": weights, "event": event} | options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
     response = "Y" if multiple else "y"
     is_wanted = intercept is not False
     source: _FromArrays | _FromFormula
     if isinstance(first, str):
-        spoken_for = tuple(value for value in extras.values() if isinstance(value, str))
-        source = _FromFormula(first, second, spoken_for, is_wanted, wide)
+        named = {name: value for name, value in extras.items() if isinstance(value, str)}
+        source = _FromFormula(first, second, named, is_wanted, wide)
     else:
         source = _FromArrays(first, second, response, is_wanted, wide)
     if intercept is None and not source.intercept:
@@ -232,10 +242,12 @@ def gather(
     _size_check(wide)(*X.values.shape)
     checks.weights(weights, labels)
     if not wide:
-        has_others = not multiple and censor is None and source.intercept
+        has_others = not multiple and not is_censored and source.intercept
         otherwise = checks.ANY_PREDICTORS if has_others else ""
         checks.columns(X, weights, otherwise=otherwise, intercept=source.intercept)
-    lower, upper = (None, None) if censor is None else checks.censoring(X, y.values[:, 0], per_row, labels)
+    lower = upper = None
+    if is_censored:
+        lower, upper = censoring.limits(X, y.values[:, 0], per_row, labels, source.intercept)
     data = Dataset(
         X=X.values,
         y=y.values if multiple else y.values[:, 0],

@@ -182,4 +182,5 @@ def with_responses(data: Dataset, X: Any, y: Any, missing: str | None) -> Datase
         raise InputError("Every new row has a missing value. Give some that are complete.")
     lower, upper = (_limit_for_all(limit, kept.sum()) for limit in (data.lower, data.upper))
     observed = observed.reshape(n, *data.y.shape[1:])[kept]
-    return replace(data, X=values[kept], y=observed, weights=None, sampled=False, lower=lower, upper=upper)
+    unweighted = replace(data, weights=None, sampled=False, censored=None)
+    return replace(unweighted, X=values[kept], y=observed, lower=lower, upper=upper)

@@ -103,6 +103,11 @@ class _Refit(NamedTuple):
             len(self.levels),
         ):
             raise InputError(f"Model {name!r} must fit all the rows and levels that it is given.")
+        if fit._data.is_randomly_censored or len(fit._levels) < len(self.levels):
+            raise InputError(
+                f"Model {name!r} has no check loss to compare: the response is censored at random, "
+                "or censoring hides one of the levels. Compare fits with known limits, at other levels."
+            )
         return fit
 
     def held_out(self, name: str, function: Callable[..., Any], folds: Splits) -> tuple[HeldOut, bool]:

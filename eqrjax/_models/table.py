@@ -31,6 +31,7 @@ _PENALIZED = Model("penalized", "penalized_qr", "PenalizedResult")
 MODELS = {
     "qr": Model("qr", "qr", "QRResult"),
     "smoothed": Model("smoothed", "smoothed_qr", "SmoothedResult"),
+    "censored": Model("censored", "censored_qr", "CensoredResult"),
     "auto": Model("auto", "auto_qr", "AutoResult"),
     "pls": Model("pls", "pls_qr", "PLSResult"),
     "penalized": _PENALIZED,

@@ -46,7 +46,8 @@ class Result:
     """What every fitting function returns: a fit at one or more quantile levels.
 
     A result cannot be changed, and holds a copy of its data. Its arrays have a leading axis K for the
-    levels, unless ``tau`` was a single number.
+    levels, unless ``tau`` was a single number. At a level that censoring hides they are NaN, and its frames
+    have no rows.
 
     {engel}
     >>> isinstance(fit, eq.Result), fit.nobs, fit.converged.tolist()
@@ -65,7 +66,16 @@ class Result:
 
     def _shaped(self, values: np.ndarray) -> Any:
         """Hand out values whose first axis is the level."""
-        return read_only(values)[0] if self._single else read_only(values)
+        return read_only(values)[0] if self._single else read_only(self._for_all_levels(values))
+
+    def _for_all_levels(self, values: np.ndarray) -> np.ndarray:
+        """Put NaN or False at the levels that censoring hides, which a result does not hold."""
+        rows = self._data.censored
+        if rows is None or rows.estimable.all():
+            return values
+        filled = np.full((len(rows.tau), *values.shape[1:]), False if values.dtype == bool else np.nan)
+        filled[rows.estimable] = values
+        return filled
 
     def _placed(self, estimates: np.ndarray) -> Any:
         """Hand out values that are laid out as the estimates are."""
@@ -74,7 +84,8 @@ class Result:
     @property
     def tau(self) -> np.ndarray:
         """The levels, in the caller's order: (K,)."""
-        return self._shaped(self._levels)
+        rows = self._data.censored
+        return self._shaped(self._levels) if rows is None or self._single else read_only(np.asarray(rows.tau))
 
     @property
     def converged(self) -> np.ndarray:

@@ -15,10 +15,12 @@ from eqrjax._inference.held_out import HeldOut
 from eqrjax._inference.uncertainty import Uncertainty
 from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._input import options
+from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import checked_dependence
 from eqrjax._input.folds import Folds
 from eqrjax._results.docstrings import documented
 from eqrjax._results.regression import RegressionResult
+from eqrjax._run import censored
 from eqrjax._types import Clusters, Predictors, Seed
 from eqrjax._types import Folds as FoldsArgument
 
@@ -40,6 +42,16 @@ class FrequentistResult(RegressionResult):
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimates for each row of (B, n) weights, and which converged, with B as first axis."""
         raise NotImplementedError
+
+    def _refitted(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `_refit`. A censored response first gets new rows for each row of weights."""
+        if self._data.censored is None:
+            return self._refit(weights)
+
+        def on_rows(data: Dataset, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return replace(self, _data=data)._refit(own)
+
+        return censored.refits(on_rows, self._data, weights, self._levels, self._units.dtype)
 
     @property
     def _unpenalised(self) -> Any:
@@ -74,7 +86,7 @@ class FrequentistResult(RegressionResult):
 
     def _resample(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self._stays_robust:
-            return self._refit(weights)
+            return self._refitted(weights)
         moves, converged = self._baseline.smoothed.resampled_moves(weights)
         return self._estimates + moves, converged
 
@@ -130,14 +142,14 @@ class FrequentistResult(RegressionResult):
         if not isinstance(folds, Folds):
             refusal = "Cross-validation cannot calibrate a band. {}"
             folds = held_out.checked_folds(data, folds, options.generator(seed), refusal, self._unpenalised)
-        estimates, converged = self._refit(folds.train)
+        estimates, converged = self._refitted(folds.train)
         if not np.isfinite(estimates).all():
             raise InputError(
                 "A fold's fit is not finite, so no band can be calibrated. Try more folds, or qr."
             )
         if not converged.all():
             warn("A fold's fit did not converge, so the band may be too wide.", ConvergenceWarning)
-        return held_out.of_estimates(data, folds, estimates)
+        return held_out.on_rows(held_out.of_estimates(data, folds, estimates), data, folds, self._levels)
 
     @cached_property
     def _calibration(self) -> HeldOut:
@@ -160,6 +172,7 @@ class FrequentistResult(RegressionResult):
         held-out rows lies beyond it. So fit the levels (1 ± coverage)/2 for a band that widens with the
         spread; a single level gives a band of one width. The coverage is an average over new rows that are
         like the fitted ones, and need not hold at each x. With a discrete response it is often higher.
+        For a censored fit the band is of the response before censoring, and both those levels must be fitted.
 
         Parameters
         ----------

@@ -12,18 +12,19 @@ import numpy as np
 from eqrjax._errors import InputError, listed, warn
 from eqrjax._inference import delta_method, goodness, nested
 from eqrjax._inference.baseline import Baseline
+from eqrjax._inference.censored import baseline_of
 from eqrjax._inference.diagnostics import warn_if_extreme
 from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.uncertainty import Uncertainty
 from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._input import hypotheses, new_rows, options, term_names
 from eqrjax._input.sweep import sweep
-from eqrjax._results import printing, shapes
-from eqrjax._results.base import INTERCEPT, Result, read_only
+from eqrjax._results import censoring, printing, shapes
+from eqrjax._results.base import INTERCEPT, Result
 from eqrjax._results.docstrings import documented
 from eqrjax._run.threads import blas_threads_for
 from eqrjax._run.units import Units
-from eqrjax._types import Columns, Numbers, Predictors, Values
+from eqrjax._types import Columns, Limits, Numbers, Predictors, Values
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.covariance import Covariance
 from eqrjax.core._inference.dependence import covariance
@@ -103,7 +104,7 @@ class RegressionResult(Result):
 
     @cached_property
     def _baseline(self) -> Baseline:
-        return Baseline(self._data, self._levels, self._units.dtype)
+        return baseline_of(self._data, self._levels, self._units.dtype)
 
     # The estimates and their uncertainty.
 
@@ -327,8 +328,7 @@ class RegressionResult(Result):
 
         For a censored response, the quantiles are first held within the limits.
         """
-        found = read_only(goodness.residuals(self._fitted))
-        return found[:, 0] if self._single else found
+        return self._shaped(goodness.residuals(self._fitted).T).T
 
     @property
     def loss(self) -> np.ndarray:
@@ -348,7 +348,7 @@ class RegressionResult(Result):
         """
         found = goodness.pseudo_r2(self._fitted)
         if np.isnan(found).any():
-            warn("pseudo_r2 is NaN: the response is constant, or the fit has failed.")
+            warn("pseudo_r2 is NaN: the response is constant or censored at random, or the fit has failed.")
         return self._shaped(found)
 
     @property
@@ -509,7 +509,12 @@ class RegressionResult(Result):
 
     @documented
     def predict(
-        self, X: Predictors | None = None, *, noncrossing: bool = False, missing: str | None = None
+        self,
+        X: Predictors | None = None,
+        *,
+        noncrossing: bool = False,
+        censored: bool | Limits = False,
+        missing: str | None = None,
     ) -> np.ndarray:
         """Return the conditional quantiles of new rows, or of the fitted ones.
 
@@ -517,6 +522,10 @@ class RegressionResult(Result):
         ----------
         {X}
         {noncrossing}
+        censored : bool, or (lower, upper)
+            By default the quantiles are those of the response before any censoring. With True they are those
+            of the response as recorded, held within the fit's limits. Where the limits differ by row, give
+            those of the new rows.
         {missing}
 
         Returns
@@ -530,7 +539,9 @@ class RegressionResult(Result):
         quantiles = self._quantiles(X, missing)
         if noncrossing:
             quantiles[:, np.argsort(self._levels, kind="stable")] = np.sort(quantiles, axis=1)
-        return quantiles[:, 0] if self._single else quantiles
+        if censored is not False:
+            quantiles = censoring.as_recorded(quantiles, self._data, X, censored)
+        return quantiles[:, 0] if self._single else self._for_all_levels(quantiles.T).T
 
     @documented
     def predict_frame(
@@ -735,6 +746,7 @@ class RegressionResult(Result):
             f"{self._rows_line()}; {kind} standard errors, 95% intervals",
             *([f"The intervals assume {assumed}{alternative}"] if assumed else []),
             *self._dependence_lines(),
+            *censoring.heading(self._data),
         ]
 
     @property

@@ -31,6 +31,7 @@ from eqrjax._results import shapes
 from eqrjax._run.units import Units
 from eqrjax._selection.averaging import Average
 from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._censored.rows import CensoredFit
 from eqrjax.core._inference.dependence import Dependence
 
 __getattr__ = _former_paths.forwarder(__name__)
@@ -153,6 +154,16 @@ def read(path: str | os.PathLike) -> Any:
 
 _PER_ROW = dict.fromkeys(["weights", "lower", "upper", "groups", "variables"], "n")
 saved_as("dataset", X="n p", y="n responses", dropped="dropped", row_keys="given", **_PER_ROW)(Dataset)
+_PER_LEVEL = dict.fromkeys(["intercept", "converged", "estimable", "tau"], "asked")
+saved_as(
+    "censored_fit",
+    coef="asked p",
+    response="asked n",
+    shares="asked n",
+    side="n",
+    path="_ terms",
+    **_PER_LEVEL,
+)(CensoredFit)
 saved_as("coding")(Coding)
 saved_as("column_type")(ColumnType)
 saved_as("units", x_center="p", x_scale="p")(Units)

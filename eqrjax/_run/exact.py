@@ -99,7 +99,7 @@ def _on_all_rows(
 ) -> Fits:
     n, p = X.shape
     own_design = batch.NUMBER_BYTES * n * p * (p + _DESIGN_COPIES) if weights.ndim == 2 else 0
-    X, y, weights, _ = units.data(X, y, weights)
+    X, y, weights, *_ = units.data(X, y, weights)
     options |= {"item_bytes": solver_bytes(n) + own_design, "intercept": units.intercept}
     found = _run(_all_rows_job, (X, y), weights, tasks, units, **options)
     return found._replace(estimates=units.estimates(found.estimates[:, 0], found.estimates[:, 1:]))

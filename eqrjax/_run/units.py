@@ -7,6 +7,7 @@ import numpy as np
 from eqrjax._input.checks import is_constant
 from eqrjax._input.dataset import Dataset
 from eqrjax._run import padding
+from eqrjax.core._censored.rows import CensoredFit
 from eqrjax.core._inference.sample import rounding_in
 from eqrjax.core._numerics.loss import middle_and_deviation
 
@@ -23,6 +24,7 @@ class WorkingData(NamedTuple):
     y: Any
     weights: Any
     bandwidth: Any
+    censor: CensoredFit | None = None
 
 
 class Units(NamedTuple):
@@ -54,11 +56,34 @@ class Units(NamedTuple):
         return self.cast((y - self.y_center) / self.y_scale)
 
     def data(
-        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, bandwidth: float | None = None
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray,
+        bandwidth: float | None = None,
+        censor: CensoredFit | None = None,
     ) -> WorkingData:
         scaled = None if bandwidth is None else self.cast(bandwidth / self.y_scale)
         X, y = (padding.with_copies(values, weights) for values in (self.predictors(X), self.response(y)))
-        return WorkingData(X, y, padding.with_zeros(self.cast(weights)), scaled)
+        return WorkingData(
+            X, y, padding.with_zeros(self.cast(weights)), scaled, self.censored(censor, weights)
+        )
+
+    def censored(self, fit: Any, weights: np.ndarray) -> CensoredFit | None:
+        """Restate a `CensoredFit`, if there is one, and pad its rows as `data` does."""
+        if fit is None:
+            return None
+        index = padding.with_copies(np.arange(len(fit.side)), weights)
+        intercept, coef = self.working(np.concatenate([fit.intercept[..., None], fit.coef], axis=-1))
+        return fit._replace(
+            intercept=intercept,
+            coef=coef,
+            tau=self.cast(fit.tau),
+            response=self.response(fit.response[..., index]),
+            shares=self.cast(fit.shares[..., index]),
+            side=self.cast(fit.side[index]),
+            path=None if fit.path is None else np.column_stack(self.working(fit.path)),
+        )
 
     def estimates(self, intercept: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Join working intercepts and slopes along the last axis, in the caller's units."""

@@ -57,15 +57,17 @@ def row_losses(data: Dataset, held: np.ndarray, levels: np.ndarray, estimates: n
     """
     design = data.design
     total = np.zeros((len(levels), len(data.y)))
+    censored = data.rows_at(levels)
+    response, shares = (data.y, 1.0) if censored is None else (censored.response, np.asarray(censored.shares))
     for fold, fitted in zip(held, estimates, strict=True):
         rows = np.flatnonzero(fold)
-        residual = data.y[rows] - np.where(
+        residual = response[..., rows] - np.where(
             np.isfinite(fitted).all(axis=1)[:, None],
             fitted @ design[rows].T,
             np.quantile(data.y, levels)[:, None],
         )
         total[:, rows] += fold[rows] * residual * (levels[:, None] - (residual < 0))
-    return total / np.where(held.any(axis=0), held.sum(axis=0), 1)
+    return shares * total / np.where(held.any(axis=0), held.sum(axis=0), 1)
 
 
 def total_and_error(

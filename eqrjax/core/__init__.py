@@ -1,9 +1,9 @@
 """The estimators as pure JAX functions, to use inside your own ``jit``, ``vmap`` and ``grad``.
 
 Arrays go in and NamedTuples come out, for one data set and one chain. Each function fits one quantile level,
-except that `composite_qr`, `pls_qr` and `reduced_rank_qr` fit several together. `inference` gives a fit's
-standard errors and intervals, and `predict` its quantiles. For formulas, frames, checks of the input and
-summaries, use the functions of the same names in `eqrjax`.
+except that `composite_qr`, `pls_qr` and `reduced_rank_qr` fit several together, and `censored_qr` may.
+`inference` gives a fit's standard errors and intervals, and `predict` its quantiles. For formulas, frames,
+checks of the input and summaries, use the functions of the same names in `eqrjax`.
 
 Nothing here validates the data, standardises, prints or keeps state. A fit reports failure in its
 ``converged`` field. The floating type follows the input, so it is float32 unless you have switched on JAX's
@@ -30,6 +30,8 @@ from eqrjax.core._bayes.functions import Kernel, bayes_envelope_qr, bayes_qr, ke
 from eqrjax.core._bayes.mode import Mode, posterior_mode
 from eqrjax.core._bayes.posterior import Position
 from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._censored.function import censored_qr
+from eqrjax.core._censored.rows import CensoredFit
 from eqrjax.core._gmm import reduced_rank_inference as _registers_its_linearisation  # noqa: F401
 from eqrjax.core._gmm.envelope import EnvelopeFit, envelope_qr
 from eqrjax.core._gmm.envelope_inference import EnvelopeInference, envelope_inference
@@ -46,6 +48,7 @@ from eqrjax.core._linear.smoothed import SmoothedFit, smoothed_qr
 from eqrjax.core._numerics.loss import check_loss
 
 __all__ = [
+    "CensoredFit",
     "CompositeFit",
     "DirectionalFit",
     "Draws",
@@ -66,6 +69,7 @@ __all__ = [
     "bayes_envelope_qr",
     "bayes_qr",
     "bootstrap",
+    "censored_qr",
     "check_loss",
     "composite_qr",
     "directional_qr",

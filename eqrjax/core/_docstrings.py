@@ -63,9 +63,16 @@ _ENTRIES = {
         The sweeps that the chain keeps, and those that it discards first, while it tunes itself.
     """,
     "censor": """
-    censor : (lower, upper), optional
-        The limits beyond which the response is not seen. Each is None, a number, or one value for each row.
-        A censored row holds its limit in ``y``.
+    censor : CensoredFit, or (lower, upper), optional
+        For a censored response: what `eqrjax.core.censored_qr` returned for the same data, level and weights.
+        A pair of limits gives the Tobit likelihood of Lee, Chakraborty and Su instead, which is biased unless
+        the errors are truly asymmetric Laplace. Each limit is None, a number, or one value for each row, and
+        a censored row holds its own in ``y``.
+    """,
+    "censored_rows": """
+    censor : CensoredFit, optional
+        For a censored response: what `eqrjax.core.censored_qr` returned for the same data, levels and
+        weights.
     """,
     "prior": """
     prior : Prior, optional

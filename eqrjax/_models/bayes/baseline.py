@@ -8,6 +8,7 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._inference.baseline import Baseline, Unrestricted
+from eqrjax._inference.censored import baseline_of
 from eqrjax._inference.fitted import sample_of
 from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._input import checks
@@ -36,7 +37,7 @@ class _PlainPosterior(Baseline):
         units = plain_units(data, self.dtype)
         drawn: Any = chains.sample_levels(
             HMC,
-            chains.working_data(data, units, Prior()),
+            chains.working_data(data, levels[0], units, Prior()),
             levels,
             np.zeros(len(levels)),
             Schedule(_CHAINS, *HMC.lengths),
@@ -81,7 +82,8 @@ class _PlainPosterior(Baseline):
 def baseline_for(
     data: Dataset, levels: np.ndarray, dtype: str, jackknifed: Dependence | None = None
 ) -> Baseline:
-    """Return the smoothed fit or, under censoring or after `jackknife`, the plain posterior."""
-    if data.side is None and jackknifed is None:
-        return Baseline(data, levels, dtype)
-    return _PlainPosterior(replace(data, dependence=jackknifed or data.dependence), levels, dtype)
+    """Return the smoothed fit or, under the Tobit likelihood or after `jackknife`, the plain posterior."""
+    data = replace(data, dependence=jackknifed or data.dependence)
+    if data.censored is not None or (data.side is None and jackknifed is None):
+        return baseline_of(data, levels, dtype)
+    return _PlainPosterior(data, levels, dtype)

@@ -15,7 +15,7 @@ from eqrjax._run import batch, padding
 from eqrjax._run.programs import Program, program
 from eqrjax._run.units import Units
 from eqrjax.core._bayes import chain
-from eqrjax.core._bayes.posterior import Position
+from eqrjax.core._bayes.posterior import Censor, Position
 from eqrjax.core._bayes.prior import Prior
 
 # A chunk is at most this many sweeps, and fewer if it would touch more rows than this: about a second.
@@ -30,8 +30,6 @@ _HOPELESS = 7.0
 # coefficients by the coefficients and the basis, in double precision.
 _ROW_VECTORS = 6
 _MATRICES = 20
-# A model is built once, at this level, and each chain moves it to its own.
-_ANY_LEVEL = 0.5
 
 
 class Schedule(NamedTuple):
@@ -51,7 +49,7 @@ class WorkingData(NamedTuple):
     X: np.ndarray
     y: np.ndarray
     weights: np.ndarray
-    censor: tuple[np.ndarray, np.ndarray] | None
+    censor: Censor
     prior: Prior
 
 
@@ -249,7 +247,8 @@ def sample_levels(
     n, p = data.X.shape
     dtype = data.X.dtype
     with batch.precision(dtype):
-        arguments = data, dtype.type(_ANY_LEVEL)
+        # The model is built once, and each chain moves it to its own level.
+        arguments = data, dtype.type(levels[0])
         static = {"sampler": sampler, "width": width, "keep": keep}
         build = program(_build, arguments, static, batched=False, lean=True, brief=True)
         return run_chains(
@@ -267,23 +266,28 @@ def sample_levels(
 
 
 def working_data(
-    data: Dataset, units: Units, prior: Prior, keep: tuple[int, ...] = (), repeat_censored: bool = False
+    data: Dataset,
+    tau: float,
+    units: Units,
+    prior: Prior,
+    keep: tuple[int, ...] = (),
+    repeat_censored: bool = False,
 ) -> WorkingData:
-    """Restate the data and the prior in working units, with padded rows.
+    """Restate the data and the prior in working units, with padded rows. Censored ones are those of ``tau``.
 
-    A Gibbs sampler imputes one response for each row, so ``repeat_censored`` writes a censored row of
-    weight w as w rows.
+    Under the Tobit likelihood a Gibbs sampler imputes one response for each row, so ``repeat_censored``
+    writes a censored row of weight w as w rows.
     """
     weights = data.row_weights
     rows = np.arange(len(data.y))
-    side = data.side
+    side = data.tobit_side
     if repeat_censored and side is not None:
         rows = np.repeat(rows, np.where(side == 0, 1, weights).astype(int))
         weights = np.where(side == 0, weights, 1)
     row_weights = padding.with_zeros(weights[rows])
     rows = padding.with_copies(rows, weights[rows])
     y = units.response(data.y[rows])
-    censor = None
+    censor: Any = units.censored(data.rows_at(tau), data.row_weights)
     if side is not None:
         # Which rows are censored is settled before rounding can blur it.
         lower = units.cast(np.where(side[rows] < 0, y, -np.inf))

@@ -11,6 +11,7 @@ from eqrjax._models.bayes.priors import checked_prior
 from eqrjax._models.bayes.result import BayesResult
 from eqrjax._models.bayes.sampling import (
     Sampling,
+    as_sampled,
     check_data,
     checked_sampler,
     checked_schedule,
@@ -40,6 +41,8 @@ def bayes_qr(
     *,
     data: Frame | None = None,
     censor: Limits | None = None,
+    event: PerRow | None = None,
+    censoring: str = "weights",
     prior: Prior | None = None,
     sampler: str = "hmc",
     weights: PerRow | None = None,
@@ -65,6 +68,8 @@ def bayes_qr(
     {tau}
     {data}
     {censor}
+    {event}
+    {censoring}
     prior : Prior, optional
         The prior's hyperparameters. By default the coefficients are flat, and σ is vague on the scale of the
         data.
@@ -118,12 +123,15 @@ def bayes_qr(
         cluster=cluster,
         lags=lags,
         censor=censor,
+        event=event,
         missing=missing,
     )
+    dataset, estimable = as_sampled(dataset, levels, censoring, dtype)
+    levels = levels[estimable]
     check_data(dataset, chosen)
     p = len(dataset.names)
     units = plain_units(dataset, options.floating_type(dtype))
-    kind = "robust" if prior is None and censor is None else "jackknife"
+    kind = "robust" if prior is None and dataset.side is None else "jackknife"
     prior = checked_prior(prior, p, chosen)
 
     generator = options.generator(seed)

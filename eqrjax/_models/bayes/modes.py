@@ -32,11 +32,11 @@ def highest_modes(
     starts: Sequence[Position],
 ) -> Mode:
     """Return the best of each level's climbs, in the caller's units and with no basis."""
-    working = working_data(data, units, prior, keep)
     item_bytes = _DESIGN_COPIES * data.design.nbytes
     best = []
     with batch.precision(units.dtype):
         for tau, positions in zip(levels, starts, strict=True):
+            working = working_data(data, tau, units, prior, keep)
             items = units.cast(np.full(len(positions.scale), tau)), positions
             found = batch.map_batch(_climb, working, items, item_bytes=item_bytes, lean=True, keep=keep)
             index = np.nan_to_num(found.log_density, nan=-np.inf).argmax()

@@ -52,7 +52,7 @@ def nuts_draws(
     from numpyro.infer import MCMC, NUTS, init_to_value
 
     units = units._replace(dtype="float64")
-    X, y, weights, censor, prior = working_data(data, units, prior, keep)
+    X, y, weights, censor, prior = working_data(data, tau, units, prior, keep)
     model, values = _model_at(jax.tree.map(lambda values: np.asarray(values[0], float), starts), X, keep)
     with batch.precision(units.dtype):
         kernel = NUTS(

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from eqrjax._errors import InputError, warn
+from eqrjax._errors import warn
 from eqrjax._inference.baseline import Baseline
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._inference.uncertainty import Uncertainty
-from eqrjax._input import options, rows
+from eqrjax._input import options
 from eqrjax._input.dependence import checked_dependence
-from eqrjax._input.frames import as_array
 from eqrjax._models.bayes import jackknife
 from eqrjax._models.bayes.baseline import baseline_for
 from eqrjax._models.bayes.credible import Credible
@@ -29,7 +28,7 @@ from eqrjax._results.docstrings import documented
 from eqrjax._results.regression import RegressionResult
 from eqrjax._results.saved import saved_as
 from eqrjax._selection.evidence import total_and_error
-from eqrjax._types import Clusters, Limits, Predictors, Seed
+from eqrjax._types import Clusters, Seed
 from eqrjax.core._bayes.mode import Mode
 from eqrjax.core._bayes.posterior import Position
 from eqrjax.core._bayes.prior import Prior
@@ -140,14 +139,10 @@ class BayesResult(RegressionResult):
 
     def _heading(self) -> list[str]:
         chains, draws = self._scales.shape[1:]
-        lines = [
+        return [
             *super()._heading(),
             f"{counted(chains, 'chain')} of {draws:,} draws by the {self._sampler} sampler",
         ]
-        side = self._data.side
-        if side is not None:
-            lines.append(f"{(side < 0).sum()} rows censored from below, {(side > 0).sum()} from above")
-        return lines
 
     def _listed_table(self) -> pd.DataFrame:
         rhat = [f"{value:.3f}" for value in self._rhat.flat]
@@ -160,59 +155,6 @@ class BayesResult(RegressionResult):
     def _own_figures(self) -> list[tuple[str, Any, str]]:
         figure = self.check(nuts=False).plot()
         return [("Posterior check", figure, "Shares of rows below the fit, and replicated data")]
-
-    @documented
-    def predict(
-        self,
-        X: Predictors | None = None,
-        *,
-        noncrossing: bool = False,
-        censored: bool | Limits = False,
-        missing: str | None = None,
-    ) -> np.ndarray:
-        """Return the conditional quantiles of new rows, or of the fitted ones, at the posterior mean.
-
-        Parameters
-        ----------
-        {X}
-        {noncrossing}
-        censored : bool, or (lower, upper)
-            By default the quantiles are those of the response before any censoring. With True they are those
-            of the response as recorded, held within the fit's limits. Where the limits differ by row, give
-            those of the new rows.
-        {missing}
-
-        Returns
-        -------
-        (n, K) array
-        """
-        quantiles = super().predict(X, noncrossing=noncrossing, missing=missing)
-        if censored is False:
-            return quantiles
-        limits: list[Any] = [self._data.lower, self._data.upper]
-        if censored is not True:
-            limits = list(options.censor_limits(censored).values())
-            for limit in limits:
-                if X is None:
-                    self._data.check_pairing(limit, "censored")
-                else:
-                    rows.check_pairing(rows.keys_of(rows.labels_of(X)), limit, "censored")
-        elif X is not None and limits[0] is not None:
-            if any((limit != limit[0]).any() for limit in limits):
-                raise InputError(
-                    "The fit's limits differ by row. Give those of the new rows as censored=(lower, upper)."
-                )
-            limits = [limit[0] for limit in limits]
-        lower, upper = (
-            as_array(edge if v is None else v, "censored", times=True)
-            for v, edge in zip(limits, (-np.inf, np.inf), strict=True)
-        )
-        if {lower.shape, upper.shape} - {(), (len(quantiles),)} or not (lower < upper).all():
-            raise InputError(
-                "censored must be (lower, upper) with lower < upper, "
-                f"each None, a number or {len(quantiles)} values."
-            )
-        return np.clip(quantiles.T, lower, upper).T
 
     def loo(self, score: str = "conditional", *, pointwise: bool = False) -> pd.DataFrame:
         """Estimate how well the fit predicts a row that it has not seen.

@@ -1,11 +1,13 @@
 """Sampling the Bayesian models, at any mix of levels and dimensions."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, InputError, listed, warn
+from eqrjax._inference.estimable import with_rows
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._models.bayes.chains import Schedule, chain_bytes, sample_levels, working_data
@@ -73,13 +75,20 @@ def checked_schedule(sampler: Sampler, chains: Any, draws: Any, warmup: Any) -> 
     )
 
 
+def as_sampled(data: Dataset, levels: np.ndarray, censoring: Any, dtype: Any) -> tuple[Dataset, np.ndarray]:
+    """Return the data with any rows that ``censoring`` calls for, and which levels can be estimated."""
+    if options.choice(censoring, "censoring", ("weights", "tobit")) == "tobit":
+        return data, np.ones(len(levels), bool)
+    return with_rows(data, levels, dtype)
+
+
 def check_data(data: Dataset, sampler: Sampler) -> None:
     data.require_enough_weight()
     if np.ptp(data.y[data.row_weights > 0]) == 0:
         raise InputError(
             f"The response {data.responses[0]!r} is constant, so it has no posterior. Check the column."
         )
-    side = data.side
+    side = data.tobit_side
     if sampler.imputes_censored and side is not None and (data.row_weights[side != 0] % 1).any():
         raise InputError(
             f"The {sampler.name} sampler needs whole-number weights on censored rows. "
@@ -122,8 +131,11 @@ class Sampling:
     def _run_route(
         self, route: _Route, levels: np.ndarray, dims: np.ndarray, schedule: Schedule, label: str
     ) -> list[Drawn]:
-        """Do as `run`, for dimensions that one program serves."""
-        working = working_data(self.data, self.units, self.prior, self.keep, route.sampler.imputes_censored)
+        """Do as `run`, for dimensions that one program serves, and levels that have the same rows."""
+        working = working_data(
+            self.data, levels[0], self.units, self.prior, self.keep, route.sampler.imputes_censored
+        )
+        together = self.chains_in_fit if self.data.censored is None else schedule.chains
         positions: Any = sample_levels(
             route.sampler,
             working,
@@ -134,7 +146,7 @@ class Sampling:
             width=route.width,
             keep=self.keep,
             label=label,
-            block=batch.block_size(self.chains_in_fit, chain_bytes(working.X, route.width)),
+            block=batch.block_size(together, chain_bytes(working.X, route.width)),
         )
         found = []
         for row, dim in enumerate(dims):
@@ -154,10 +166,10 @@ class Sampling:
         routes = [self._route(int(dim)) for dim in dims]
         self.check_memory(dims, schedule)
         found: dict[int, Drawn] = {}
-        for route in dict.fromkeys(routes):
-            chosen = [index for index, other in enumerate(routes) if other == route]
-            drawn = self._run_route(route, levels[chosen], dims[chosen], schedule, label)
-            found.update(zip(chosen, drawn, strict=True))
+        for route, alike in itertools.product(dict.fromkeys(routes), self.data.by_rows(levels)):
+            if chosen := [index for index, other in enumerate(routes) if other == route and alike[index]]:
+                drawn = self._run_route(route, levels[chosen], dims[chosen], schedule, label)
+                found.update(zip(chosen, drawn, strict=True))
         return [found[index] for index in range(len(levels))]
 
     def converge(
@@ -201,7 +213,7 @@ def judge(
 
 
 def _warn_if_mostly_censored(data: Dataset, levels: np.ndarray, estimates: np.ndarray) -> None:
-    if data.lower is None or data.upper is None:
+    if data.tobit_side is None:
         return
     design = data.design
     for where, beyond in (

@@ -13,6 +13,7 @@ from eqrjax._models.bayes.baseline import baseline_for
 from eqrjax._models.bayes.priors import checked_prior
 from eqrjax._models.bayes.sampling import (
     Sampling,
+    as_sampled,
     check_data,
     checked_sampler,
     checked_schedule,
@@ -53,6 +54,8 @@ def bayes_envelope_qr(
     keep: Columns | None = (),
     standardize: bool = True,
     censor: Limits | None = None,
+    event: PerRow | None = None,
+    censoring: str = "weights",
     prior: Prior | None = None,
     sampler: str = "collapsed",
     weights: PerRow | None = None,
@@ -93,6 +96,8 @@ def bayes_envelope_qr(
     {envelope_keep}
     {standardize}
     {censor}
+    {event}
+    {censoring}
     prior : Prior, optional
         The prior's hyperparameters. By default the coefficients are flat, the envelope is uniform, and the
         scales are vague.
@@ -141,6 +146,7 @@ def bayes_envelope_qr(
     - The inverse-Wishart priors on Ω₁ and Ω₂ have a small scale. A large one shrinks some slopes to zero.
     - The sampler is collapsed, since Algorithm 1 mixes so slowly that it understates the posterior's spread.
     - Intervals are of the robust kind or the jackknife, since credible ones are often too short.
+    - Censored rows are weighted, since the paper's likelihood for them biases the slopes.
 
     References
     ----------
@@ -169,12 +175,15 @@ def bayes_envelope_qr(
         cluster=cluster,
         lags=lags,
         censor=censor,
+        event=event,
         missing=missing,
     )
+    dataset, estimable = as_sampled(dataset, levels, censoring, dtype)
     check_data(dataset, chosen)
     keep = options.kept_columns(keep, dataset.names, dataset.categorical)
     enveloped = len(dataset.names) - len(keep)
     fixed = options.dimensions(dim, len(levels), enveloped)
+    levels, fixed = levels[estimable], None if fixed is None else fixed[estimable]
     candidates = dimensions.candidate_dims(dims, enveloped, chosen_rule) if fixed is None else fixed
     prior = checked_prior(prior, len(dataset.names), chosen, keep, fixed)
     units = choose_units(dataset.X, dataset.y, dataset.weights, options.floating_type(dtype), standardize)
@@ -210,7 +219,7 @@ def bayes_envelope_qr(
         _drawn_dims=drawn_dims.astype(np.int16) if averaged else None,
         **result_fields(sampling, levels, found, schedule),
     )
-    # Under censoring the baseline is sampled too, which is worth doing only once.
+    # Under the Tobit likelihood the baseline is sampled too, which is worth doing only once.
     vars(result)["_baseline"] = baseline
     if table is None:
         result._envelope.warn_if_rejected(baseline, result._estimates)

@@ -79,7 +79,7 @@ class BayesEnvelopeResult(BayesResult):
         """
         each = map(self._working_basis, range(len(self._levels)))
         bases = tuple(self._envelope.in_callers_units(basis, self._units) for basis in each)
-        return bases[0] if self._single else bases
+        return subspace.for_all_levels(self, bases)
 
     @property
     def efficiency_kinds(self) -> tuple[str, str]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from eqrjax._docstrings import documented
 from eqrjax._errors import InputError
-from eqrjax._inference.baseline import Baseline
+from eqrjax._inference.censored import baseline_of
 from eqrjax._inference.diagnostics import warn_unless_converged
+from eqrjax._inference.estimable import with_rows
 from eqrjax._inference.held_out import is_dealt
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
@@ -33,6 +34,7 @@ from eqrjax._types import (
     Frame,
     Integers,
     Levels,
+    Limits,
     Optimizer,
     PerRow,
     Predictors,
@@ -113,6 +115,8 @@ def envelope_qr(
     dim: Integers | str = "auto",
     keep: Columns | None = (),
     standardize: bool = True,
+    censor: Limits | None = None,
+    event: PerRow | None = None,
     weights: PerRow | None = None,
     weight_type: str | None = None,
     cluster: Clusters | None = None,
@@ -152,6 +156,8 @@ def envelope_qr(
         reject it.
     {envelope_keep}
     {standardize}
+    {censor}
+    {event}
     {weights}
     {weight_type}
     {dependence}
@@ -159,7 +165,7 @@ def envelope_qr(
     {bandwidth}
     moments : {"profiled", "full"}
         The conditions that the GMM matches. ``"profiled"`` solves beforehand for the predictors' mean, Ω and
-        Ω₀. ``"full"`` is the paper's whole set, which needs many more rows than p²/2.
+        Ω₀. ``"full"`` is the paper's whole set, which needs many more rows than p²/2, and no censoring.
     starts : int
         The number of subspaces that the search starts from, at most 48.
     {optimizer}
@@ -218,18 +224,30 @@ def envelope_qr(
     options.optimizer(optimizer)
     generator = options.generator(seed)
     dataset = gather(
-        X, y, weights=weights, weight_type=weight_type, cluster=cluster, lags=lags, missing=missing
+        X,
+        y,
+        weights=weights,
+        weight_type=weight_type,
+        censor=censor,
+        event=event,
+        cluster=cluster,
+        lags=lags,
+        missing=missing,
     )
     dataset.require_enough_weight()
     keep = options.kept_columns(keep, dataset.names, dataset.categorical)
     enveloped = len(dataset.names) - len(keep)
     fixed = options.dimensions(dim, len(levels), enveloped)
+    if moments == "full" and dataset.side is not None:
+        raise InputError('A censored response needs moments="profiled".')
+    dataset, estimable = with_rows(dataset, levels, dtype)
+    levels, fixed = levels[estimable], None if fixed is None else fixed[estimable]
     candidates = dimensions.candidate_dims(dims, enveloped, chosen_rule) if fixed is None else fixed
     units = choose_units(dataset.X, dataset.y, dataset.weights, options.floating_type(dtype), standardize)
     table = None
     if fixed is None and rule == "consistent":
         table = dimensions.by_tests(
-            chosen_rule, Baseline(dataset, levels, units.dtype), units, keep, candidates
+            chosen_rule, baseline_of(dataset, levels, units.dtype), units, keep, candidates
         )
         candidates = fixed = np.array([mixture.heaviest for mixture in dimensions.mixtures_in(table, levels)])
     widths = dimensions.widths_for(candidates, enveloped, fixed is None)
@@ -252,7 +270,7 @@ def envelope_qr(
         )
 
     averaged = fixed is None and rule == "average"
-    baseline = Baseline(dataset, levels, units.dtype, settings.bandwidth) if averaged else None
+    baseline = baseline_of(dataset, levels, units.dtype, settings.bandwidth) if averaged else None
     fitting = Fitting(dataset, units, settings, widths, optimizer, baseline)
     if fixed is None:
         assert splits is not None

@@ -11,6 +11,7 @@ from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.wald import Test
 from eqrjax._models.envelope import run
 from eqrjax._models.envelope.run import Fits, Settings
+from eqrjax.core._censored.inference import influence_on
 from eqrjax.core._gmm.envelope_inference import EnvelopeInference, exact_influence, per_unit_weight
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.covariance import Covariance
@@ -54,13 +55,16 @@ class Envelopes:
         data, levels, estimates, units = self.fitted
         columns = np.arange(len(data.names)) if self.dims[k] else np.array(self.settings.keep, int)
         terms = np.append(0, columns + 1)
+        influence = np.zeros((estimates.shape[1], len(data.y)))
+        if (rows := data.rows_at(levels[k])) is not None:
+            influence[terms] = influence_on(self.fitted.sample, rows, estimates[k], columns)
+            return influence
         fitted = Fitted(
             replace(data, X=data.X[:, columns]),
             levels[[k]],
             estimates[[k]][:, terms],
             units.of_columns(columns),
         )
-        influence = np.zeros((estimates.shape[1], len(data.y)))
         influence[terms] = exact_influence(
             fitted.sample, levels[k], fitted.estimates[0], densities_of("nid", fitted)
         )
@@ -78,7 +82,7 @@ class Envelopes:
     def sandwich(self) -> Covariance:
         dependence = self.fitted.data.dependence
         found = covariance(self._linearised(), self.fitted.sample, dependence)
-        if dependence is not None:
+        if dependence is not None or self.fitted.data.censored is not None:
             return found
         return found._replace(dof=np.where(self._by_gmm[:, None], found.dof, np.inf))
 

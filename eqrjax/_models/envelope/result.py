@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from eqrjax._errors import warn
+from eqrjax._errors import InputError, warn
 from eqrjax._models.envelope import run, subspace
 from eqrjax._models.envelope.inference import Envelopes
 from eqrjax._models.envelope.run import Fits, Settings
@@ -61,9 +61,8 @@ class EnvelopeResult(FrequentistResult):
 
     @property
     def _offered_kinds(self) -> tuple[str, ...]:
-        return tuple(
-            kind for kind in self._own_kinds if kind != "asymptotic" or self._data.dependence is None
-        )
+        is_plain = self._data.dependence is None and self._data.censored is None
+        return tuple(kind for kind in self._own_kinds if kind != "asymptotic" or is_plain)
 
     @property
     def _stays_robust(self) -> bool:
@@ -94,7 +93,7 @@ class EnvelopeResult(FrequentistResult):
         """
         each = map(self._working_basis, range(len(self._levels)))
         bases = tuple(self._envelope.in_callers_units(basis, self._units) for basis in each)
-        return bases[0] if self._single else bases
+        return subspace.for_all_levels(self, bases)
 
     @property
     def efficiency_kinds(self) -> tuple[str, str]:
@@ -189,6 +188,10 @@ class EnvelopeResult(FrequentistResult):
         """
         import pandas as pd
 
+        if self._data.censored is not None:
+            raise InputError(
+                'This test needs an uncensored response. rule="consistent" tests each dim instead.'
+            )
         if self._data.dependence is not None:
             warn("The over-identification test takes the rows as independent, and may reject too often.")
         labels = pd.DataFrame({"tau": self._levels, "dim": self._dims})

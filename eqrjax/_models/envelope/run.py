@@ -1,7 +1,9 @@
 """Running the GMM envelope at any mix of levels, dimensions and row weights."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from eqrjax._input.dataset import Dataset
@@ -55,10 +57,10 @@ class _FitAtLevel(NamedTuple):
 
 
 def _fit(data: WorkingData, task: _Task, *, width: int, standardized: bool, **static: Any) -> EnvelopeFit:
-    X, y, weights, bandwidth = data
+    X, y, weights, bandwidth, censor = data
     # Scaling is part of the estimator, so a resample or a fold is scaled by its own sds.
     sd = weighted_mean((X - weighted_mean(X, weights)) ** 2, weights) ** 0.5 if standardized else 1.0
-    found = fit_envelope(X / sd, y, task.tau, weights, in_use(task.dim, width), bandwidth, **static)
+    found = fit_envelope(X / sd, y, task.tau, weights, in_use(task.dim, width), bandwidth, censor, **static)
     return found._replace(coef=found.coef / sd)
 
 
@@ -75,11 +77,11 @@ def _exact_fits(
     data: Dataset, weights: np.ndarray, levels: np.ndarray, columns: np.ndarray, units: Units
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return exact fits on some columns, with zero slopes on the rest, and whether each converged."""
-
+    rows = data.rows_at(levels[0])
     found, converged, _ = exact.exact_fits(
         data.X[:, columns],
-        data.y,
-        weights,
+        data.at_level(levels[0]).y,
+        weights if rows is None else weights * rows.shares,
         levels,
         units.of_columns(columns),
         most=_LARGEST_BLOCK,
@@ -93,7 +95,8 @@ def _exact_fits(
 def _gmm_fits(
     data: Dataset,
     weights: np.ndarray,
-    tasks: _Task,
+    levels: np.ndarray,
+    dims: np.ndarray,
     units: Units,
     settings: Settings,
     optimizer: Any,
@@ -103,8 +106,8 @@ def _gmm_fits(
     with batch.precision(units.dtype):
         found = map_reweighted(
             _fit,
-            units.data(data.X, data.y, weights, settings.bandwidth),
-            tasks,
+            units.data(data.X, data.y, weights, settings.bandwidth, data.rows_at(levels[0])),
+            _Task(units.cast(levels), dims.astype(np.int32)),
             item_bytes=_item_bytes(data, settings),
             most=_LARGEST_BLOCK,
             lean=True,
@@ -140,22 +143,24 @@ def envelope_fits(
         bandwidth=np.zeros(shape),
         converged=np.zeros(shape, bool),
     )
-    between = (dims > 0) & (dims < len(inside))
-    tasks = _Task(units.cast(levels[between]), dims[between].astype(np.int32))
-
-    for chosen, columns in (dims == 0, kept), (dims == len(inside), np.arange(len(data.names))):
-        if chosen.any():
-            found = _exact_fits(data, weights, levels[chosen], columns, units)
-            fits.estimates[:, chosen], fits.converged[:, chosen] = found
-    if between.any():
-        by_gmm = _gmm_fits(data, weights, tasks, units, settings, optimizer, label)
-        for target, values in zip(fits, by_gmm, strict=True):
-            target[:, between] = values
+    for alike in data.by_rows(levels):
+        for dim, columns in (0, kept), (len(inside), np.arange(len(data.names))):
+            if (chosen := alike & (dims == dim)).any():
+                found = _exact_fits(data, weights, levels[chosen], columns, units)
+                fits.estimates[:, chosen], fits.converged[:, chosen] = found
+        if (between := alike & (dims > 0) & (dims < len(inside))).any():
+            by_gmm = _gmm_fits(
+                data, weights, levels[between], dims[between], units, settings, optimizer, label
+            )
+            for target, values in zip(fits, by_gmm, strict=True):
+                target[:, between] = values
     return fits
 
 
 def _infer(data: WorkingData, item: _FitAtLevel, **static: Any) -> EnvelopeInference:
-    return envelope_inference(item.fit, data.X, data.y, item.tau, weights=data.weights, **static)
+    return envelope_inference(
+        item.fit, data.X, data.y, item.tau, weights=data.weights, censor=data.censor, **static
+    )
 
 
 def inference(
@@ -166,17 +171,23 @@ def inference(
     intercept, coef = units.working(fits.estimates)
     bandwidth = fits.bandwidth / units.y_scale
     working = EnvelopeFit._make([intercept, coef, fits.bases, fits.objective, bandwidth, fits.converged])
-    with batch.precision(units.dtype):
-        found = batch.map_batch(
+
+    def infer(alike: np.ndarray) -> EnvelopeInference:
+        return batch.map_batch(
             _infer,
-            units.data(data.X, data.y, data.row_weights),
-            _FitAtLevel(levels, working),
+            units.data(data.X, data.y, data.row_weights, censor=data.rows_at(levels[alike][0])),
+            jax.tree.map(itemgetter(alike), _FitAtLevel(levels, working)),
             item_bytes=_item_bytes(data, settings),
             most=1,
             lean=True,
             keep=settings.keep,
             standardized=units.standardized,
         )
+
+    masks = data.by_rows(levels)
+    with batch.precision(units.dtype):
+        found = batch.joined(list(map(infer, masks)), len(levels))
+    found = jax.tree.map(itemgetter(np.argsort(np.nonzero(masks)[1])), found)
     return EnvelopeInference(
         units.jacobian @ found.influence[..., : len(data.y)],
         units.jacobian @ found.asymptotic_cov @ units.jacobian.T,

@@ -1,7 +1,7 @@
 """What the result of either envelope has: its dimensions and bases, and what they gain."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,10 +53,18 @@ class Envelope(NamedTuple):
         distance.warn_if_rejected(baseline, estimates, measure, self.structure, remedy, self.keep)
 
 
+def for_all_levels(result: RegressionResult, bases: tuple[np.ndarray, ...]) -> Any:
+    """Hand out each level's basis. That of a level which censoring hides is one column of NaN."""
+    if result._single:
+        return bases[0]
+    places = result._for_all_levels(np.arange(len(bases)))
+    return tuple(np.full((len(result.names), 1), np.nan) if np.isnan(k) else bases[int(k)] for k in places)
+
+
 def efficiency_kinds(result: RegressionResult) -> tuple[str, str]:
     own = result.kinds[0]
     is_robust = own == "robust" or (own == "bootstrap" and getattr(result, "_averaged", False))
-    return "robust" if is_robust else "nid", own
+    return "robust" if is_robust or result._data.censored is not None else "nid", own
 
 
 def efficiency(result: RegressionResult) -> np.ndarray:

@@ -10,8 +10,9 @@ import numpy as np
 
 from eqrjax._docstrings import documented
 from eqrjax._errors import InputError
-from eqrjax._inference.baseline import Baseline
+from eqrjax._inference.censored import baseline_of
 from eqrjax._inference.diagnostics import warn_unless_converged
+from eqrjax._inference.estimable import with_rows
 from eqrjax._inference.held_out import is_dealt
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
@@ -32,6 +33,7 @@ from eqrjax._types import (
     Formula,
     Frame,
     Levels,
+    Limits,
     Optimizer,
     PerRow,
     Predictors,
@@ -70,6 +72,8 @@ def reduced_rank_qr(
     data: Frame | None = None,
     rank: int | str = "auto",
     method: str = "gmm",
+    censor: Limits | None = None,
+    event: PerRow | None = None,
     weights: PerRow | None = None,
     weight_type: str | None = None,
     cluster: Clusters | None = None,
@@ -106,7 +110,10 @@ def reduced_rank_qr(
         What is minimised. ``"gmm"``, the generalised method of moments (GMM), makes the residuals' smoothed
         signs as nearly unrelated to the predictors as the rank allows. ``"density_gmm"`` also weights each
         row by its density. ``"check_loss"`` is the total check loss, unsmoothed, and takes neither a
-        bandwidth nor an optimiser. They are the paper's equations (2.6), (2.7) and (2.5).
+        bandwidth nor an optimiser. They are the paper's equations (2.6), (2.7) and (2.5). A censored
+        response cannot have ``"density_gmm"``.
+    {censor}
+    {event}
     {weights}
     {weight_type}
     {dependence}
@@ -171,9 +178,21 @@ def reduced_rank_qr(
         )
     generator = options.generator(seed)
     dataset = gather(
-        X, y, weights=weights, weight_type=weight_type, cluster=cluster, lags=lags, missing=missing
+        X,
+        y,
+        weights=weights,
+        weight_type=weight_type,
+        censor=censor,
+        event=event,
+        cluster=cluster,
+        lags=lags,
+        missing=missing,
     )
     dataset.require_enough_weight()
+    if method == "density_gmm" and dataset.side is not None:
+        raise InputError('A censored response needs method="gmm" or "check_loss".')
+    dataset, estimable = with_rows(dataset, levels, dtype, fewest=2)
+    levels = levels[estimable]
     full = min(len(dataset.names), len(levels))
     if full == 0:
         raise InputError("There are no predictors, so the slopes have no rank. Use qr.")
@@ -187,7 +206,7 @@ def reduced_rank_qr(
             [options.whole(rank, "rank", 1, full, ' (the fewer of predictors and levels), or "auto"')]
         )
     units = plain_units(dataset, options.floating_type(dtype))
-    baseline = Baseline(dataset, levels, units.dtype)
+    baseline = baseline_of(dataset, levels, units.dtype)
     reads = chosen_rule.reads if is_auto else None
     table = average = splits = None
     if reads == "tests":

@@ -39,7 +39,8 @@ def rank_tests(smoothed: Smoothed, unrestricted: Unrestricted) -> Iterator[Test]
     unit = np.sqrt(yardstick.variance)[:, None]
     slopes = unrestricted.estimates[:, 1:] @ yardstick.whitener.T / unit
     factor = yardstick.whitener @ unrestricted.covariance.factor[:, 1:] / unit[:, None]
-    correlation = _correlation(smoothed)
+    # A factor that is made of the rows' influences holds the levels' correlation already.
+    correlation = 1 if unrestricted.covariance.between is None else _correlation(smoothed)
     left, values, right = np.linalg.svd(slopes)
     for rank in range(len(values)):
         noise = right[rank:] @ factor

@@ -22,7 +22,7 @@ from eqrjax._results.saved import saved_as
 from eqrjax._results.selection import Selection
 from eqrjax._selection.averaging import Average
 from eqrjax._types import Values
-from eqrjax.core._gmm.reduced_rank_inference import decompose, linearise_reduced_rank
+from eqrjax.core._gmm.reduced_rank_inference import decompose, linearise_on_rows, linearise_reduced_rank
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.covariance import Covariance
 from eqrjax.core._inference.dependence import covariance
@@ -48,7 +48,7 @@ class ReducedRankResult(FrequentistResult):
 
     After ``rank="auto"`` the default kind is ``"robust"``, which does not assume the rank. With a given one
     the errors are the paper's Theorem 3 or 4, with Powell's ``"kernel"`` densities by default. The paper's
-    own, ``"nid"``, are noisier and cover less.
+    own, ``"nid"``, are noisier and cover less, and a censored response does not have them.
 
     {barro}
     >>> fit = eq.reduced_rank_qr("y.net ~ .", barro, tau=[0.25, 0.5, 0.75], rank=1)
@@ -67,6 +67,10 @@ class ReducedRankResult(FrequentistResult):
     _title: ClassVar[str] = "Reduced-rank quantile regression"
     _has_baseline: ClassVar[bool] = True
     _own_kinds: ClassVar[tuple[str, ...]] = "kernel", "nid", "robust"
+
+    @property
+    def _offered_kinds(self) -> tuple[str, ...]:
+        return tuple(kind for kind in self._own_kinds if kind != "nid" or self._data.censored is None)
 
     @property
     def rank(self) -> int:
@@ -128,7 +132,7 @@ class ReducedRankResult(FrequentistResult):
     @property
     def loadings(self) -> np.ndarray:
         """A, as (rank, K): orthogonal rows of decreasing length, each with its largest entry positive."""
-        return read_only(self._factors_and_loadings[1])
+        return self._shaped(self._factors_and_loadings[1].T).T
 
     @documented
     def plot_loadings(self) -> Figure:
@@ -140,7 +144,7 @@ class ReducedRankResult(FrequentistResult):
 
         figure, (panel,) = panels(1)
         order = np.argsort(self._levels)
-        for number, row in enumerate(self.loadings, 1):
+        for number, row in enumerate(self._factors_and_loadings[1], 1):
             panel.plot(self._levels[order], row[order], marker="o", markersize=3, label=f"Factor {number}")
         panel.axhline(0, color="black", linewidth=0.5)
         panel.set(xlabel="τ", ylabel=f"change in {literal(self._data.responses[0])} for one sd")
@@ -189,6 +193,8 @@ class ReducedRankResult(FrequentistResult):
         if method != "check_loss":
             held = _SQUARE_MATRICES * self._estimates.size**2
             options.fits_in_memory(held, "The covariance across levels", "Use fewer levels, or .bootstrap().")
+        if (rows := self._data.rows_at(self._levels)) is not None:
+            return linearise_on_rows(fitted.sample, rows, fitted.estimates, rank, method == "check_loss")
         if method == "density_gmm" and scaling is None:
             scaling = run.working_densities(self._data, self._levels, self._units)
         problem = fitted.sample, self._levels, fitted.estimates, densities_of(kind, fitted)

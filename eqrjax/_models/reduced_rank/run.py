@@ -51,6 +51,7 @@ class _RankData(NamedTuple):
     taus: Any
     bandwidth: Any
     densities: Any
+    censor: Any
 
 
 def numbers_needed(X: np.ndarray, levels: int, method: str, width: int) -> int:
@@ -70,7 +71,7 @@ def _fit(
 ) -> reduced_rank.ReducedRankFit:
     used = None if width is None else in_use(rank, width).astype(data.y.dtype)
     return reduced_rank.fit_reduced_rank(
-        data.X, data.y, data.taus, data.weights, used, data.bandwidth, data.densities, **static
+        data.X, data.y, data.taus, data.weights, used, data.bandwidth, data.densities, data.censor, **static
     )
 
 
@@ -95,13 +96,15 @@ def reduced_rank_fits(
     label: str,
 ) -> Fits:
     """Fit each of the increasing ranks under each row of the (B, n) weights."""
-    X, y, weights, bandwidth = units.data(data.X, data.y, weights, settings.bandwidth)
+    X, y, weights, bandwidth, censor = units.data(
+        data.X, data.y, weights, settings.bandwidth, data.rows_at(levels)
+    )
     densities = (
         None
         if settings.densities is None
         else with_copies(settings.densities / settings.densities.mean(), data.row_weights)
     )
-    working = _RankData(X, y, weights, units.cast(levels), bandwidth, units.cast(densities))
+    working = _RankData(X, y, weights, units.cast(levels), bandwidth, units.cast(densities), censor)
     item_bytes = batch.NUMBER_BYTES * numbers_needed(data.X, len(levels), settings.method, settings.width)
     is_full = ranks == min(len(data.names), len(levels))
 

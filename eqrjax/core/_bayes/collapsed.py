@@ -83,8 +83,7 @@ def find_starts(key: PRNGKeyArray, approximation: Approximation, model: Envelope
     shape = _CANDIDATES, p + subspace_search.EXTRA_NOISE
     noise = jax.random.uniform(key, shape, dtype, jnp.finfo(dtype).tiny)
     estimate, variance = normal_coordinates.slope_summary(approximation, p)
-    count_of_rows = regression.weights.sum()
-    summary = subspace_search.Summary(model.eigenvalues, estimate, variance, count_of_rows, model.active)
+    summary = subspace_search.Summary(model.eigenvalues, estimate, variance, regression.rows, model.active)
     return subspace_search.search(noise, assess, summary, count)
 
 

@@ -148,7 +148,7 @@ def log_subspace(basis: Array, scale: Array, model: Envelope, volume_power: Any 
     """
     prior = model.prior
     values = model.eigenvalues
-    count = model.regression.weights.sum()
+    count = model.regression.rows
     dim = model.active.sum().astype(values.dtype)
     material = (given(prior.material_dof, dim, values) + count - 1) / 2
     immaterial = (given(prior.immaterial_dof, len(values) - dim, values) + count - 1) / 2

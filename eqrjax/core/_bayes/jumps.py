@@ -77,7 +77,7 @@ def jump(uniforms: Array, slopes: Array, basis: Array, scale: Array, model: Enve
 
     def geometry(pivots: Array) -> tuple[Array, Array, Array]:
         axes = axes_of(pivots, active, eigenvalues)
-        return axes, *tilt_spread(eigenvalues, axes, model.regression.weights.sum(), stiffness(model))
+        return axes, *tilt_spread(eigenvalues, axes, model.regression.rows, stiffness(model))
 
     def attempt(current: _Subspace, draws: Attempt) -> tuple[_Subspace, None]:
         slot = choose(draws.slot, active)

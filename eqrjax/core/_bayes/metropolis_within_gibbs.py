@@ -140,7 +140,7 @@ def _draw_center(
     intercept_precision = information.precision[0, 0]
     precision = (
         intercept_precision * jnp.outer(slopes, slopes)
-        + model.regression.weights.sum() * predictor_precision(chart, precisions)
+        + model.regression.rows * predictor_precision(chart, precisions)
         + jnp.diag(prior_precision)
     )
     shift = slopes * (intercept_precision * intercept - _intercept_shift(working, information))
@@ -184,7 +184,7 @@ def _draw_scale(
 def _draw_precisions(key: PRNGKeyArray, chart: Array, center: Array, model: Uncollapsed) -> Precisions:
     """Steps 6 and 7: Ω₁⁻¹ and Ω₂⁻¹."""
     prior = model.prior
-    count = model.regression.weights.sum()
+    count = model.regression.rows
 
     def draw(key: PRNGKeyArray, basis: Array, scale: Any, dof: Any) -> Array:
         order = basis.shape[1]

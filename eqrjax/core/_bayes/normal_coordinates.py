@@ -60,7 +60,7 @@ def slope_summary(approximation: Approximation, p: int) -> tuple[Array, Array]:
 def chart_at(pivots: Array, approximation: Approximation, model: Envelope) -> Chart:
     p = len(model.eigenvalues)
     axes = axes_of(pivots, model.active, model.eigenvalues)
-    spread, free = tilt_spread(model.eigenvalues, axes, model.regression.weights.sum(), stiffness(model))
+    spread, free = tilt_spread(model.eigenvalues, axes, model.regression.rows, stiffness(model))
     log_jacobian = jnp.where(free, jnp.log(spread), 0).sum()
     spread = spread * free
     outside = 1 - axes.sum(axis=1)

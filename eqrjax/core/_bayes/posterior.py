@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from eqrjax.core._bayes.prior import VAGUE, Prior, as_matrix, given
+from eqrjax.core._censored.rows import CensoredFit, rows_of
 from eqrjax.core._docstrings import documented
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import (
@@ -19,7 +20,7 @@ from eqrjax.core._numerics.design import (
 )
 from eqrjax.core._numerics.loss import check_loss
 
-Censor = tuple[ArrayLike | None, ArrayLike | None] | None
+Censor = CensoredFit | tuple[ArrayLike | None, ArrayLike | None] | None
 
 
 @documented
@@ -78,6 +79,7 @@ class Regression(NamedTuple):
     y: Float[Array, " n"]
     tau: Float[Array, ""]
     weights: Float[Array, " n"]
+    rows: Float[Array, ""]  # how many the predictors have, which censoring does not change
     side: Float[Array, " n"] | None  # −1 for a row censored from below, +1 from above, otherwise 0
     scale_shape: Float[Array, ""]
     scale_rate: Float[Array, ""]
@@ -121,7 +123,9 @@ def regression_on(
     design: Design, y: Array, tau: Array, weights: Array, censor: Censor, prior: Prior
 ) -> Regression:
     """Gather the data and the prior on a design that the caller has chosen."""
-    order = design.matrix.shape[1]
+    order, rows = design.matrix.shape[1], weights.sum()
+    if isinstance(censor, CensoredFit):
+        y, weights, censor = rows_of(censor, y, tau)[0], weights * censor.shares.astype(y.dtype), None
     residual = y - design.matrix @ least_squares(design, y, weights)
     # The second term keeps the posterior proper when the fit is perfect.
     typical = weighted_mean(jnp.abs(residual) + jnp.finfo(y.dtype).eps * jnp.abs(y), weights)
@@ -133,6 +137,7 @@ def regression_on(
         y=y,
         tau=tau,
         weights=weights,
+        rows=rows,
         side=censored_side(y, censor),
         scale_shape=given(prior.scale_shape, VAGUE, y),
         scale_rate=given(prior.scale_rate, VAGUE * typical, y),

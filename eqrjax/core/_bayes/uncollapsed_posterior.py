@@ -21,7 +21,7 @@ from eqrjax.core._bayes.posterior import (
 )
 from eqrjax.core._bayes.prior import Prior, as_matrix, given
 from eqrjax.core._numerics import linalg
-from eqrjax.core._numerics.design import Design, weighted_mean
+from eqrjax.core._numerics.design import Design, as_floats, row_weights, weighted_mean
 from eqrjax.core._numerics.subspace import slope_span, split_columns
 
 
@@ -84,10 +84,8 @@ def uncollapsed(
     prior = prior or Prior()
     isotropic = prior._replace(eta_precision=None, material_scale=None, immaterial_scale=None)
     collapsed = envelope(X, y, tau, weights, censor, isotropic, width=width, keep=keep)
-    y = collapsed.regression.y
-    tau = collapsed.regression.tau
-    weights = collapsed.regression.weights
-    X = jnp.asarray(X, y.dtype)
+    X, y, tau = as_floats(X, y, tau)
+    weights = row_weights(weights, y)
     kept, enveloped = split_columns(X.shape[1], keep)
     mean = weighted_mean(X, weights)
     centered = X - mean[None, :]
@@ -135,7 +133,7 @@ def eta_prior(span: Array, scale: Array, model: Uncollapsed) -> Normal:
 
 
 def scatter_about(center: Array, model: Uncollapsed) -> Array:
-    return model.scatter + model.regression.weights.sum() * jnp.outer(center, center)
+    return model.scatter + model.regression.rows * jnp.outer(center, center)
 
 
 def predictor_precision(chart: Array, precisions: Precisions) -> Array:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax._types import Optimizer
+from eqrjax.core._censored.rows import CensoredFit, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm import envelope_moments
 from eqrjax.core._gmm.envelope_full_moments import full_step
@@ -94,6 +95,7 @@ def fit_envelope(
     weights: Array,
     active: Array,
     bandwidth: ArrayLike | None,
+    censor: CensoredFit | None = None,
     *,
     keep: tuple[int, ...],
     moments: str,
@@ -102,17 +104,22 @@ def fit_envelope(
 ) -> EnvelopeFit:
     """Fit an envelope whose dimension, strictly between 0 and p, is the number of ``active`` columns."""
     design, rotation, eigenvalues = rotated_design(X, weights, keep)
-    pilot = pilot_fit(design.matrix, y, weights)
-    bandwidth = chosen_bandwidth(bandwidth, pilot, weights)
-    problem = envelope_moments.problem_of(design.matrix, y, tau, weights, bandwidth, active, len(eigenvalues))
+    seen = seen_weights(weights, censor)
+    pilot = pilot_fit(design.matrix, y, seen)
+    bandwidth = chosen_bandwidth(bandwidth, pilot, seen)
+    y, shares = rows_of(censor, y, tau)
+    problem = envelope_moments.problem_of(
+        design.matrix, y, tau, weights, bandwidth, active, len(eigenvalues), shares
+    )
 
-    plain = solve_smoothed(design.matrix, y, tau, weights, bandwidth, pilot)
-    problem = problem._replace(guard=guard_at(y - design.matrix @ plain.coef, tau, weights, bandwidth))
+    counted = problem.response_weights
+    plain = solve_smoothed(design.matrix, y, tau, counted, bandwidth, pilot)
+    problem = problem._replace(guard=guard_at(y - design.matrix @ plain.coef, tau, counted, bandwidth))
     last = _two_step_estimate(problem, plain, eigenvalues, moments, starts, optimizer)
 
     working, basis, _ = split_point(last.point, last.axes, problem)
     # Smoothing pushes the intercept outwards in the tails, so it is set again from the residuals.
-    working = working.at[0].add(weighted_quantile(y - design.matrix @ working, weights, tau))
+    working = working.at[0].add(weighted_quantile(y - design.matrix @ working, counted, tau))
     coef = design.transform @ working
     has_full_rank = jnp.isfinite(whiten(X, weights).transform).all()
     converged = last.converged & jnp.isfinite(coef).all() & has_full_rank
@@ -136,6 +143,7 @@ def envelope_qr(
     moments: str = "profiled",
     starts: int = 3,
     optimizer: Optimizer | None = None,
+    censor: CensoredFit | None = None,
 ) -> EnvelopeFit:
     """Fit one quantile with slopes confined to an envelope, a few directions of the predictors.
 
@@ -166,6 +174,8 @@ def envelope_qr(
     starts : int
         How many distinct subspaces step one starts from.
     {optimizer}
+    {censored_rows}
+        It needs the profiled moments.
 
     Returns
     -------
@@ -192,17 +202,30 @@ def envelope_qr(
     """
     if moments not in ("profiled", "full"):
         raise ValueError(f'moments must be "profiled" or "full", not {moments!r}.')
+    if moments == "full" and censor is not None:
+        raise ValueError('A censored response needs moments="profiled".')
     X, y, tau = as_floats(X, y, tau)
     weights = row_weights(weights, y)
     kept, enveloped = split_columns(X.shape[1], keep)
+    response, shares = rows_of(censor, y, tau)
     if dim in (0, len(enveloped)):
         used = kept if dim == 0 else np.arange(X.shape[1])
-        exact = qr(X[:, used], y, tau, weights=weights)
+        exact = qr(X[:, used], response, tau, weights=weights if shares is None else weights * shares)
         coef = jnp.zeros_like(X[0]).at[used].set(exact.coef)
         basis = jnp.eye(len(enveloped), dim, dtype=X.dtype)
         zero = jnp.zeros_like(tau)
         return EnvelopeFit(exact.intercept, coef, basis, zero, zero, exact.converged)
     active = jnp.ones(dim, bool)
     return fit_envelope(
-        X, y, tau, weights, active, bandwidth, keep=keep, moments=moments, starts=starts, optimizer=optimizer
+        X,
+        y,
+        tau,
+        weights,
+        active,
+        bandwidth,
+        censor,
+        keep=keep,
+        moments=moments,
+        starts=starts,
+        optimizer=optimizer,
     )

@@ -13,6 +13,8 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
+from eqrjax.core._censored.inference import influence_on, through_shares
+from eqrjax.core._censored.rows import CensoredFit, rows_of
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm import envelope_moments
 from eqrjax.core._gmm.envelope import EnvelopeFit
@@ -23,7 +25,7 @@ from eqrjax.core._inference.robust import balanced_scores, middle_and_spread
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._inference.sandwich import Densities, hessians, nid_densities
 from eqrjax.core._linear.exact_qr import qr
-from eqrjax.core._numerics import linalg
+from eqrjax.core._numerics import arrays, linalg
 from eqrjax.core._numerics.arrays import AnyArray, epsilon, inverse_or_nan, namespace, symmetric_root
 from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean
 from eqrjax.core._numerics.loss import normal_pdf, smoothed_score
@@ -99,13 +101,13 @@ class _Linearised(NamedTuple):
     bread: Array  # the inverse information
 
 
-def _shares(problem: Problem) -> Array:
+def _fractions(problem: Problem) -> Array:
     return problem.weights / problem.weights.sum()
 
 
 def _shift_to_smoothed_root(residual: Array, problem: Problem) -> Array:
     """Return the change in the intercept that makes the smoothed scores average zero."""
-    share = _shares(problem)
+    share = _fractions(problem) * problem.shares
     bandwidth = problem.bandwidth
 
     def towards_root(_: int, shift: Array) -> Array:
@@ -137,7 +139,7 @@ def _derivatives(
     leak_by_point, leak_by_sd = jacobians.leak
     unused_by_point, _ = jacobians.unused
     density = normal_pdf(residual / problem.bandwidth) / problem.bandwidth
-    hessian = problem.design_root @ gram(problem.matrix, _shares(problem) * density)
+    hessian = problem.design_root @ gram(problem.matrix, _fractions(problem) * problem.shares * density)
     return _Derivatives(
         working_by_point=working_by_point,
         working_by_sd=working_by_sd,
@@ -173,15 +175,21 @@ def _smoothed_influence(
     return (through_sds - through_moments) / problem.weights.sum()
 
 
-def _reported_influence(influence: Array, residual: Array, transform: Array, problem: Problem) -> Array:
-    """Return the influence on the reported fit, scaled so that its square is a covariance."""
+def _reported_influence(
+    influence: Array, residual: Array, indirect: Array, transform: Array, problem: Problem
+) -> Array:
+    """Return the influence on the reported fit, scaled so that its square is a covariance.
+
+    ``indirect`` is what each row adds to the sum of the scores by way of the censored rows' shares.
+    """
     count = problem.weights.sum()
-    share = _shares(problem)
+    share = _fractions(problem) * problem.shares
     # The reported intercept is a plain quantile of the residuals, and has that quantile's influence.
     near = share * normal_pdf(residual / problem.bandwidth) / problem.bandwidth
     # The row at that quantile is on the plane, on whichever side rounding has left it.
     below = (residual < -math.sqrt(epsilon(residual)) * problem.bandwidth).astype(residual.dtype)
-    own = ((share @ below - below) / count - near @ problem.matrix[:, 1:] @ influence[1:]) / near.sum()
+    scores = problem.shares * (weighted_mean(below, share) - below) + indirect
+    own = (scores / count - near @ problem.matrix[:, 1:] @ influence[1:]) / near.sum()
     # Fitted scores are smaller than true ones, as in least squares.
     free = len(problem.design_root) - len(problem.scatter_root) + problem.active.sum().astype(residual.dtype)
     inflation = jnp.sqrt(problem.weights * count / (count - free))
@@ -194,7 +202,7 @@ def _hansen_statistic(
     count = problem.weights.sum()
     order = len(problem.design_root)
     # In a tail few rows carry the scores' covariance, so the test shrinks it towards a multiple of WᵀW.
-    sample = gram(terms.scores, _shares(problem))
+    sample = gram(terms.scores, _fractions(problem))
     prior_rows = envelope_moments.PRIOR_ROWS * order
     pooled = prior_rows / (prior_rows + count * problem.tau * (1 - problem.tau))
     identity = jnp.eye(order, dtype=sample.dtype)
@@ -218,6 +226,7 @@ def envelope_inference(
     keep: tuple[int, ...] = (),
     weights: Float[ArrayLike, " n"] | None = None,
     standardized: bool = False,
+    censor: CensoredFit | None = None,
 ) -> EnvelopeInference:
     """Return the covariance of an envelope fit's coefficients, and a test of its dimension.
 
@@ -236,6 +245,8 @@ def envelope_inference(
     standardized : bool
         Pass True if the columns of ``X`` were divided by their sample standard deviations. The envelope
         depends on those, so their sampling error then enters the influences and the test.
+    {censored_rows}
+        Only the ``influence`` allows for censoring, and the rest is then NaN.
 
     Returns
     -------
@@ -266,7 +277,12 @@ def envelope_inference(
     p = len(rotation)
     order = len(design.transform)
     active = fit.basis.any(axis=0)
-    problem = envelope_moments.problem_of(design.matrix, y, tau, weights, fit.bandwidth, active, p)
+    indirect = jnp.zeros_like(design.matrix)
+    if censor is not None:
+        with arrays.as_in_numpy():
+            indirect = through_shares(Sample.of(X, y, weights), censor, design.matrix.T).T
+    y, shares = rows_of(censor, y, tau)
+    problem = envelope_moments.problem_of(design.matrix, y, tau, weights, fit.bandwidth, active, p, shares)
 
     reported = linalg.solve_general(design.transform, jnp.append(fit.intercept, fit.coef)[:, None])[:, 0]
     residual = y - design.matrix @ reported
@@ -277,7 +293,8 @@ def envelope_inference(
     products, varying = envelope_moments.row_products(basis, problem)
     derivatives = _derivatives(place, residual - shift, varying, rotation, problem)
 
-    scores = envelope_moments.scores(working, problem)[:, None] * (design.matrix @ problem.design_root.T)
+    scores = envelope_moments.scores(working, problem)[:, None] * design.matrix + indirect
+    scores = scores @ problem.design_root.T
     mean_scores = weighted_mean(scores, weights)
     leak = _parts(place.point, jnp.zeros(p, y.dtype), place.axes, rotation, problem).leak
     log_sds = _log_sd_terms(rotation, problem) if standardized else jnp.zeros((len(y), p), y.dtype)
@@ -290,11 +307,11 @@ def envelope_inference(
     influence = _smoothed_influence(terms, estimator, derivatives, problem)
     to_working = derivatives.working_by_point
     asymptotic = design.transform @ to_working @ estimator.bread @ to_working.T @ design.transform.T
-    return EnvelopeInference(
-        influence=_reported_influence(influence, residual, design.transform, problem),
-        asymptotic_cov=asymptotic / weights.sum(),
-        statistic=_hansen_statistic(jnp.append(mean_scores, leak), terms, varying, derivatives, problem),
-    )
+    reported_influence = _reported_influence(influence, residual, indirect[:, 0], design.transform, problem)
+    if censor is not None:
+        return EnvelopeInference(reported_influence, jnp.nan * asymptotic, jnp.nan * tau)
+    statistic = _hansen_statistic(jnp.append(mean_scores, leak), terms, varying, derivatives, problem)
+    return EnvelopeInference(reported_influence, asymptotic / weights.sum(), statistic)
 
 
 def exact_influence(sample: Sample, tau: AnyArray, estimates: AnyArray, densities: Densities) -> AnyArray:
@@ -317,7 +334,12 @@ def per_unit_weight(influence: AnyArray, weights: AnyArray) -> AnyArray:
 
 @linearise.register(EnvelopeFit)
 def _(
-    fit: EnvelopeFit, sample: Sample, levels: Array, keep: tuple[int, ...] = (), standardized: bool = False
+    fit: EnvelopeFit,
+    sample: Sample,
+    levels: Array,
+    keep: tuple[int, ...] = (),
+    standardized: bool = False,
+    censor: CensoredFit | None = None,
 ) -> Linearised:
     X, y, weights, *_ = sample
     kept, inside = split_columns(X.shape[1], keep)
@@ -327,7 +349,7 @@ def _(
     estimates = jnp.append(fit.intercept, fit.coef)
     if 0 < dim < enveloped:
         found = envelope_inference(
-            fit, X, y, levels[0], keep=keep, weights=weights, standardized=standardized
+            fit, X, y, levels[0], keep=keep, weights=weights, standardized=standardized, censor=censor
         )
         influence = per_unit_weight(found.influence, weights)
         return Linearised.of_influences(estimates[None], influence[None], sample.whitened())
@@ -335,6 +357,10 @@ def _(
     columns = np.arange(X.shape[1]) if dim else kept
     terms = np.append(0, columns + 1)
     restricted = sample._replace(X=X[:, columns])
+    influence = jnp.zeros((len(estimates), len(y)), y.dtype)
+    if censor is not None:
+        influence = influence.at[terms].set(influence_on(sample, censor, estimates, columns))
+        return Linearised.of_influences(estimates[None], influence[None], sample.whitened())
 
     def exact_fit(tau: Array) -> Array:
         found = qr(restricted.X, y, tau, weights=weights)
@@ -342,6 +368,7 @@ def _(
 
     densities = nid_densities(restricted, levels, jax.vmap(exact_fit))
     of_terms = exact_influence(restricted, levels[0], estimates[terms], densities)
-    influence = jnp.zeros((len(estimates), len(y)), y.dtype).at[terms].set(of_terms)
-    found = Linearised.of_influences(estimates[None], influence[None], sample.whitened())
+    found = Linearised.of_influences(
+        estimates[None], influence.at[terms].set(of_terms)[None], sample.whitened()
+    )
     return found._replace(independent=Covariance(found.influence(0)[None] * sample.variance_weights**0.5))

@@ -28,12 +28,17 @@ class Problem(NamedTuple):
     y: Float[Array, " n"]
     tau: Float[Array, ""]
     weights: Float[Array, " n"]
+    shares: Float[Array, " n"] | float  # of those weights that count in the quantile moments, under censoring
     bandwidth: Float[Array, ""]
     active: Array
     design_root: Float[Array, "d d"]  # whitens the rows of `matrix`
     scatter_root: Float[Array, "p p"]  # S^(−1/2)
     scatter_factor: Float[Array, "p p"]  # S^(1/2)
     guard: Guard | None = None
+
+    @property
+    def response_weights(self) -> Float[Array, " n"]:
+        return self.weights * self.shares
 
 
 class Weighting(NamedTuple):
@@ -77,13 +82,21 @@ class Inputs(NamedTuple):
 
 
 def problem_of(
-    matrix: Array, y: Array, tau: Array, weights: Array, bandwidth: Array, active: Array, p: int
+    matrix: Array,
+    y: Array,
+    tau: Array,
+    weights: Array,
+    bandwidth: Array,
+    active: Array,
+    p: int,
+    shares: Array | None = None,
 ) -> Problem:
     second_moment = gram(matrix, weights / weights.sum())
     scatter_root = linalg.inverse_cholesky(second_moment[-p:, -p:])
-    design_root = linalg.inverse_cholesky(second_moment)
     scatter_factor = scatter_root @ second_moment[-p:, -p:]
-    return Problem(matrix, y, tau, weights, bandwidth, active, design_root, scatter_root, scatter_factor)
+    of_scores = second_moment if shares is None else gram(matrix, weights * shares / weights.sum())
+    roots = linalg.inverse_cholesky(of_scores), scatter_root, scatter_factor
+    return Problem(matrix, y, tau, weights, 1.0 if shares is None else shares, bandwidth, active, *roots)
 
 
 def point_at(working: Array, basis: Array, problem: Problem) -> Charted:
@@ -121,7 +134,8 @@ def leakage(basis: Array, problem: Problem) -> Array:
 
 
 def scores(working: Array, problem: Problem) -> Float[Array, " n"]:
-    return smoothed_score(problem.y - problem.matrix @ working, problem.tau, problem.bandwidth)
+    residual = problem.y - problem.matrix @ working
+    return problem.shares * smoothed_score(residual, problem.tau, problem.bandwidth)
 
 
 def quantile_moments(working: Array, problem: Problem) -> Array:
@@ -134,7 +148,9 @@ def penalty_at(working: Array, moments: Array, problem: Problem) -> Array:
     assert problem.guard is not None
     statistic = problem.weights.sum() * moments @ moments / (problem.tau * (1 - problem.tau))
     residual = problem.y - problem.matrix @ working
-    return penalty(problem.guard, residual, statistic, problem.tau, problem.weights, problem.bandwidth)
+    return penalty(
+        problem.guard, residual, statistic, problem.tau, problem.response_weights, problem.bandwidth
+    )
 
 
 def white_predictors(problem: Problem) -> Float[Array, "n p"]:

@@ -24,20 +24,24 @@ class Guard(NamedTuple):
 
     baseline: Array
     factor: Array
+    shares: Array | float  # of each row's weight that counts at each level
 
 
-def guard_at(residual: Array, tau: Array, weights: Array, bandwidth: Array) -> Guard:
+def guard_at(
+    residual: Array, tau: Array, weights: Array, bandwidth: Array, shares: Array | float = 1.0
+) -> Guard:
     """Make the guard from the residuals of unrestricted smoothed fits: (n,), or (n, K) with (1, K) levels."""
-    density = weighted_mean(normal_pdf(residual / bandwidth), weights) / bandwidth
+    density = weighted_mean(shares * normal_pdf(residual / bandwidth), weights) / bandwidth
     baseline = smoothed_check_loss(residual, tau, bandwidth)
-    return Guard(baseline, 2 * density / (tau * (1 - tau)).reshape(density.shape))
+    return Guard(baseline, 2 * density / (tau * (1 - tau)).reshape(density.shape), shares)
 
 
 def penalty(
     guard: Guard, residual: Array, statistic: Array, tau: Array, weights: Array, bandwidth: Array
 ) -> Array:
     """Return what to add to the objective, given the χ² ``statistic`` of each level's moments."""
-    rise = guard.factor * (weights @ (smoothed_check_loss(residual, tau, bandwidth) - guard.baseline))
+    change = smoothed_check_loss(residual, tau, bandwidth) - guard.baseline
+    rise = guard.factor * (weights @ (guard.shares * change))
     excess = jnp.maximum(rise / _SLACK - statistic - jnp.log(weights.sum()), 0)
     # This ramp has two derivatives at zero, and a slope that never cancels the statistic's own.
     return jnp.mean(excess**3 / (1 + excess**2)) / 2

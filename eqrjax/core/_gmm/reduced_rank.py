@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax._types import Optimizer
+from eqrjax.core._censored.rows import CensoredFit, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm.reduced_rank_check_loss import fit_by_check_loss
 from eqrjax.core._gmm.reduced_rank_gmm import fit_by_gmm
@@ -17,6 +18,7 @@ from eqrjax.core._linear.bandwidth import chosen_bandwidth, pilot_fit
 from eqrjax.core._linear.separate_fits import Data, difference_densities
 from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights, whiten
+from eqrjax.core._numerics.loss import weighted_quantile
 from eqrjax.core._numerics.precision import exact_products
 
 METHODS = ("gmm", "check_loss", "density_gmm")
@@ -59,6 +61,7 @@ def fit_reduced_rank(
     used: Array | None,
     bandwidth: Any,
     densities: Any,
+    censor: CensoredFit | None = None,
     *,
     method: str,
     optimizer: Any,
@@ -66,7 +69,10 @@ def fit_reduced_rank(
     """Fit with the rank given by the ones in ``used``, or with no limit on it if that is None."""
     design = whiten(X, weights)
     order = jnp.argsort(taus)
+    response, shares = rows_of(censor, y, taus)
     data = Data(design.matrix, y, taus[order], weights)
+    if shares is not None:
+        data = data._replace(y=response[order], shares=shares[order])
     if method != "density_gmm":
         densities = None
     elif densities is None:
@@ -78,9 +84,15 @@ def fit_reduced_rank(
         bandwidth = jnp.zeros((), y.dtype)
         found = fit_by_check_loss(data, used)
     else:
-        pilot = pilot_fit(design.matrix, y, weights)
-        bandwidth = chosen_bandwidth(bandwidth, pilot, weights)
+        seen = seen_weights(weights, censor)
+        pilot = pilot_fit(design.matrix, y, seen)
+        bandwidth = chosen_bandwidth(bandwidth, pilot, seen)
         found = fit_by_gmm(data, used, bandwidth, pilot, densities, optimizer)
+    if shares is not None and method == "gmm":
+        # Smoothing biases the intercepts, and the more where censoring thins out one side of the residuals.
+        residuals, counted = data.residuals(found.point).T, weights[None, :] * shares[order]
+        shifts = jax.vmap(weighted_quantile)(residuals, counted, data.taus)
+        found = found._replace(point=found.point.at[:, 0].add(shifts))
     coef = found.point[jnp.argsort(order)] @ design.transform.T
     converged = found.converged & jnp.isfinite(coef).all()
     return ReducedRankFit(coef[:, 0], coef[:, 1:], found.value, bandwidth, converged)
@@ -101,6 +113,7 @@ def reduced_rank_qr(
     bandwidth: Float[ArrayLike, ""] | None = None,
     densities: Float[ArrayLike, "n K"] | None = None,
     optimizer: Optimizer | None = None,
+    censor: CensoredFit | None = None,
 ) -> ReducedRankFit:
     """Fit several quantiles together, with slopes that are all mixtures of a few common vectors.
 
@@ -127,6 +140,8 @@ def reduced_rank_qr(
         For ``"density_gmm"``, the density of each row's response at each of its quantiles. By default they
         are the difference quotients of Hendricks and Koenker.
     {optimizer}
+    {censored_rows}
+        It does not go with ``"density_gmm"``.
 
     Returns
     -------
@@ -156,9 +171,11 @@ def reduced_rank_qr(
     """
     if method not in ("gmm", "density_gmm", "check_loss"):
         raise ValueError(f'method must be "gmm", "density_gmm" or "check_loss", not {method!r}.')
+    if method == "density_gmm" and censor is not None:
+        raise ValueError('A censored response needs method="gmm" or "check_loss".')
     X, y, taus = as_floats(X, y, taus)
     used = None if rank >= min(X.shape[1], len(taus)) else jnp.ones(rank, y.dtype)
     weights = row_weights(weights, y)
     return fit_reduced_rank(
-        X, y, taus, weights, used, bandwidth, densities, method=method, optimizer=optimizer
+        X, y, taus, weights, used, bandwidth, densities, censor, method=method, optimizer=optimizer
     )

@@ -30,7 +30,7 @@ class _Descent(NamedTuple):
 
 
 def _total_loss(working: Array, data: Data) -> Array:
-    return (data.weights @ check_loss(data.residuals(working), data.taus[None, :])).sum()
+    return (data.weights @ (data.row_shares * check_loss(data.residuals(working), data.taus[None, :]))).sum()
 
 
 def fit_by_check_loss(data: Data, used: Array | None) -> Minimum:
@@ -49,7 +49,7 @@ def fit_by_check_loss(data: Data, used: Array | None) -> Minimum:
     def improve(state: _Descent) -> _Descent:
         chart, point = truncate(state.working, identity, used)
         tangent = jax.jacfwd(lambda at: unpack(at, chart).working)(point)
-        solution = solve_tied(data.matrix, data.y, data.taus, data.weights, tangent, point)
+        solution = solve_tied(data, tangent, point)
 
         def along_step(length: Array) -> Array:
             return unpack(point + length * (solution.coef - point), chart).working

@@ -14,7 +14,7 @@ from eqrjax.core._linear.separate_fits import Data, smoothed_fits
 from eqrjax.core._linear.smoothed import SmoothedSolution
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import gram
-from eqrjax.core._numerics.levels import banded_gram, score_covariance, score_precision
+from eqrjax.core._numerics.levels import banded_gram, score_covariance, score_precision, scores_on_shares
 from eqrjax.core._numerics.loss import normal_pdf, smoothed_score
 from eqrjax.core._numerics.optimise import Minimum, gauss_newton_root, implicit, minimise
 
@@ -24,7 +24,7 @@ class _Problem(NamedTuple):
     bandwidth: Array
     densities: Float[Array, "n K"] | None
     design_root: Float[Array, "d d"]
-    root: Array  # of the weight matrix: its factor across levels or, with densities, all of it
+    root: Array  # of the weight matrix: its factor across levels or, with densities or censoring, all of it
     guard: Guard
 
 
@@ -36,18 +36,20 @@ class _Inputs(NamedTuple):
 def _problem_of(
     data: Data, bandwidth: Array, densities: Array | None, level_root: Array, separate: Array
 ) -> _Problem:
-    matrix, _, taus, weights = data
-    if densities is None:
+    matrix, _, taus, weights, shares = data
+    if shares is not None:
+        root = linalg.inverse_cholesky(scores_on_shares(matrix, weights, shares, taus))
+    elif densities is None:
         root = level_root
     else:
         root = linalg.inverse_cholesky(banded_gram(matrix, densities * weights[:, None], densities, taus))
-    guard = guard_at(data.residuals(separate), taus[None, :], weights, bandwidth)
+    guard = guard_at(data.residuals(separate), taus[None, :], weights, bandwidth, data.row_shares)
     design_root = linalg.inverse_cholesky(gram(matrix, weights))
     return _Problem(data, bandwidth, densities, design_root, root, guard)
 
 
 def _weighted(moments: Float[Array, "K d"], problem: _Problem) -> Array:
-    if problem.densities is None:
+    if problem.densities is None and problem.data.shares is None:
         return (problem.root @ moments @ problem.design_root.T).ravel()
     return problem.root @ moments.ravel()
 
@@ -55,10 +57,12 @@ def _weighted(moments: Float[Array, "K d"], problem: _Problem) -> Array:
 def _objective(point: Array, inputs: _Inputs) -> Array:
     """Return half of (2.6) or (2.7)."""
     problem = inputs.problem
-    matrix, _, taus, weights = problem.data
+    matrix, _, taus, weights, _ = problem.data
     working, unused = unpack(point, inputs.chart)
     residual = problem.data.residuals(working)
-    scores = smoothed_score(residual, taus[None, :], problem.bandwidth) * weights[:, None]
+    scores = smoothed_score(residual, taus[None, :], problem.bandwidth) * (
+        weights[:, None] * problem.data.row_shares
+    )
     moments = scores.T @ matrix
     statistics = jnp.square(moments @ problem.design_root.T).sum(axis=1) / (taus * (1 - taus))
     if problem.densities is not None:
@@ -71,7 +75,7 @@ def _objective(point: Array, inputs: _Inputs) -> Array:
 def _metric(start: Array, inputs: _Inputs, separate: SmoothedSolution) -> Array:
     """Return the Gauss–Newton root at the start, with the moments linearised about the separate fits."""
     problem = inputs.problem
-    matrix, _, taus, weights = problem.data
+    matrix, _, taus, weights, _ = problem.data
     if problem.densities is not None:
         kernel = normal_pdf(problem.data.residuals(separate.coef) / problem.bandwidth) / problem.bandwidth
         slope = banded_gram(matrix, problem.densities * weights[:, None], kernel, taus)

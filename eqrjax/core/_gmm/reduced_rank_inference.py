@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from eqrjax.core._censored.inference import equation
+from eqrjax.core._censored.rows import CensoredFit, at_levels
 from eqrjax.core._gmm.reduced_rank import ReducedRankFit
 from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.sample import Sample, Whitened, rounding_in
@@ -12,13 +14,14 @@ from eqrjax.core._inference.sandwich import (
     Densities,
     Equations,
     check_loss_equations,
+    gains_along,
     kernel_densities,
     linearise_tied,
 )
 from eqrjax.core._linear.separate_fits import Data, difference_densities
 from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.arrays import AnyArray, namespace
-from eqrjax.core._numerics.levels import banded_gram, score_precision
+from eqrjax.core._numerics.levels import banded_gram, score_precision, scores_on_shares
 from eqrjax.core._numerics.trees import select
 
 
@@ -75,6 +78,31 @@ def _gmm_equations(
     )
 
 
+def _tangent_at(sample: Sample, design: Whitened, estimates: AnyArray, rank: int | None) -> AnyArray:
+    """A rank of None is read from the slopes."""
+    slopes = decompose(design, estimates)
+    apparent = (slopes.values > rounding_in(sample.dtype) * slopes.values[0]).sum()
+    return _tangent(slopes, apparent if rank is None else rank)
+
+
+def linearise_on_rows(
+    sample: Sample, rows: CensoredFit, estimates: AnyArray, rank: int | None, by_check_loss: Any
+) -> Linearised:
+    """Linearise a fit to the rows of a censored response."""
+    xp, design = namespace(estimates), sample.whitened()
+    tangent = _tangent_at(sample, design, estimates, rank)
+    terms, breads = arrays.stacked(
+        lambda k: equation(sample, design, at_levels(rows, k), estimates[k]), len(estimates), estimates
+    )
+    slope = (arrays.inverse_or_nan(breads) @ tangent).reshape(-1, tangent.shape[2])
+    weighting = scores_on_shares(design.columns.T, sample.weights, rows.shares, rows.tau)
+    instruments = xp.where(
+        by_check_loss, tangent.reshape(slope.shape), arrays.solve_positive(weighting, slope)
+    )
+    gains, pulls = gains_along(tangent, instruments.T @ slope), instruments.T @ terms.reshape(len(slope), -1)
+    return Linearised(estimates, lambda k: gains[k] @ pulls, design.transform, design)
+
+
 def linearise_reduced_rank(
     sample: Sample,
     levels: AnyArray,
@@ -84,12 +112,10 @@ def linearise_reduced_rank(
     by_check_loss: Any,
     scaling: AnyArray | None,
 ) -> Linearised:
-    """A rank of None is read from the slopes. ``scaling`` holds the (K, n) weights of a density GMM."""
+    """``scaling`` holds the (K, n) weights of a density GMM."""
     xp = namespace(estimates)
     design = sample.whitened()
-    slopes = decompose(design, estimates)
-    apparent = (slopes.values > rounding_in(sample.dtype) * slopes.values[0]).sum()
-    tangent = _tangent(slopes, apparent if rank is None else rank)
+    tangent = _tangent_at(sample, design, estimates, rank)
     if scaling is None:
         scaling = xp.ones((len(levels), len(sample.y)), estimates.dtype)
     problem = sample, design, levels, tangent, densities
@@ -108,6 +134,7 @@ def _(
     rank: int | None = None,
     method: str | None = None,
     densities: AnyArray | None = None,
+    censor: CensoredFit | None = None,
 ) -> Linearised:
     estimates = jnp.column_stack([fit.intercept, fit.coef])
     scaling = None
@@ -115,5 +142,7 @@ def _(
         data = Data(sample.whitened().columns.T, sample.y, levels, sample.weights)
         scaling = (difference_densities(data) if densities is None else densities.astype(levels.dtype)).T
     by_check_loss = fit.bandwidth == 0 if method is None else method == "check_loss"
+    if censor is not None:
+        return linearise_on_rows(sample, censor, estimates, rank, by_check_loss)
     kernel = kernel_densities(sample, levels, estimates)
     return linearise_reduced_rank(sample, levels, estimates, kernel, rank, by_check_loss, scaling)

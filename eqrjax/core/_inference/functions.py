@@ -15,15 +15,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from eqrjax.core._docstrings import documented
 from eqrjax.core._inference.contract import linearise
 from eqrjax.core._inference.dependence import Dependence, covariance, numbered
-from eqrjax.core._inference.sample import Sample, rounding_in
+from eqrjax.core._inference.sample import Sample
 from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.blocked_vmap import in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights
 from eqrjax.core._numerics.distributions import critical_value
 from eqrjax.core._numerics.precision import exact_products
 
-# Subtracting a fitted quantile from a response leaves about this many units of their rounding.
-_ROUNDING = 8
 # The rows in a block of a large vmap. It is more than a fit takes, since no member waits for a slower one.
 _BLOCK_ROWS = 160_000
 
@@ -58,15 +56,6 @@ class Inference(NamedTuple):
     upper: Float[Array, "... terms"]
 
 
-def _resolution(y: Array, weights: Array) -> Array:
-    """Return the least residual that is more than rounding, from a robust scale of the response."""
-    values = y.reshape(len(y), -1).T
-    (middle,) = arrays.quantiles(values, weights, (0.5,))
-    distance = jnp.abs(values - middle)
-    (typical,) = arrays.quantiles(distance, weights * (distance > 0), (0.5,))
-    return (rounding_in(y.dtype.name) * typical + _ROUNDING * arrays.epsilon(y) * jnp.abs(middle)).min()
-
-
 def _sample(X: Array, y: Array, weights: Any, weight_type: str, intercept: bool) -> Sample:
     if weight_type not in ("frequency", "sampling"):
         raise ValueError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}.')
@@ -76,7 +65,7 @@ def _sample(X: Array, y: Array, weights: Any, weight_type: str, intercept: bool)
     if weight_type == "sampling":
         weights = weights * (weights.sum() / jnp.square(weights).sum())
         variance_weights = jnp.square(weights)
-    return Sample(X, y, weights, variance_weights, _resolution(y, weights), y.dtype.name, intercept)
+    return Sample.of(X, y, weights, intercept)._replace(variance_weights=variance_weights)
 
 
 def _dependence(cluster: Any, lags: int, n: int) -> Dependence | None:
@@ -131,8 +120,7 @@ def _inference(
     intercept: bool,
     static: tuple[tuple[str, Any], ...],
 ) -> Inference:
-    # The code below is shared with NumPy, and broadcasts as NumPy does.
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with arrays.as_in_numpy():
         sample = _sample(X, y, given["weights"], weight_type, intercept)
         linearised = linearise(fit, sample, jnp.atleast_1d(tau), **given["options"], **dict(static))
         found = covariance(linearised, sample, _dependence(given["cluster"], lags, len(y)))
@@ -156,7 +144,7 @@ def inference(
     *,
     weight_type: str = "frequency",
     intercept: bool = True,
-    **options: ArrayLike | str | tuple[int, ...],
+    **options: ArrayLike | str | tuple | None,
 ) -> Inference:
     """Return the standard errors and confidence intervals of a fit.
 
@@ -165,14 +153,14 @@ def inference(
 
     Parameters
     ----------
-    fit : QRFit, SmoothedFit, CompositeFit, DirectionalFit, ReducedRankFit or EnvelopeFit
+    fit : QRFit, SmoothedFit, CensoredFit, CompositeFit, DirectionalFit, ReducedRankFit or EnvelopeFit
         What a core function returned for the same data, levels, weights and options.
     {X}
         It is None for a directional fit without predictors.
     y : (n,) array
         The response, or a directional fit's (n, k) responses.
     tau : scalar or (K,) array
-        The quantile level τ, or the levels of a composite or reduced-rank fit.
+        The quantile level τ, or the levels of a censored, composite or reduced-rank fit.
     {weights}
     cluster : (n,) array of int, or a pair of them, optional
         Rows may depend on each other if they share a code or, with a pair, either code. Have 20 or more
@@ -192,7 +180,8 @@ def inference(
         What else the fit was given. A directional fit needs its ``direction``, and an envelope any ``keep``.
         For an envelope, also pass ``standardized=True`` if the columns of ``X`` were divided by their sample
         standard deviations. For a reduced-rank fit, pass ``method="density_gmm"`` and any ``densities`` if
-        it used them. Its ``rank`` is read from the slopes if you leave that out.
+        it used them. Its ``rank`` is read from the slopes if you leave that out. Either needs its ``censor``,
+        if it had one; a censored fit holds all that it needs itself.
 
     Returns
     -------
@@ -226,8 +215,11 @@ def inference(
     _check_options(fit, options)
     cluster = None if cluster is None else _codes(cluster)
     weights = None if weights is None else jnp.asarray(weights)
-    static = {name: value for name, value in options.items() if isinstance(value, str | int | tuple)}
-    traced = {name: jnp.asarray(value) for name, value in options.items() if name not in static}
+    # A fit among the options is a tuple too, but one of arrays.
+    fits = {name: value for name, value in options.items() if hasattr(value, "converged")}
+    others = {name: value for name, value in options.items() if name not in fits and value is not None}
+    static = {name: value for name, value in others.items() if isinstance(value, str | int | tuple)}
+    traced = fits | {name: jnp.asarray(value) for name, value in others.items() if name not in static}
     given = {"weights": weights, "cluster": cluster, "level": level, "options": traced}
     settings = {"lags": lags, "weight_type": weight_type, "intercept": intercept}
     return _inference(X, y, tau, fit, given, static=tuple(sorted(static.items())), **settings)

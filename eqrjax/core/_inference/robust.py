@@ -47,7 +47,7 @@ _MOST_UNEVENNESS = 0.5
 _WIDER_WHEN_UNEVEN = 4
 _LOOSER_WHEN_UNEVEN = 20
 # This share of the spread is added to a residual's size, so that its logarithm is bounded below.
-_LEAST_SIZE = 0.3
+LEAST_SIZE = 0.3
 
 # The fit's standard errors set the kernels, which set the errors. Two passes come close enough, and one does
 # if the errors' variance is below this share of the kernel's.
@@ -96,7 +96,7 @@ def on_plane(sample: Sample, residual: AnyArray, spread: AnyArray) -> AnyArray:
 def _unevenness(sample: Sample, design: Whitened, sizes: AnyArray) -> AnyArray:
     """Return the variance of the residuals' log sizes that the design explains, beyond what chance would."""
     xp = namespace(sizes)
-    logs = xp.log(sizes + _LEAST_SIZE)
+    logs = xp.log(sizes + LEAST_SIZE)
     logs -= sample.mean(logs)
     slopes = design.order - 1
     along = (sample.weights * logs) @ design.columns.T
@@ -177,7 +177,7 @@ def _mean_widening(sample: Sample, factor: AnyArray) -> AnyArray:
     return (factor**2).sum(axis=(1, 2))[:, None] / sample.weights.sum()
 
 
-def _sandwich(
+def sandwich(
     sample: Sample, design: Whitened, tau: AnyArray, residual: AnyArray, smoothing: AnyArray | None
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Return H⁻¹, a root of J, and the residuals' spread. The first is NaN for a perfect fit."""
@@ -235,7 +235,7 @@ def linearise_plain(
 
     def of_group(group: np.ndarray) -> tuple[AnyArray, ...]:
         with np.errstate(all="ignore"):
-            return _sandwich(
+            return sandwich(
                 sample, design, levels[group, None], sample.residuals(estimates[group]), smoothing
             )
 

@@ -11,6 +11,8 @@ from eqrjax.core._numerics.design import gram, is_worth_tabulating, unpacked, up
 
 # The solvers place a plane to within their type's precision to this power, on the scale of the response.
 _SOLVER_DIGITS = 0.6
+# Subtracting a fitted quantile from a response leaves about this many units of their rounding.
+_ROUNDING = 8
 # The least eigenvalue of the predictors' correlation matrix at which whitening by Cholesky keeps ten digits.
 _WELL_CONDITIONED = 1e-6
 
@@ -18,6 +20,15 @@ _WELL_CONDITIONED = 1e-6
 def rounding_in(dtype: str) -> float:
     """Return what the solvers' rounding can leave in a fitted quantile, for a response of scale one."""
     return float(np.finfo(dtype).eps ** _SOLVER_DIGITS)
+
+
+def _resolution(y: AnyArray, weights: AnyArray) -> AnyArray:
+    """Return the least residual that is more than rounding, from a robust scale of the response."""
+    values = y.reshape(len(y), -1).T
+    (middle,) = arrays.quantiles(values, weights, (0.5,))
+    distance = jnp.abs(values - middle)
+    (typical,) = arrays.quantiles(distance, weights * (distance > 0), (0.5,))
+    return (rounding_in(y.dtype.name) * typical + _ROUNDING * arrays.epsilon(y) * jnp.abs(middle)).min()
 
 
 class Sample(NamedTuple):
@@ -28,6 +39,11 @@ class Sample(NamedTuple):
     resolution: AnyArray  # the least residual that is more than the solver's rounding
     dtype: str  # the one that the solver used
     intercept: bool = True
+
+    @classmethod
+    def of(cls, X: AnyArray, y: AnyArray, weights: AnyArray, intercept: bool = True) -> "Sample":
+        """Wrap the arguments of a core function, whose weights count rows."""
+        return cls(X, y, weights, weights, _resolution(y, weights), y.dtype.name, intercept)
 
     @property
     def size(self) -> AnyArray:

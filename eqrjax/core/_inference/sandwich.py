@@ -112,6 +112,12 @@ def check_loss_equations(
     return Equations(tangent, jacobian, xp.tensordot(tangent, spread, both), unmixed, unscaled)
 
 
+def gains_along(tangent: AnyArray, jacobian: AnyArray) -> AnyArray:
+    """Return how the equations move the coefficients. A column of zeros in the tangent is left alone."""
+    xp, is_idle = namespace(tangent), ~tangent.any(axis=(0, 1))
+    return tangent @ inverse_or_nan(jacobian + xp.diag(is_idle * xp.abs(jacobian).max()))
+
+
 def linearise_tied(
     sample: Sample,
     design: Whitened,
@@ -120,10 +126,9 @@ def linearise_tied(
     tangent: AnyArray,
     equations: Equations,
 ) -> Linearised:
-    """Linearise a fit that moves within this tangent space. A column of zeros in it is left alone."""
+    """Linearise a fit that moves within this tangent space."""
     xp = namespace(estimates)
-    is_idle = ~tangent.any(axis=(0, 1))
-    gains = tangent @ inverse_or_nan(equations.jacobian + xp.diag(is_idle * xp.abs(equations.jacobian).max()))
+    gains = gains_along(tangent, equations.jacobian)
 
     def influence(k: Any) -> AnyArray:
         residual = sample.residuals(estimates)

@@ -14,6 +14,7 @@ from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._inference.sandwich import Densities, check_loss_equations, kernel_densities, linearise_tied
 from eqrjax.core._linear.interior_point import Effort, Operator, Solution, counted_rows, minimise_check_loss
+from eqrjax.core._linear.separate_fits import Data
 from eqrjax.core._numerics.arrays import AnyArray, namespace
 from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean, whiten
@@ -49,11 +50,10 @@ class CompositeFit(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def solve_tied(
-    matrix: Array, y: Array, taus: Array, weights: Array, tie: Float[Array, "K d free"], start: Array
-) -> Solution:
+def solve_tied(data: Data, tie: Float[Array, "K d free"], start: Array) -> Solution:
     """Minimise the total check loss of ``tie @ b`` over b. A column of zeros is left alone."""
-    rows, scaled_y, count, _ = counted_rows(matrix, y, weights)
+    matrix, y, taus, weights, shares = data
+    rows, scaled_y, count, shrink = counted_rows(matrix, jnp.atleast_2d(y)[0], weights)
     idle = ~tie.any(axis=(0, 1))
 
     def normal_matrix(w: Array) -> Array:
@@ -64,7 +64,11 @@ def solve_tied(
         transpose=lambda v: jnp.tensordot(v @ rows, tie, 2),
         gram=normal_matrix,
     )
-    return _solve_levels(design, scaled_y, taus, count, start)
+    if shares is None:
+        return _solve_levels(design, scaled_y, taus, count, start)
+    # The interior point cannot count a row for nothing at all.
+    counts = count[None, :] * jnp.maximum(shares, jnp.finfo(y.dtype).eps)
+    return minimise_check_loss(design, y * shrink[None, :], taus[:, None], counts, start)
 
 
 def _solve_levels(design: Operator, y: Array, taus: Array, count: Array, start: Array) -> Solution:

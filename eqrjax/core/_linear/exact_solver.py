@@ -83,6 +83,12 @@ def _by_band(X: Array, y: Array, tau: Array, weights: Array, intercept: bool, pi
     return batch_loop.repeat(fall_back, lambda state: state[1], first, (X, y, tau, weights), block)[0]
 
 
+def solve_one_of_many(X: Array, y: Array, tau: Array, weights: Array, intercept: bool) -> Solved:
+    """Do as `solve` inside a loop, where the band is worth compiling for fewer rows. It has no derivative."""
+    route = _by_band if band.pays(len(X), X.shape[1] + intercept) else on_all_rows
+    return route(X, y, tau, weights, intercept, False)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(4, 5))
 def _solve(X: Array, y: Array, tau: Array, weights: Array, intercept: bool, pinned: bool) -> Solved:
     plain, quick = (partial(route, intercept=intercept, pinned=pinned) for route in (on_all_rows, _by_band))

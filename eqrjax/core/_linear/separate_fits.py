@@ -22,36 +22,48 @@ _LEAST_SPACING = 0.2
 
 
 class Data(NamedTuple):
-    """A whitened design and its response, with the levels to fit."""
+    """A whitened design and its response, with the levels to fit.
+
+    Under censoring each level has a response of its own, and its own shares of the weights.
+    """
 
     matrix: Float[Array, "n d"]
-    y: Float[Array, " n"]
+    y: Float[Array, "*K n"]
     taus: Float[Array, " K"]
     weights: Float[Array, " n"]
+    shares: Float[Array, "K n"] | None = None
+
+    @property
+    def row_shares(self) -> Float[Array, "n K"] | float:
+        return 1.0 if self.shares is None else self.shares.T
 
     def residuals(self, working: Float[Array, "K d"]) -> Float[Array, "n K"]:
-        return self.y[:, None] - self.matrix @ working.T
+        return jnp.atleast_2d(self.y).T - self.matrix @ working.T
 
 
-def _map_levels(fit: Callable[[Array], Any], taus: Array) -> Any:
+def _map_levels(fit: Callable[[Array, Array, Array], Any], data: Data) -> Any:
+    """Apply ``fit(y, tau, weights)`` at each level."""
+    _, y, taus, weights, shares = data
     # The batch size divides the number of levels, since a remainder would compile the solver twice.
     size = max(size for size in range(1, _LEVELS_AT_ONCE + 1) if len(taus) % size == 0)
-    return lax.map(fit, taus, batch_size=size)
+    if shares is None:
+        return lax.map(lambda tau: fit(y, tau, weights), taus, batch_size=size)
+    return lax.map(lambda level: fit(*level), (y, taus, weights[None, :] * shares), batch_size=size)
 
 
 def exact_fits(data: Data) -> QRFit:
     """Fit each level exactly. The level is the first axis of every field."""
-    return _map_levels(lambda tau: fit_exact(data.matrix, data.y, tau, data.weights, False), data.taus)
+    return _map_levels(lambda y, tau, weights: fit_exact(data.matrix, y, tau, weights, False), data)
 
 
 def smoothed_fits(data: Data, bandwidth: Array, pilot: Pilot) -> SmoothedSolution:
     """Fit each level with the smoothed loss. The level is the first axis of every field."""
     products = column_products(lax.stop_gradient(data.matrix))
 
-    def fit(tau: Array) -> SmoothedSolution:
-        return solve_smoothed(data.matrix, data.y, tau, data.weights, bandwidth, pilot, products=products)
+    def fit(y: Array, tau: Array, weights: Array) -> SmoothedSolution:
+        return solve_smoothed(data.matrix, y, tau, weights, bandwidth, pilot, products=products)
 
-    return _map_levels(fit, data.taus)
+    return _map_levels(fit, data)
 
 
 def difference_densities(data: Data) -> Float[Array, "n K"]:

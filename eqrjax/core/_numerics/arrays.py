@@ -4,9 +4,10 @@ The fitting functions run such code on NumPy arrays, so that they need not compi
 ``jit`` it runs on JAX's.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -28,6 +29,13 @@ _ROUNDING = 45
 
 def namespace(array: AnyArray) -> Any:
     return jnp if isinstance(array, jax.Array) else np
+
+
+@contextlib.contextmanager
+def as_in_numpy() -> Iterator[None]:
+    """Let JAX broadcast and promote as NumPy does, whatever the caller's settings."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def epsilon(array: AnyArray) -> float:
@@ -103,7 +111,7 @@ def _bisected(values: jax.Array, weights: jax.Array, share: jax.Array) -> jax.Ar
     return lax.while_loop(lambda ends: ends[0] < ends[1], halve, (values.min(), values.max()))[1]
 
 
-def quantiles(values: AnyArray, weights: AnyArray, shares: tuple[float, ...]) -> AnyArray:
+def quantiles(values: AnyArray, weights: AnyArray, shares: tuple[Any, ...]) -> AnyArray:
     """Return the least of each row of (K, n) values with these shares of the weight at or below it.
 
     The shares increase, the weights are (n,) or (K, n), and the answer is (shares, K, 1).

@@ -38,6 +38,15 @@ def score_covariance(levels: Any) -> Any:
     return xp.minimum(levels[:, None], levels[None, :]) - levels[:, None] * levels[None, :]
 
 
+def scores_on_shares(matrix: Any, weights: Any, shares: Any, levels: Any) -> Any:
+    """Return the (Kd, Kd) covariance of the levels' sums Σ wᵢ sharesₖᵢ ψₖᵢ zᵢ, for known (K, n) shares."""
+    xp = matrix.__array_namespace__()
+    rows = (shares.T[:, :, None] * matrix[:, None, :]).reshape(len(matrix), -1)
+    return gram(rows, weights) * xp.kron(
+        score_covariance(levels), xp.ones((matrix.shape[1],) * 2, rows.dtype)
+    )
+
+
 def score_correlation(levels: Any) -> Any:
     sd = (levels * (1 - levels)) ** 0.5
     return score_covariance(levels) / (sd[:, None] * sd[None, :])

@@ -1,0 +1,136 @@
+"""Censored quantiles where every row's limits are known (Powell, 1986).
+
+Censoring leaves a quantile as it is wherever that lies inside the limits, so the fit is a plain one to those
+rows. They are found by fitting and choosing again (Buchinsky, 1994). From a fit to all the rows, that search
+often stalls on a plane that lies along a limit. It therefore also starts from the rows that are furthest from
+the limits, and keeps the plane of least censored loss.
+
+That plane is biased towards the limits in a small sample, since an error in that direction costs the less.
+The estimate is one more fit, to the rows that it puts safely inside (Chernozhukov and Hong, 2002).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from eqrjax.core._censored.rows import Limits, Planes
+from eqrjax.core._inference.sample import Sample, Whitened
+from eqrjax.core._linear.exact_solver import solve_one_of_many
+from eqrjax.core._numerics import arrays
+from eqrjax.core._numerics.distributions import normal_quantile
+from eqrjax.core._numerics.levels import hall_sheather
+from eqrjax.core._numerics.loss import check_loss
+from eqrjax.core._numerics.trees import select
+
+# The starts are fitted to these shares of the rows.
+_START_SHARES = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16
+# The choice of rows can go round in a circle, so the search ends after this many fits that gain nothing.
+_PATIENCE = 2
+_MOST_FITS = 100
+# A row that is left out keeps this power of the type's precision as its weight. That moves no plane which
+# the other rows determine, and lets a category that has lost all its rows come back.
+_LEFT_OUT_DIGITS = 0.5
+# A quantile is safely inside if it is this many of its standard errors from the limits. The number was tuned
+# for the least bias, on simulated samples of 500 rows.
+_MARGIN = 0.5
+# Where no quantile lies inside the limits, a plane can still cut off a corner of the rows in which few happen
+# to be censored. So unless a level has half of all the rows, it needs this many, and more for each
+# coefficient, and enough to expect the third many beyond it. They were tuned on simulated levels of that
+# kind.
+_FEWEST_ROWS = 20
+_ROWS_A_COEFFICIENT = 5
+_FEWEST_BEYOND = 3
+
+
+class _Best(NamedTuple):
+    estimates: Array
+    loss: Array
+
+
+class _Search(NamedTuple):
+    middle: Array  # the quantiles of a plain fit at a level that censoring hardly touches
+    best: _Best
+    last: Array  # the last fit's estimates
+    rows: Array  # those that it was given
+    converged: Array
+    idle: Array  # how many fits of this stage have gained nothing since the last that did
+    fits: Array
+
+
+def _at_rows(estimates: Array, sample: Sample) -> Array:
+    return estimates[0] + sample.X @ estimates[1:]
+
+
+def _safely_inside(quantiles: Array, sample: Sample, design: Whitened, limits: Limits, tau: Array) -> Array:
+    room = limits.room(quantiles)
+    weights = sample.weights * (room > sample.resolution)
+    # The density comes from a difference quotient towards the median, where less is censored.
+    width = hall_sheather(tau, normal_quantile(tau), weights.sum())
+    inward = tau + jnp.where(tau > 0.5, -width, width)
+    sparsity = jnp.abs(arrays.quantiles((sample.y - quantiles)[None], weights, (inward,)).squeeze()) / width
+    leverage = design.quadratic_forms(arrays.pseudo_inverse(design.grams(weights[None])))[0]
+    error = sparsity * jnp.sqrt(tau * (1 - tau) * jnp.maximum(leverage, 0))
+    return room > sample.resolution + _MARGIN * jnp.nan_to_num(error)
+
+
+def _are_enough(rows: Array, sample: Sample, design: Whitened, side: Array, tau: Array) -> Array:
+    """Whether these rows are too many for chance, and the uncensored ones determine a plane."""
+    weights = sample.weights * rows
+    spans = jnp.isfinite(arrays.inverse_or_nan(design.grams((weights * (side == 0))[None]))).all()
+    fewest = jnp.maximum(
+        _FEWEST_ROWS + _ROWS_A_COEFFICIENT * design.order, _FEWEST_BEYOND / jnp.minimum(tau, 1 - tau)
+    )
+    return spans & (weights.sum() >= jnp.minimum(fewest, sample.weights.sum() / 2))
+
+
+def fit_powell(sample: Sample, design: Whitened, limits: Limits, tau: Array) -> Planes:
+    """Fit one level, in stages: the middle level, each start, the search from the best, and the estimate.
+
+    All are passes of one loop, so that the solver is compiled once.
+    """
+    X, y, weights, *_ = sample
+    side = limits.side(y)
+    middle_level = (1 - weights @ side / weights.sum()) / 2
+    searching = 1 + len(_START_SHARES)
+    left_out = arrays.epsilon(y) ** _LEFT_OUT_DIGITS
+
+    def inside(estimates: Array) -> Array:
+        return limits.room(_at_rows(estimates, sample)) > -sample.resolution
+
+    def safest(state: _Search, stage: Array) -> Array:
+        excess = jnp.where(tau > middle_level, state.middle - limits.upper, limits.lower - state.middle)
+        excess, share = jnp.nan_to_num(excess) / 2, jnp.asarray((1, *_START_SHARES), y.dtype)[stage]
+        return (stage == 0) | (excess <= arrays.quantiles(excess[None], weights, (share,)).squeeze())
+
+    def fit(state: _Search, rows: Array, stage: Array) -> _Search:
+        level, used = jnp.where(stage == 0, middle_level, tau), weights * jnp.where(rows, 1, left_out)
+        estimates, converged, *_ = solve_one_of_many(X, y, level, used, sample.intercept)
+        quantiles = _at_rows(estimates, sample)
+        loss = weights @ check_loss(y - jnp.clip(quantiles, *limits), tau)
+        gains = (stage > 0) & (loss < state.best.loss - sample.resolution * weights.max())
+        best = select(gains, _Best(estimates, loss), state.best)
+        middle, idle = jnp.where(stage == 0, quantiles, state.middle), jnp.where(gains, 0, state.idle + 1)
+        return _Search(middle, best, estimates, rows, converged, idle, state.fits + 1)
+
+    def run_stage(stage: Array, state: _Search) -> _Search:
+        choices = (
+            lambda: safest(state, stage),
+            lambda: inside(state.best.estimates),
+            lambda: _safely_inside(_at_rows(state.best.estimates, sample), sample, design, limits, tau),
+        )
+        rows = lax.switch(stage - searching + 1, choices)
+        most = jnp.where(stage == searching, _MOST_FITS, 1)
+        return lax.while_loop(
+            lambda state: (state.fits < most) & (state.idle < _PATIENCE),
+            lambda state: fit(state, jnp.where(state.fits == 0, rows, inside(state.last)), stage),
+            state._replace(idle=none, fits=none),
+        )
+
+    unknown, none = jnp.full(1 + X.shape[1], jnp.nan, y.dtype), jnp.int32(0)
+    unseen = _Best(unknown, jnp.asarray(jnp.inf, y.dtype))
+    first = _Search(y, unseen, unknown, weights > 0, jnp.asarray(False), none, none)
+    found = lax.fori_loop(0, searching + 2, run_stage, first)
+    estimable = _are_enough(found.rows, sample, design, side, tau)
+    return Planes(found.last, found.converged, estimable, found.rows.astype(y.dtype))
