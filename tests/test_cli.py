@@ -90,6 +90,30 @@ def test_out_writes_a_fit_that_predicts_and_a_self_contained_report(command, tmp
     assert {attributes["src"][:15] for tag, attributes in tags if tag == "img"} == {"data:image/png;"}
 
 
+def test_censored_fits_and_their_predictions(command):
+    times = FRAME.assign(status=1 + (np.arange(len(Y)) % 4 > 0))
+    times.to_csv("times.csv", index=False)
+    flags = "--model", "censored", "--tau", "0.25,0.5", "--format", "csv"
+    status, out, _ = command("fit", "times.csv", "y ~ .", *flags, "--event", "status == 2")
+    expected = eq.censored_qr("y ~ .", FRAME, [0.25, 0.5], event=times["status"] == 2).summary()
+    assert status == 0
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(out))[["estimate", "se"]], expected[["estimate", "se"]]
+    )
+    assert "is not guessed" in command("fit", "times.csv", "y ~ .", *flags, "--event", "status")[2]
+
+    FRAME.assign(y=np.minimum(Y, -1)).to_csv("coded.csv", index=False)
+    flags = "--model", "bayes", "--tau", "0.25,0.999", "--censor", ",-1", "--out", "coded"
+    status, _, said = command("fit", "coded.csv", "y ~ .", *flags)
+    assert status == 0
+    assert "At tau = 0.999 nothing can be estimated" in said
+    found = pd.read_csv(
+        io.StringIO(command("predict", "coded", "coded.csv", "--censored", "--format", "csv")[1])
+    )
+    np.testing.assert_allclose(found, np.minimum(eq.load("coded/fit.eqr").predict(), -1))
+    assert found["q0.999"].isna().all()
+
+
 def test_weights_clusters_and_blocks(command):
     frame = FRAME.assign(w=np.linspace(0.5, 9, len(Y)), g=np.arange(len(Y)) % 12, h=np.arange(len(Y)) // 12)
     frame.to_csv("more.csv", index=False)

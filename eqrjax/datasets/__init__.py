@@ -1,4 +1,4 @@
-"""Five public data sets, as pandas frames. They come with the package, so nothing is downloaded.
+"""Six public data sets, as pandas frames. They come with the package, so nothing is downloaded.
 
 Each frame's ``attrs["citation"]`` says whom to cite. ``SOURCES.md``, which is installed in this module's
 folder, gives their origins and licences.
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["barro", "engel", "meats", "mroz", "star"]
+__all__ = ["barro", "engel", "meats", "mroz", "star", "uis"]
 
 
 def _read(name: str, citation: str) -> pd.DataFrame:
@@ -135,3 +135,27 @@ def star() -> pd.DataFrame:
         "star",
         "Tennessee Project STAR, in Stock, J. H. and Watson, M. W. (2007), Introduction to Econometrics.",
     )
+
+
+def uis() -> pd.DataFrame:
+    """Return the ``time``, in days, until 575 people in drug treatment relapsed or the study ended.
+
+    ``relapsed`` is 1 for a return to drugs or a loss to follow-up, and 0 for the 111 censored times. ``long``
+    marks those randomised to the longer programme, and ``compliance`` is their stay as a share of its length.
+    The rest are ``age``, the second site (``site_b``), recent injection (``injected``), and the number of
+    earlier ``treatments``.
+
+    From the UMARU Impact Study, by way of Hosmer and Lemeshow (1998), Applied Survival Analysis.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each person.
+
+    Examples
+    --------
+    >>> import eqrjax as eq
+    >>> print((eq.datasets.uis()["relapsed"] == 0).sum())
+    111
+    """
+    return _read("uis", "Hosmer, D. W. and Lemeshow, S. (1998), Applied Survival Analysis, Table 1.3.")

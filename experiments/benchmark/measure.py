@@ -85,10 +85,23 @@ def in_python(find: Callable[..., Any], case: str, contender: str) -> Timing:
     return apart(_timed, find, case, contender)
 
 
-def in_r(contender: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Timing:
-    """Time a contender of peers.R. X may be a stack of designs, and y a stack of responses."""
+def run_r(script: str, *arguments: Any) -> None:
+    """Run a script of this folder, or raise NotTimed."""
     if shutil.which("Rscript") is None:
         raise NotTimed("not installed")
+    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
+    try:
+        status = subprocess.run(
+            command, stdout=subprocess.DEVNULL, check=False, timeout=_LONGEST_PEER
+        ).returncode
+    except subprocess.TimeoutExpired:
+        raise NotTimed(f"stopped after {_LONGEST_PEER} s") from None
+    if status:
+        raise NotTimed("not installed" if status == _PACKAGE_MISSING else f"failed with status {status}")
+
+
+def in_r(contender: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Timing:
+    """Time a contender of peers.R. X may be a stack of designs, and y a stack of responses."""
     n, p = X.shape[-2:]
     parts = {"X": X, "y": y, "levels": levels, "grid": workloads.lasso_grid(X.reshape(-1, n, p)[0])}
     if contender.endswith(" wxy"):
@@ -98,14 +111,6 @@ def in_r(contender: str, X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Ti
         folder = Path(name)
         for part, values in parts.items():
             values.astype(float).tofile(folder / part)
-        command = ["Rscript", str(Path(__file__).with_name("peers.R")), name, contender, *map(str, sizes)]
-        try:
-            status = subprocess.run(
-                command, stdout=subprocess.DEVNULL, check=False, timeout=_LONGEST_PEER
-            ).returncode
-        except subprocess.TimeoutExpired:
-            raise NotTimed(f"stopped after {_LONGEST_PEER} s") from None
-        if status:
-            raise NotTimed("not installed" if status == _PACKAGE_MISSING else f"failed with status {status}")
+        run_r("peers.R", name, contender, *sizes)
         estimates = np.fromfile(folder / "estimates").reshape(-1, p + 1)
         return Timing._make([*np.fromfile(folder / "timings"), estimates, np.fromfile(folder / "alphas")])

@@ -10,6 +10,7 @@ import eqrjax as eq
 from experiments.evidence import (
     bands,
     bayes,
+    censored,
     dependent_rows,
     differences,
     directional,
@@ -46,6 +47,9 @@ MEASUREMENTS: dict[str, Any] = {
     "rank-auto": reduced_rank.automatic_rank,
     "rank-coverage": reduced_rank.coverage,
     "rank-prediction": reduced_rank.prediction,
+    "censored": censored.bias_and_coverage,
+    "censored-tests": censored.sizes,
+    "censored-wages": censored.wages,
     "directional-coverage": directional.coverage,
     "true-size": true_size.hit_rates,
     "lee-subspaces": differences.lee_subspaces,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import eqrjax as eq
+from eqrjax._inference.estimable import with_rows
 from eqrjax._input.gather import gather
 from eqrjax._models.bayes.baseline import baseline_for
 from eqrjax._models.envelope import dimensions
@@ -21,6 +22,7 @@ from experiments.evidence.common import LEVELS
 def _dimensions(X: np.ndarray, y: np.ndarray, lower: np.ndarray | None = None) -> pd.DataFrame:
     """Return the table that both envelopes choose by, without the cost of fitting either."""
     data = gather(X, y, censor=None if lower is None else (lower, None))
+    data, _ = with_rows(data, LEVELS, "float64")
     units = choose_units(data.X, data.y, None, "float64", standardize=False)
     rule, baseline = rules_for("tests")["consistent"], baseline_for(data, LEVELS, units.dtype)
     table = dimensions.by_tests(rule, baseline, units, (), np.arange(X.shape[1] + 1))

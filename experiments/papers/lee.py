@@ -75,6 +75,7 @@ def _selected(key: jax.Array, data: dict[str, Any], draws: int, warmup: int, rul
     options: dict[str, Any] = {
         "standardize": False,
         "censor": censor,
+        "censoring": "tobit",
         "chains": 2,
         "draws": draws,
         "warmup": warmup,
@@ -260,4 +261,5 @@ def mroz(
         rule,
         kind,
         censor=(0, None),
+        censoring="tobit",
     )

@@ -42,6 +42,19 @@ def lagged(X, y, shift=0.0):
     return with_errors(core.reduced_rank_qr(X, y, taus, rank=1), X, y, taus, lags=2)
 
 
+def censored(X, y, shift=0.0):
+    fit = core.censored_qr(X, jnp.minimum(y, 6), taus_of(y, shift), censor=(None, 6))
+    return with_errors(fit, X, jnp.minimum(y, 6), taus_of(y, shift))
+
+
+def on_rows(estimator, tau, X, y, **options):
+    """Fit survival times, of which every fourth is cut short, and return the errors in place of the slopes."""
+    event = jnp.arange(len(y)) % 4 > 0
+    y = jnp.where(event, y, y - 2)
+    rows = core.censored_qr(X, y, tau, event=event)
+    return with_errors(estimator(X, y, tau, censor=rows, **options), X, y, tau, censor=rows)
+
+
 def mode(X, y, shift=0.0):
     return core.posterior_mode(core.Position(y.mean(), 0 * X[0], y.std()), X, y, 0.7 + shift)
 
@@ -74,6 +87,14 @@ FUNCTIONS = {
         )
         for s in ("collapsed", "published")
     },
+    "censored_qr, limits": censored,
+    "censored_qr, events": lambda X, y, shift=0.0: core.censored_qr(
+        X, y, 0.4 + shift, event=jnp.arange(len(y)) % 4 > 0
+    ),
+    "envelope_qr, censored": lambda X, y, shift=0.0: on_rows(core.envelope_qr, 0.4 + shift, X, y, dim=2),
+    "reduced_rank_qr, censored": lambda X, y, shift=0.0: on_rows(
+        core.reduced_rank_qr, taus_of(y, shift) - 0.15, X, y, rank=1
+    ),
     "posterior_mode": mode,
     "inference, clusters": clustered,
     "inference, lags": lagged,

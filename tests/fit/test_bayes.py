@@ -11,6 +11,7 @@ X, Y = simulate()
 LOWER = np.quantile(Y, 0.2) + np.linspace(-1, 1, len(Y))
 UPPER = np.quantile(Y, 0.9)
 CENSORED = {"y": np.clip(Y, LOWER, UPPER), "censor": (LOWER, UPPER)}
+TOBIT = CENSORED | {"censoring": "tobit"}
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +19,11 @@ def fit():
     return eq.bayes_qr(X, Y, LEVELS, draws=2000)
 
 
-@pytest.mark.parametrize("data", [{"y": Y}, CENSORED], ids=["plain", "censored"])
+@pytest.mark.parametrize(
+    "data",
+    [{"y": Y}, TOBIT, pytest.param(CENSORED, marks=pytest.mark.slow)],
+    ids=["plain", "tobit", "censored"],
+)
 def test_gibbs_hmc_and_nuts_agree(data):
     hmc, gibbs = (eq.bayes_qr(X, tau=[0.4, 0.4], sampler=sampler, **data) for sampler in ("hmc", "gibbs"))
     assert np.abs(monte_carlo_z(hmc, gibbs)).max() < Z_LIMIT
@@ -57,9 +62,11 @@ def test_units_do_not_matter(fit):
 @pytest.mark.parametrize("sampler", ["hmc", pytest.param("gibbs", marks=pytest.mark.slow)])
 def test_integer_weights_are_repeated_rows_even_when_censored(sampler):
     counts = np.resize([0, 1, 2], len(Y))
-    weighted = eq.bayes_qr(X, tau=LEVELS, weights=counts, sampler=sampler, **CENSORED)
+    weighted = eq.bayes_qr(X, tau=LEVELS, weights=counts, sampler=sampler, **TOBIT)
     rows = np.repeat(np.arange(len(Y)), counts)
-    repeated = eq.bayes_qr(X[rows], CENSORED["y"][rows], LEVELS, censor=(LOWER[rows], UPPER), seed=1)
+    repeated = eq.bayes_qr(
+        X[rows], CENSORED["y"][rows], LEVELS, censor=(LOWER[rows], UPPER), censoring="tobit", seed=1
+    )
     assert np.abs(monte_carlo_z(weighted, repeated)).max() < Z_LIMIT
     np.testing.assert_allclose(weighted.se, repeated.se, rtol=0.25)
 
@@ -137,8 +144,11 @@ def test_only_a_slow_level_is_run_again_and_only_if_draws_is_left_out():
 
 def test_mroz_tobit():
     with pytest.warns(eq.EqrjaxWarning, match=r"tau = 0.1, most fitted quantiles.*below the lower"):
-        found = eq.bayes_qr("hours ~ .", eq.datasets.mroz(), [0.1, 0.5, 0.75, 0.9], censor=(0, None))
+        found = eq.bayes_qr(
+            "hours ~ .", eq.datasets.mroz(), [0.1, 0.5, 0.75, 0.9], censor=(0, None), censoring="tobit"
+        )
     assert found.converged.all()
+    assert "The Tobit likelihood assumes asymmetric Laplace errors" in repr(found)
     assert (found.predict() < 0).any()
     np.testing.assert_array_equal(
         found.predict(eq.datasets.mroz(), censored=True), np.maximum(found.predict(), 0)

@@ -104,12 +104,14 @@ def test_agrees_with_nuts():
     ],
     ids=["subspace", "matrix normal"],
 )
-def test_samplers_agree_with_nuts_under_a_prior_censoring_weights_and_keep(prior):
+@pytest.mark.parametrize("censoring", ["weights", "tobit"])
+def test_samplers_agree_with_nuts_under_a_prior_censoring_weights_and_keep(prior, censoring):
     options = {
         "dim": 2,
         "keep": 3,
         "prior": prior,
         "censor": (-1, None),
+        "censoring": censoring,
         "weights": np.resize([1, 2], len(Y)),
     }
     collapsed = eq.bayes_envelope_qr(X, np.maximum(Y, -1), 0.6, **options)

@@ -140,10 +140,11 @@ def test_a_low_rank_accepts_its_true_slopes_and_rejects_others_off_its_surface()
 
 
 @pytest.mark.slow
-def test_size_under_censoring():
+@pytest.mark.parametrize("censoring", ["weights", "tobit"])
+def test_size_under_censoring(censoring):
     def censored(seed):
         X, y = shift(seed)
-        return eq.bayes_qr(X, np.maximum(y, -2), LEVELS, censor=(-2, None))
+        return eq.bayes_qr(X, np.maximum(y, -2), LEVELS, censor=(-2, None), censoring=censoring)
 
     fits = [censored(seed) for seed in range(100)]
     assert_has_its_size([fit.equal_slopes_test()["p_value"] for fit in fits])

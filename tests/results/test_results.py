@@ -22,6 +22,8 @@ FITS = {
     "qr": lambda: eq.qr(FRAME, Y, LEVELS),
     "bootstrapped": lambda: eq.qr(FRAME, Y, LEVELS).bootstrap(200),
     "smoothed": lambda: eq.smoothed_qr(FRAME, Y, LEVELS),
+    "censored": lambda: eq.censored_qr(FRAME, np.maximum(Y, -3), LEVELS, censor=(-3, None)),
+    "survival": lambda: eq.censored_qr(FRAME, Y, LEVELS, event=np.arange(len(Y)) % 5 > 0),
     "envelope": lambda: eq.envelope_qr(FRAME, Y, LEVELS),
     "reduced rank": lambda: eq.reduced_rank_qr(FRAME, Y, LEVELS),
     "composite": lambda: eq.composite_qr(FRAME, Y, LEVELS),

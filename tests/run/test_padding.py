@@ -53,7 +53,9 @@ def test_other_samplers_differ_only_by_chance(monkeypatch, sampler):
 
     def fit():
         if sampler == "gibbs":
-            return eq.bayes_qr(X, np.maximum(y, -3), LEVELS, sampler=sampler, censor=(-3, None))
+            return eq.bayes_qr(
+                X, np.maximum(y, -3), LEVELS, sampler=sampler, censor=(-3, None), censoring="tobit"
+            )
         return eq.bayes_envelope_qr(X, y, LEVELS, dim=2)
 
     assert np.abs(monte_carlo_z(fit(), unpadded(monkeypatch, fit))).max() < 4.5

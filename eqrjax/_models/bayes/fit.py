@@ -93,8 +93,8 @@ def bayes_qr(
     Notes
     -----
     The asymmetric Laplace is a working likelihood, and its credible intervals are often too short. So the
-    default intervals are of the robust kind or, with a prior or censoring, the jackknife. Ask the result for
-    ``kind="posterior"`` to get the credible ones.
+    default intervals are of the robust kind or, with a prior or the Tobit likelihood, the jackknife. Ask the
+    result for ``kind="posterior"`` to get the credible ones.
 
     References
     ----------
@@ -131,7 +131,7 @@ def bayes_qr(
     check_data(dataset, chosen)
     p = len(dataset.names)
     units = plain_units(dataset, options.floating_type(dtype))
-    kind = "robust" if prior is None and dataset.side is None else "jackknife"
+    kind = "robust" if prior is None and dataset.tobit_side is None else "jackknife"
     prior = checked_prior(prior, p, chosen)
 
     generator = options.generator(seed)

@@ -56,8 +56,8 @@ class BayesResult(RegressionResult):
 
     The likelihood is only a working one, so the posterior's own spread is not that of repeated samples.
     ``kind="posterior"`` gives that sd, and the equal-tailed credible interval. ``"jackknife"`` corrects it
-    from the draws, and is the default with a prior or censoring. Otherwise the default is ``"robust"``,
-    which covers better in a small sample, and rests on neither the likelihood nor a prior.
+    from the draws, and is the default with a prior or the Tobit likelihood. Otherwise the default is
+    ``"robust"``, which covers better in a small sample, and rests on neither the likelihood nor a prior.
 
     {barro}
     >>> fit = eq.bayes_qr("y.net ~ .", barro, tau=[0.25, 0.5, 0.75])

@@ -73,7 +73,7 @@ def through_shares(sample: Sample, rows: CensoredFit, columns: AnyArray) -> AnyA
 def equation(
     sample: Sample, design: Whitened, rows: CensoredFit, estimates: AnyArray, smoothing: Any = None
 ) -> Equation:
-    """Return one level's, for an exact fit or one smoothed with this bandwidth.
+    """Return one level's, for an exact fit, or for one that is smoothed and then has its intercept reset.
 
     The design may lack the columns whose slopes are held at zero.
     """
@@ -81,18 +81,26 @@ def equation(
     residual, seen = moved.residuals(estimates[None]), _seen(sample, rows)
     scale = _local_scale(seen, design, residual)
     usual = namespace(scale).exp(seen.mean(namespace(scale).log(scale)))
-    if smoothing is None:
-        scores = robust.balanced_scores(moved, design, rows.tau, residual, usual)
-    else:
-        scores = rows.tau - normal_probability(-residual / smoothing)
 
     # Dividing a row's residual by s, and its predictors by √s, leaves the Hessian as it is.
     relative = scale / usual
     even = seen._replace(X=(design.columns / relative**0.5).T, intercept=False)
     own = even.whitened()
     (bread,), _, _ = robust.sandwich(even, own, rows.tau[None, None], residual / relative, smoothing)
-    terms = design.columns * (rows.shares * scores) + through_shares(sample, rows, design.columns)
-    return Equation(terms, own.transform[1:] @ bread @ own.transform[1:].T)
+    bread = own.transform[1:] @ bread @ own.transform[1:].T
+    indirect = through_shares(sample, rows, design.columns)
+    if smoothing is None:
+        scores = robust.balanced_scores(moved, design, rows.tau, residual, usual)
+        return Equation(design.columns * (rows.shares * scores) + indirect, bread)
+
+    # A smoothed fit draws each row towards itself, so a score is taken as if its row had been left out.
+    pull = sample.own_weights * rows.shares * design.quadratic_forms(bread[None])
+    residual = residual + pull * (rows.tau - normal_probability(-residual / smoothing))
+    below = normal_probability(-residual / smoothing)
+    # Resetting the intercept moves it alone, until the scores that are not smoothed add up to zero.
+    hessian = arrays.inverse_or_nan(bread)
+    reset = hessian[:, :1] / hessian[0, 0] * design.columns[0] * (below - (residual < 0))
+    return Equation(rows.shares * (design.columns * (rows.tau - below) + reset) + indirect, bread)
 
 
 def influence_on(sample: Sample, rows: CensoredFit, estimates: AnyArray, columns: AnyArray) -> AnyArray:

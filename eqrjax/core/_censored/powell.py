@@ -2,8 +2,8 @@
 
 Censoring leaves a quantile as it is wherever that lies inside the limits, so the fit is a plain one to those
 rows. They are found by fitting and choosing again (Buchinsky, 1994). From a fit to all the rows, that search
-often stalls on a plane that lies along a limit. It therefore also starts from the rows that are furthest from
-the limits, and keeps the plane of least censored loss.
+often stalls on a plane that lies along a limit. So a second search starts from the rows that are furthest
+from the limits, though that one can lose a category. The plane of least censored loss is kept.
 
 That plane is biased towards the limits in a small sample, since an error in that direction costs the less.
 The estimate is one more fit, to the rows that it puts safely inside (Chernozhukov and Hong, 2002).
@@ -24,8 +24,11 @@ from eqrjax.core._numerics.levels import hall_sheather
 from eqrjax.core._numerics.loss import check_loss
 from eqrjax.core._numerics.trees import select
 
-# The starts are fitted to these shares of the rows.
-_START_SHARES = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16
+# Each stage begins with a fit to this share of the rows: those furthest from the limits. The first is at a
+# level that censoring hardly touches, and says which those are. The next four are starts.
+_SHARES = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1
+# Two searches follow, from all the rows and from the best start, and then the estimate.
+_FROM_ALL_ROWS, _FROM_BEST_START, _ESTIMATE = 5, 6, 7
 # The choice of rows can go round in a circle, so the search ends after this many fits that gain nothing.
 _PATIENCE = 2
 _MOST_FITS = 100
@@ -50,12 +53,14 @@ class _Best(NamedTuple):
 
 
 class _Search(NamedTuple):
-    middle: Array  # the quantiles of a plain fit at a level that censoring hardly touches
+    middle: Array  # the first stage's quantiles
+    start: _Best
     best: _Best
     last: Array  # the last fit's estimates
     rows: Array  # those that it was given
     converged: Array
-    idle: Array  # how many fits of this stage have gained nothing since the last that did
+    record: Array  # this stage's least loss
+    idle: Array  # how many of its fits have come since that one
     fits: Array
 
 
@@ -86,14 +91,10 @@ def _are_enough(rows: Array, sample: Sample, design: Whitened, side: Array, tau:
 
 
 def fit_powell(sample: Sample, design: Whitened, limits: Limits, tau: Array) -> Planes:
-    """Fit one level, in stages: the middle level, each start, the search from the best, and the estimate.
-
-    All are passes of one loop, so that the solver is compiled once.
-    """
+    """Fit one level. All its fits are passes of one loop, so that the solver is compiled once."""
     X, y, weights, *_ = sample
     side = limits.side(y)
     middle_level = (1 - weights @ side / weights.sum()) / 2
-    searching = 1 + len(_START_SHARES)
     left_out = arrays.epsilon(y) ** _LEFT_OUT_DIGITS
 
     def inside(estimates: Array) -> Array:
@@ -101,36 +102,45 @@ def fit_powell(sample: Sample, design: Whitened, limits: Limits, tau: Array) -> 
 
     def safest(state: _Search, stage: Array) -> Array:
         excess = jnp.where(tau > middle_level, state.middle - limits.upper, limits.lower - state.middle)
-        excess, share = jnp.nan_to_num(excess) / 2, jnp.asarray((1, *_START_SHARES), y.dtype)[stage]
-        return (stage == 0) | (excess <= arrays.quantiles(excess[None], weights, (share,)).squeeze())
+        excess, share = jnp.nan_to_num(excess) / 2, jnp.asarray(_SHARES, y.dtype)[stage]
+        return (share == 1) | (excess <= arrays.quantiles(excess[None], weights, (share,)).squeeze())
 
     def fit(state: _Search, rows: Array, stage: Array) -> _Search:
         level, used = jnp.where(stage == 0, middle_level, tau), weights * jnp.where(rows, 1, left_out)
         estimates, converged, *_ = solve_one_of_many(X, y, level, used, sample.intercept)
         quantiles = _at_rows(estimates, sample)
         loss = weights @ check_loss(y - jnp.clip(quantiles, *limits), tau)
-        gains = (stage > 0) & (loss < state.best.loss - sample.resolution * weights.max())
-        best = select(gains, _Best(estimates, loss), state.best)
-        middle, idle = jnp.where(stage == 0, quantiles, state.middle), jnp.where(gains, 0, state.idle + 1)
-        return _Search(middle, best, estimates, rows, converged, idle, state.fits + 1)
+        found, gains = _Best(estimates, loss), loss < state.record - sample.resolution * weights.max()
+        best = select((stage > 0) & (loss < state.best.loss), found, state.best)
+        return _Search(
+            middle=jnp.where(stage == 0, quantiles, state.middle),
+            start=select(stage < _FROM_ALL_ROWS, best, state.start),
+            best=best,
+            last=estimates,
+            rows=rows,
+            converged=converged,
+            record=jnp.minimum(loss, state.record),
+            idle=jnp.where(gains, 0, state.idle + 1),
+            fits=state.fits + 1,
+        )
 
     def run_stage(stage: Array, state: _Search) -> _Search:
         choices = (
             lambda: safest(state, stage),
-            lambda: inside(state.best.estimates),
+            lambda: inside(state.start.estimates),
             lambda: _safely_inside(_at_rows(state.best.estimates, sample), sample, design, limits, tau),
         )
-        rows = lax.switch(stage - searching + 1, choices)
-        most = jnp.where(stage == searching, _MOST_FITS, 1)
+        rows = lax.switch(stage - _FROM_ALL_ROWS, choices)
+        most = jnp.where((stage == _FROM_ALL_ROWS) | (stage == _FROM_BEST_START), _MOST_FITS, 1)
         return lax.while_loop(
             lambda state: (state.fits < most) & (state.idle < _PATIENCE),
             lambda state: fit(state, jnp.where(state.fits == 0, rows, inside(state.last)), stage),
-            state._replace(idle=none, fits=none),
+            state._replace(record=unseen.loss, idle=none, fits=none),
         )
 
-    unknown, none = jnp.full(1 + X.shape[1], jnp.nan, y.dtype), jnp.int32(0)
-    unseen = _Best(unknown, jnp.asarray(jnp.inf, y.dtype))
-    first = _Search(y, unseen, unknown, weights > 0, jnp.asarray(False), none, none)
-    found = lax.fori_loop(0, searching + 2, run_stage, first)
+    unseen = _Best(jnp.full(1 + X.shape[1], jnp.nan, y.dtype), jnp.asarray(jnp.inf, y.dtype))
+    none = jnp.int32(0)
+    first = _Search(y, unseen, unseen, unseen.estimates, weights > 0, none > 0, unseen.loss, none, none)
+    found = lax.fori_loop(0, _ESTIMATE + 1, run_stage, first)
     estimable = _are_enough(found.rows, sample, design, side, tau)
     return Planes(found.last, found.converged, estimable, found.rows.astype(y.dtype))
