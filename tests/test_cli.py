@@ -102,15 +102,15 @@ def test_censored_fits_and_their_predictions(command):
     )
     assert "is not guessed" in command("fit", "times.csv", "y ~ .", *flags, "--event", "status")[2]
 
-    FRAME.assign(y=np.minimum(Y, -1)).to_csv("coded.csv", index=False)
-    flags = "--model", "bayes", "--tau", "0.25,0.999", "--censor", ",-1", "--out", "coded"
+    FRAME.assign(y=np.minimum(Y, 2)).to_csv("coded.csv", index=False)
+    flags = "--model", "bayes", "--tau", "0.25,0.999", "--censor", ",2", "--out", "coded"
     status, _, said = command("fit", "coded.csv", "y ~ .", *flags)
     assert status == 0
     assert "At tau = 0.999 nothing can be estimated" in said
     found = pd.read_csv(
         io.StringIO(command("predict", "coded", "coded.csv", "--censored", "--format", "csv")[1])
     )
-    np.testing.assert_allclose(found, np.minimum(eq.load("coded/fit.eqr").predict(), -1))
+    np.testing.assert_allclose(found, np.minimum(eq.load("coded/fit.eqr").predict(), 2))
     assert found["q0.999"].isna().all()
 
 

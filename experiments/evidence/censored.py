@@ -85,7 +85,7 @@ def trial(design: str, n: int, model: str, replications: int) -> dict[str, float
     """Return the bias in standard deviations and the coverage, of the intercept and of the mean slope."""
     errors, covered = [], []
     for index in range(replications):
-        X, y, censoring, levels, truth = DESIGNS[design](np.random.default_rng([25, n, index]), n)
+        X, y, censoring, levels, truth = DESIGNS[design](np.random.default_rng([n, index]), n)
         try:
             fit = MODELS[model](X, y, levels if "rank" in model else levels[-1:], seed=index, **censoring)
         except eq.InputError:
@@ -113,7 +113,7 @@ def bias_and_coverage(
 
 
 def _rejections(design: str, n: int, index: int) -> dict[str, float]:
-    generator = np.random.default_rng([25, n, index])
+    generator = np.random.default_rng([n, index])
     X, y, censoring, levels, truth = DESIGNS[design](generator, n)
     fit = eq.censored_qr(X, y, levels, **censoring)
     band = fit.conf_int(uniform=True)
@@ -148,7 +148,7 @@ def wages(_: int, folder: Path | None) -> pd.DataFrame:
     coded, levels = data.assign(pay=data["pay"].clip(upper=top)), [0.5, 0.75, 0.9]
     formula = "pay ~ education + experience + I(experience**2 / 100) + ethnicity + parttime"
     fit = eq.censored_qr(formula, coded, levels, censor=(None, top))
-    others = {
+    others: dict[str, list[eq.RegressionResult]] = {
         "uncensored": [eq.qr(formula, data, levels)],
         "uncensored, same rows": [
             eq.qr(formula, data, [tau], weights=shares)

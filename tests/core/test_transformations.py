@@ -48,7 +48,7 @@ def censored(X, y, shift=0.0):
 
 
 def on_rows(estimator, tau, X, y, **options):
-    """Fit survival times, of which every fourth is cut short, and return the errors in place of the slopes."""
+    """Fit times of which every fourth is cut short, and return the errors in place of the slopes."""
     event = jnp.arange(len(y)) % 4 > 0
     y = jnp.where(event, y, y - 2)
     rows = core.censored_qr(X, y, tau, event=event)

@@ -66,7 +66,8 @@ def test_the_search_does_not_stall_where_a_plain_fit_lies_along_the_limit():
         y = np.minimum(x[:, 0] + generator.normal(size=2000), 0)
         assert abs(eq.qr(x, y, 0.8).coef.item()) < 1e-6
         fit = eq.censored_qr(x, y, 0.8, censor=(None, 0))
-        assert abs(fit.coef.item() - 1) < Z_LIMIT * fit.se.item() < 1
+        assert abs(fit.coef.item() - 1) < Z_LIMIT * fit.se.item()
+        assert 0.5 < fit.coef.item() < 2
 
 
 def test_with_no_predictors_it_is_kaplan_meier_with_greenwoods_errors():
@@ -185,13 +186,13 @@ def test_says_which_levels_one_arm_hides(censoring):
     with pytest.warns(eq.EqrjaxWarning, match=r"At tau = 0.7 nothing.*from 0 to about 0\.(5[7-9]|6) can be"):
         found = fit([0.3, 0.7, 0.5])
     np.testing.assert_allclose(found.coef[:, 0], [1, np.nan, 1], atol=0.02)
-    with pytest.raises(eq.InputError, match="At tau = 0.7, 0.8, 0.9 nothing can be estimated"):
+    with pytest.raises(eq.InputError, match=r"At tau = 0.7, 0.8, 0.9 nothing can be estimated"):
         fit([0.7, 0.8, 0.9])
 
 
 def test_warns_where_few_events_lie_beyond_a_level():
     times = np.arange(1.0, 201)
-    with pytest.warns(eq.EqrjaxWarning, match="At tau = 0.59, fewer than 4 uncensored rows lie above"):
+    with pytest.warns(eq.EqrjaxWarning, match=r"At tau = 0.59, fewer than 4 uncensored rows lie above"):
         eq.censored_qr("y ~ 1", {"y": np.minimum(times, 120.5)}, [0.15, 0.3, 0.59], event=times < 120.5)
 
 
@@ -206,17 +207,17 @@ MODELS = {
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_a_hidden_level_has_no_number_anywhere(tmp_path, model):
-    y, censoring = KINDS["events"]
+    times = np.random.default_rng(0).uniform(size=len(X))
     with pytest.warns(eq.EqrjaxWarning, match="beyond the last event"):
-        model(X, y, [0.2, 0.9999, 0.6], **censoring).save(tmp_path / "fit.eqr")
+        model(X, np.minimum(times, 0.8), [0.2, 0.95, 0.6], event=times < 0.8).save(tmp_path / "fit.eqr")
     fit = eq.load(tmp_path / "fit.eqr")
-    assert fit.tau.tolist() == [0.2, 0.9999, 0.6]
+    assert fit.tau.tolist() == [0.2, 0.95, 0.6]
     assert fit.converged.tolist() == [True, False, True]
     for values in fit.coef, fit.se, fit.conf_int(uniform=True), fit.predict().T, fit.residuals.T:
         assert np.isnan(values[1]).all()
         assert np.isfinite(values[[0, 2]]).all()
     assert set(fit.summary()["tau"]) == set(fit.predict_frame(X[:2])["tau"]) == {0.2, 0.6}
-    assert "NOT ESTIMABLE at tau = 0.9999" in repr(fit)
+    assert "NOT ESTIMABLE at tau = 0.95" in repr(fit)
     assert fit.equal_slopes_test()["df"].item() == 4
     fit.plot(), fit.plot_calibration(), eq.table([fit])
 
@@ -229,11 +230,17 @@ def test_the_bootstrap_finds_new_rows_and_agrees_with_the_sandwich(kind):
 
 @either_kind
 def test_a_band_holds_the_uncensored_response(kind):
-    y, censoring = KINDS[kind]
-    new_X, new_y = simulate(1, 5000)
-    lower, upper = eq.censored_qr(X, y, [0.25, 0.5, 0.75], **censoring).predict_interval(new_X, 0.5).T
-    assert abs(np.mean((lower < new_y) & (new_y < upper)) - 0.5) < 0.1
-    with pytest.raises(eq.InputError, match="needs estimates at tau = 0.1, 0.9"):
+    new_X, new_y = simulate(99, 5000)
+    held = []
+    for X, latent in (simulate(seed, 300) for seed in range(6)):
+        limit = TOP if kind == "limits" else ENDS
+        censoring = {"censor": (None, TOP)} if kind == "limits" else {"event": latent <= ENDS}
+        fit = eq.censored_qr(X, np.minimum(latent, limit), [0.25, 0.5, 0.75], **censoring)
+        lower, upper = fit.predict_interval(new_X, 0.5).T
+        held.append(np.mean((lower < new_y) & (new_y < upper)))
+    # Each edge rests on about 170 rows, so a band's coverage has an sd of about 0.045.
+    assert abs(np.mean(held) - 0.5) < Z_LIMIT * 0.045 / 6**0.5
+    with pytest.raises(eq.InputError, match=r"needs estimates at tau = 0.1, 0.9"):
         fitted(kind).predict_interval(new_X)
 
 
@@ -265,7 +272,7 @@ def test_the_core_gives_no_number_for_what_it_cannot_check(x64):
         found = eq.core.censored_qr(X, y, levels, **given)
         assert np.isnan(found.coef).all()
         assert not found.converged.any()
-    with pytest.raises(TypeError, match="what eqrjax.core.censored_qr returned"):
+    with pytest.raises(TypeError, match=r"what eqrjax.core.censored_qr returned"):
         eq.core.envelope_qr(X, y, 0.5, dim=1, censor=(None, TOP))
 
 
@@ -322,7 +329,7 @@ def test_compare_refuses_survival_times():
 
 
 def assert_is_centred_and_covers(found, samples):
-    """Each bias is within a quarter of an sd, and each coverage within 92% to 97%, up to Monte Carlo error."""
+    """The bias is within a quarter of an sd, and the coverage 92% to 97%, up to Monte Carlo error."""
     assert found["estimable"] > 0.95
     for term in "intercept", "slope":
         assert abs(found[f"{term}_bias"]) < 0.25 + 3 / samples**0.5

@@ -203,7 +203,8 @@ def inference(
     >>> print(found.se[1:].round(1), (found.lower[1:] < 1).all())
     [0.1 0.1 0.1 0.1] True
     """
-    if jnp.ndim(getattr(fit, "converged", True)):
+    # A fit that says of each level whether it converged has one side for each row, whatever its levels.
+    if jnp.ndim(fit.side) > 1 if hasattr(fit, "side") else jnp.ndim(getattr(fit, "converged", True)):
         raise ValueError("inference takes one fit, and this is a batch of them. Apply jax.vmap to it too.")
     X, y, tau = as_floats(jnp.asarray(y)[:, :0] if X is None else X, y, tau)
     if hasattr(fit, "intercept") and tau.shape != jnp.shape(fit.intercept):
