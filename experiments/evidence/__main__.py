@@ -49,6 +49,7 @@ MEASUREMENTS: dict[str, Any] = {
     "rank-prediction": reduced_rank.prediction,
     "censored": censored.bias_and_coverage,
     "censored-tests": censored.sizes,
+    "censored-population": censored.on_populations,
     "censored-wages": censored.wages,
     "directional-coverage": directional.coverage,
     "true-size": true_size.hit_rates,

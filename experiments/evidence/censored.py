@@ -1,5 +1,6 @@
 """Bias, coverage and the size of tests under censoring, and top-coded wages beside the true ones."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ from scipy import stats
 
 import eqrjax as eq
 from experiments import real_data
-from experiments.evidence.common import estimates_of
+from experiments.evidence.common import covered, estimates_of
 
 _SIZES = 500, 2000
 _LAWS = {"normal": stats.norm(), "heavy": stats.t(3), "skewed": stats.gamma(2, -(2**0.5), 2**-0.5)}
@@ -83,7 +84,7 @@ MODELS: dict[str, Callable[..., Any]] = {
 
 def trial(design: str, n: int, model: str, replications: int) -> dict[str, float]:
     """Return the bias in standard deviations and the coverage, of the intercept and of the mean slope."""
-    errors, covered = [], []
+    errors, held = [], []
     for index in range(replications):
         X, y, censoring, levels, truth = DESIGNS[design](np.random.default_rng([n, index]), n)
         try:
@@ -92,8 +93,8 @@ def trial(design: str, n: int, model: str, replications: int) -> dict[str, float
             continue
         if len(table := fit.summary().query("tau == @levels[-1]")):
             errors.append(table["estimate"].to_numpy() - truth)
-            covered.append((table["lower"] <= truth) & (truth <= table["upper"]))
-    bias, coverage = np.mean(errors, axis=0) / np.std(errors, axis=0), np.mean(covered, axis=0)
+            held.append((table["lower"] <= truth) & (truth <= table["upper"]))
+    bias, coverage = np.mean(errors, axis=0) / np.std(errors, axis=0), np.mean(held, axis=0)
     return {
         "estimable": len(errors) / replications,
         "intercept_bias": bias[0],
@@ -160,3 +161,31 @@ def wages(_: int, folder: Path | None) -> pd.DataFrame:
     table = fit.summary().set_index(["tau", "term"])[["estimate", "se"]]
     columns = {name: np.ravel([estimates_of(each) for each in fits]) for name, fits in others.items()}
     return table.assign(rows=fit.shares.sum(axis=0).repeat(len(table) // len(levels)), **columns)
+
+
+def _population(name: str, kind: str, replications: int, folder: Path | None) -> dict[str, float]:
+    X = pd.read_csv(real_data.find(name, folder))
+    y, X = X.pop("y").to_numpy(float), X.to_numpy(float)
+    generator = np.random.default_rng(0)
+    # Follow-up is another row's response, put off by half the responses' interquartile range.
+    ends = np.full(len(y), np.quantile(y, 0.8))
+    if kind == "event":
+        ends = generator.permutation(y) + stats.iqr(y) / 2
+
+    def fit(rows: np.ndarray) -> eq.CensoredResult:
+        censoring: dict[str, Any] = {kind: (y <= ends)[rows] if kind == "event" else (None, ends[0])}
+        return eq.censored_qr(X[rows], np.minimum(y, ends)[rows], [0.25, 0.5], **censoring)
+
+    truth, found = fit(np.arange(len(y))).coef, []
+    for _ in range(replications):
+        with contextlib.suppress(eq.InputError):
+            sample = fit(generator.integers(len(y), size=_SIZES[0]))
+            found += list(covered(sample, truth)[sample.converged])
+    return {"estimable": len(found) / (2 * replications), "coverage": np.mean(found)}
+
+
+def on_populations(replications: int, folder: Path | None) -> pd.DataFrame:
+    """Draw samples from real data sets, whose quantiles are not linear. The truth is the fit to all the rows."""
+    cells = [(name, kind) for name in ("abalone", "concrete", "wine", "protein") for kind in ("censor", "event")]
+    rows = [_population(*cell, replications, folder) for cell in cells]
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(cells))
