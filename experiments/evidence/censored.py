@@ -185,7 +185,9 @@ def _population(name: str, kind: str, replications: int, folder: Path | None) ->
 
 
 def on_populations(replications: int, folder: Path | None) -> pd.DataFrame:
-    """Draw samples from real data sets, whose quantiles are not linear. The truth is the fit to all the rows."""
-    cells = [(name, kind) for name in ("abalone", "concrete", "wine", "protein") for kind in ("censor", "event")]
+    """Sample real data sets, whose quantiles are not linear. The truth is the fit to all the rows."""
+    cells = [
+        (name, kind) for name in ("abalone", "concrete", "wine", "protein") for kind in ("censor", "event")
+    ]
     rows = [_population(*cell, replications, folder) for cell in cells]
     return pd.DataFrame(rows, pd.MultiIndex.from_tuples(cells))

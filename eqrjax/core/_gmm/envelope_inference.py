@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
-from eqrjax.core._censored.inference import influence_on, through_shares
+from eqrjax.core._censored.inference import equation, influence_on
 from eqrjax.core._censored.rows import CensoredFit, rows_of
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm import envelope_moments
@@ -130,16 +130,33 @@ def _parts(point: Array, log_sd: Array, axes: Array, rotation: Array, problem: P
     return _Parts(working, envelope_moments.leakage(basis, scaled).ravel(), unused)
 
 
+def _quantile_moments(working: Array, problem: Problem) -> tuple[Float[Array, "n d"], Float[Array, "d d"]]:
+    """Return each row's terms of the quantile moments, and minus their mean derivative."""
+    density = normal_pdf((problem.y - problem.matrix @ working) / problem.bandwidth) / problem.bandwidth
+    scores = envelope_moments.scores(working, problem)[:, None] * (problem.matrix @ problem.design_root.T)
+    return scores, problem.design_root @ gram(problem.matrix, _fractions(problem) * density)
+
+
+def _censored_moments(
+    sample: Sample, rows: CensoredFit, estimates: Array, problem: Problem
+) -> tuple[Array, Array]:
+    """Do the same for a censored response. These terms allow for the resetting of the intercept too."""
+    with arrays.as_in_numpy():
+        design = sample.whitened()
+        terms, bread = equation(sample, design, rows, estimates, problem.bandwidth)
+        to_matrix = (design.columns * sample.weights) @ problem.matrix
+        to_moments = problem.design_root @ to_matrix.T
+        return (to_moments @ terms).T, to_moments @ linalg.solve(bread, to_matrix) / sample.weights.sum()
+
+
 def _derivatives(
-    place: Charted, residual: Array, varying: Array, rotation: Array, problem: Problem
+    place: Charted, hessian: Array, varying: Array, rotation: Array, problem: Problem
 ) -> _Derivatives:
     unscaled = jnp.zeros_like(rotation[0])
     jacobians = jax.jacfwd(_parts, (0, 1))(place.point, unscaled, place.axes, rotation, problem)
     working_by_point, working_by_sd = jacobians.working
     leak_by_point, leak_by_sd = jacobians.leak
     unused_by_point, _ = jacobians.unused
-    density = normal_pdf(residual / problem.bandwidth) / problem.bandwidth
-    hessian = problem.design_root @ gram(problem.matrix, _fractions(problem) * problem.shares * density)
     return _Derivatives(
         working_by_point=working_by_point,
         working_by_sd=working_by_sd,
@@ -175,25 +192,23 @@ def _smoothed_influence(
     return (through_sds - through_moments) / problem.weights.sum()
 
 
-def _reported_influence(
-    influence: Array, residual: Array, indirect: Array, transform: Array, problem: Problem
-) -> Array:
-    """Return the influence on the reported fit, scaled so that its square is a covariance.
-
-    ``indirect`` is what each row adds to the sum of the scores by way of the censored rows' shares.
-    """
+def _with_reset_intercept(influence: Array, residual: Array, problem: Problem) -> Array:
+    """The reported intercept is a plain quantile of the residuals, and has that quantile's influence."""
     count = problem.weights.sum()
-    share = _fractions(problem) * problem.shares
-    # The reported intercept is a plain quantile of the residuals, and has that quantile's influence.
+    share = _fractions(problem)
     near = share * normal_pdf(residual / problem.bandwidth) / problem.bandwidth
     # The row at that quantile is on the plane, on whichever side rounding has left it.
     below = (residual < -math.sqrt(epsilon(residual)) * problem.bandwidth).astype(residual.dtype)
-    scores = problem.shares * (weighted_mean(below, share) - below) + indirect
-    own = (scores / count - near @ problem.matrix[:, 1:] @ influence[1:]) / near.sum()
+    own = ((share @ below - below) / count - near @ problem.matrix[:, 1:] @ influence[1:]) / near.sum()
+    return influence.at[0].set(own)
+
+
+def _reported_influence(influence: Array, transform: Array, problem: Problem) -> Array:
+    """Return the influence on the reported fit, scaled so that its square is a covariance."""
+    count = problem.weights.sum()
     # Fitted scores are smaller than true ones, as in least squares.
-    free = len(problem.design_root) - len(problem.scatter_root) + problem.active.sum().astype(residual.dtype)
-    inflation = jnp.sqrt(problem.weights * count / (count - free))
-    return transform @ influence.at[0].set(own) * inflation[None, :]
+    free = len(problem.design_root) - len(problem.scatter_root) + problem.active.sum().astype(count.dtype)
+    return transform @ influence * jnp.sqrt(problem.weights * count / (count - free))[None, :]
 
 
 def _hansen_statistic(
@@ -277,24 +292,26 @@ def envelope_inference(
     p = len(rotation)
     order = len(design.transform)
     active = fit.basis.any(axis=0)
-    indirect = jnp.zeros_like(design.matrix)
-    if censor is not None:
-        with arrays.as_in_numpy():
-            indirect = through_shares(Sample.of(X, y, weights), censor, design.matrix.T).T
-    y, shares = rows_of(censor, y, tau)
-    problem = envelope_moments.problem_of(design.matrix, y, tau, weights, fit.bandwidth, active, p, shares)
+    response, shares = rows_of(censor, y, tau)
+    problem = envelope_moments.problem_of(
+        design.matrix, response, tau, weights, fit.bandwidth, active, p, shares
+    )
 
     reported = linalg.solve_general(design.transform, jnp.append(fit.intercept, fit.coef)[:, None])[:, 0]
-    residual = y - design.matrix @ reported
+    residual = response - design.matrix @ reported
     shift = _shift_to_smoothed_root(residual, problem)
     working = reported.at[0].add(shift)
     place = envelope_moments.point_at(working, rotation.T @ fit.basis, problem)
     basis = envelope_moments.split_point(place.point, place.axes, problem).basis
     products, varying = envelope_moments.row_products(basis, problem)
-    derivatives = _derivatives(place, residual - shift, varying, rotation, problem)
+    if censor is None:
+        scores, hessian = _quantile_moments(working, problem)
+    else:
+        scores, hessian = _censored_moments(
+            Sample.of(X, y, weights), censor, design.transform @ working, problem
+        )
+    derivatives = _derivatives(place, hessian, varying, rotation, problem)
 
-    scores = envelope_moments.scores(working, problem)[:, None] * design.matrix + indirect
-    scores = scores @ problem.design_root.T
     mean_scores = weighted_mean(scores, weights)
     leak = _parts(place.point, jnp.zeros(p, y.dtype), place.axes, rotation, problem).leak
     log_sds = _log_sd_terms(rotation, problem) if standardized else jnp.zeros((len(y), p), y.dtype)
@@ -307,11 +324,15 @@ def envelope_inference(
     influence = _smoothed_influence(terms, estimator, derivatives, problem)
     to_working = derivatives.working_by_point
     asymptotic = design.transform @ to_working @ estimator.bread @ to_working.T @ design.transform.T
-    reported_influence = _reported_influence(influence, residual, indirect[:, 0], design.transform, problem)
     if censor is not None:
-        return EnvelopeInference(reported_influence, jnp.nan * asymptotic, jnp.nan * tau)
-    statistic = _hansen_statistic(jnp.append(mean_scores, leak), terms, varying, derivatives, problem)
-    return EnvelopeInference(reported_influence, asymptotic / weights.sum(), statistic)
+        influence = _reported_influence(influence, design.transform, problem)
+        return EnvelopeInference(influence, jnp.nan * asymptotic, jnp.nan * tau)
+    influence = _with_reset_intercept(influence, residual, problem)
+    return EnvelopeInference(
+        influence=_reported_influence(influence, design.transform, problem),
+        asymptotic_cov=asymptotic / weights.sum(),
+        statistic=_hansen_statistic(jnp.append(mean_scores, leak), terms, varying, derivatives, problem),
+    )
 
 
 def exact_influence(sample: Sample, tau: AnyArray, estimates: AnyArray, densities: Densities) -> AnyArray:

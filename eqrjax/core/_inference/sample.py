@@ -43,7 +43,8 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, X: AnyArray, y: AnyArray, weights: AnyArray, intercept: bool = True) -> "Sample":
         """Wrap the arguments of a core function, whose weights count rows."""
-        return cls(X, y, weights, weights, _resolution(y, weights), y.dtype.name, intercept)
+        with arrays.as_in_numpy():
+            return cls(X, y, weights, weights, _resolution(y, weights), y.dtype.name, intercept)
 
     @property
     def size(self) -> AnyArray:
