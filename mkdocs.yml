@@ -74,6 +74,7 @@ nav:
       - studies.md
   - Models:
       - qr.md
+      - censoring.md
       - auto.md
       - envelope.md
       - bayes.md

@@ -95,11 +95,6 @@ def censored_qr(
     y = second_argument(X, y, data)
     levels, single = options.levels(tau)
     options.generator(seed)
-    if censor is None and event is None:
-        raise InputError(
-            "Say how the response is censored: censor=(lower, upper) if every row's limits are known, "
-            "or event= for survival times. If it is not censored, use qr."
-        )
     dataset = gather(
         X,
         y,
@@ -112,6 +107,11 @@ def censored_qr(
         missing=missing,
         intercept=options.flag(intercept, "intercept"),
     )
+    if censor is None and event is None:
+        raise InputError(
+            "Say how the response is censored: censor=(lower, upper) if every row's limits are known, "
+            "or event= for survival times. If it is not censored, use qr."
+        )
     dataset, estimable = with_rows(dataset, levels, dtype)
     estimates, converged = exact_estimates(dataset, levels[estimable])
     return CensoredResult(

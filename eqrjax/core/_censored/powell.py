@@ -39,7 +39,7 @@ _LEFT_OUT_DIGITS = 0.5
 # for the least bias, on simulated samples of 500 rows.
 _MARGIN = 0.5
 # Where no quantile lies inside the limits, a plane can still cut off a corner of the rows in which few happen
-# to be censored. So unless a level has half of all the rows, it needs this many, and more for each
+# to be censored. So unless a level has a quarter of the rows, it needs this many, and more for each
 # coefficient, and enough to expect the third many beyond it. They were tuned on simulated levels of that
 # kind.
 _FEWEST_ROWS = 20
@@ -87,7 +87,7 @@ def _are_enough(rows: Array, sample: Sample, design: Whitened, side: Array, tau:
     fewest = jnp.maximum(
         _FEWEST_ROWS + _ROWS_A_COEFFICIENT * design.order, _FEWEST_BEYOND / jnp.minimum(tau, 1 - tau)
     )
-    return spans & (weights.sum() >= jnp.minimum(fewest, sample.weights.sum() / 2))
+    return spans & (weights.sum() >= jnp.minimum(fewest, sample.weights.sum() / 4))
 
 
 def fit_powell(sample: Sample, design: Whitened, limits: Limits, tau: Array) -> Planes:
