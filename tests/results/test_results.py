@@ -97,10 +97,10 @@ def test_has_p_values_and_measures_of_fit(name):
     if isinstance(fit, eq.RegressionResult):
         assert fit.residuals.shape == (len(Y), 2)
         if name == "survival":
-        with pytest.warns(eq.EqrjaxWarning, match="censored at random"):
-            assert np.isnan(fit.pseudo_r2).all()
-    else:
-        assert ((fit.pseudo_r2 > 0.5) & (fit.pseudo_r2 < 1)).all()
+            with pytest.warns(eq.EqrjaxWarning, match="censored at random"):
+                assert np.isnan(fit.pseudo_r2).all()
+        else:
+            assert ((fit.pseudo_r2 > 0.5) & (fit.pseudo_r2 < 1)).all()
         bands = fit.predict_frame()
         np.testing.assert_array_equal(bands["estimate"], fit.predict().ravel())
         assert ((bands["lower"] < bands["estimate"]) & (bands["estimate"] < bands["upper"])).all()
