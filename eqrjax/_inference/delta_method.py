@@ -19,7 +19,8 @@ def _values(function: Callable[[np.ndarray], Any], estimates: np.ndarray) -> np.
     if not np.isfinite(found).all():
         raise InputError(
             "function is not finite at the estimates, or right beside them, so it has no standard error. "
-            "Look for a division by zero, or the logarithm of a number that is not positive."
+            "Look for a division by zero, the logarithm of a number that is not positive, "
+            "or a level that censoring hides."
         )
     return found
 

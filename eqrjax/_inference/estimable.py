@@ -52,12 +52,21 @@ def _range_of_levels(data: Dataset, rows: CensoredFit, dtype: str) -> str:
     )
 
 
-def _warn_of_few_beyond(data: Dataset, rows: CensoredFit) -> None:
-    """Warn where censoring hides nearly all the rows beyond a quantile, or those of some category."""
+def _categories(data: Dataset) -> dict[str, np.ndarray]:
+    """Return the rows of each category, by the words that name it. A factor's reference is one too."""
     groups = {"": np.ones(len(data.y), bool)}
     for name, column in zip(data.names, data.X.T, strict=True):
         if np.isin(column, (0, 1)).all():
             groups |= {f" where {name!r} is {value}": column == value for value in (1, 0)}
+            if "[" in name and ":" not in name:
+                reference = f" in the reference category of {name.partition('[')[0]!r}"
+                groups[reference] = groups.get(reference, True) & (column == 0)
+    return groups
+
+
+def _warn_of_few_beyond(data: Dataset, rows: CensoredFit) -> None:
+    """Warn where censoring hides nearly all the rows beyond a quantile, or those of some category."""
+    groups = _categories(data)
     members = np.array(list(groups.values())) * data.row_weights
     residuals = data.y - rows.intercept[:, None] - rows.coef @ data.X.T
     for side in np.unique(rows.side[rows.side != 0]):
@@ -97,7 +106,7 @@ def with_rows(data: Dataset, levels: np.ndarray, dtype: Any, fewest: int = 1) ->
         )
         if estimable.sum() < fewest:
             raise InputError(message + f" This model needs {fewest} of them." * (fewest > 1))
-        warn(f"{message} The others are NaN, and are left out of tables and plots.")
+        warn(f"{message} A level that cannot be is NaN, and is left out of tables and plots.")
     warn_unless_converged(levels[estimable], np.asarray(rows.converged)[estimable], EXACT_REMEDY)
     _warn_of_few_beyond(data, rows)
     return replace(data, censored=rows), estimable

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from eqrjax._errors import InputError, listed
+from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import categories, checks, frames
 from eqrjax._input.frames import Table
 from eqrjax._input.rows import name_of
 
 _EQUALS = "=="
+# This many responses that tie at their greatest or least value suggest a limit there.
+_HEAP = 3
 
 
 def event_column(event: str, frame: Any) -> str:
@@ -22,6 +24,8 @@ def events_in(event: str, frame: Any) -> np.ndarray:
     import pandas as pd
 
     name = event_column(event, frame)
+    if name not in frame.columns and set(name) & set("<>!="):
+        raise InputError(f'event must be a column, or "column == value", not {event!r}. Or pass its values.')
     frames.require_columns(frame, [name])
     codes, levels = pd.factorize(frame[name])
     if name != event:
@@ -32,14 +36,15 @@ def events_in(event: str, frame: Any) -> np.ndarray:
         return np.where(codes < 0, np.nan, codes == position)
     numbers = [categories.number_in(level) for level in levels]
     if not set(numbers) <= {0, 1}:
-        raise _not_events(levels, f'event="{name} == {categories.spelling(max(levels, key=str))}"')
+        raise _not_events(levels, f'event="{name} == {{}}"')
     return np.array([*numbers, np.nan], float)[codes]
 
 
 def _not_events(values: Any, example: str) -> InputError:
-    coding = " R codes a censored row as 1 and an event as 2, but that is not guessed." * (
-        set(values) == {1, 2}
-    )
+    """``example`` has a place for the event's value."""
+    is_from_r = set(values) == {1, 2}
+    coding = " R codes a censored row as 1 and an event as 2, but that is not guessed." * is_from_r
+    example = example.replace("{}", "2" if is_from_r else "VALUE")
     return InputError(
         "event must be 1 or True for an event, and 0 or False for a censored row, "
         f"but holds {listed(values)}.{coding} Say which value is the event, as in {example}."
@@ -49,16 +54,30 @@ def _not_events(values: Any, example: str) -> InputError:
 def _of_events(y: np.ndarray, event: np.ndarray) -> np.ndarray:
     """Return upper limits that censor just the rows with no event."""
     if not np.isin(event, (0, 1)).all():
-        raise _not_events(np.unique(event), f"event=(status == {event.max():g})")
+        raise _not_events(np.unique(event), "event=(status == {})")
     return np.where(event == 1, np.inf, y)
+
+
+def _as_stored(limit: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Move a limit onto a response that is that limit, rounded to float32."""
+    with np.errstate(over="ignore"):
+        return np.where(limit.astype(np.float32) == y, y, limit)
+
+
+def _warn_if_missed(y: np.ndarray, limit: np.ndarray, end: float, which: str) -> None:
+    if np.isfinite(limit).all() and not (y == limit).any() and (ties := (y == end).sum()) >= _HEAP:
+        warn(
+            f"No row is at the {which} limit of censor, but {ties} responses equal {end:.15g}. If those are "
+            "censored, give that as the limit. It is on the scale of the response as fitted, such as log(y)."
+        )
 
 
 def limits(
     X: Table, y: np.ndarray, given: dict[str, np.ndarray], labels: Any, intercept: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the lower and upper limit of each row, after checking them against the response."""
-    lower = given.get("censor[0]", np.full_like(y, -np.inf))
-    upper = given.get("censor[1]", np.full_like(y, np.inf))
+    lower = _as_stored(given.get("censor[0]", np.full_like(y, -np.inf)), y)
+    upper = _as_stored(given.get("censor[1]", np.full_like(y, np.inf)), y)
     if "event" in given:
         upper = _of_events(y, given["event"])
     if (lower >= upper).any():
@@ -84,4 +103,6 @@ def limits(
         where = "which value of event marks an event" if "event" in given else "the limits in censor"
         raise InputError(f"Every row of y is censored, so nothing can be estimated. Check {where}.")
     checks.columns(X, seen, " among the rows that are not censored", intercept=intercept)
+    _warn_if_missed(y, lower, y.min(), "lower")
+    _warn_if_missed(y, upper, y.max(), "upper")
     return lower, upper

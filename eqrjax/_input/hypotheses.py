@@ -39,6 +39,11 @@ def on_slopes(hypothesis: Any, data: Dataset, levels: int) -> np.ndarray:
     if texts := texts_in(hypothesis):
         return np.eye(p)[[j for text in texts for j in term_names.columns_of(text, data, "terms")]]
     matrix = np.atleast_2d(as_array(hypothesis, "hypothesis"))
+    if data.censored is not None and matrix.shape[1:] == (p * len(data.censored.tau),):
+        is_shown = np.repeat(data.censored.estimable, p)
+        if matrix[:, ~is_shown].any():
+            raise InputError("hypothesis involves a level that censoring hides. Put zeros in its columns.")
+        matrix = matrix[:, is_shown]
     if (
         matrix.ndim > 2
         or not matrix.size

@@ -106,12 +106,13 @@ def floating_type(dtype: Any) -> str:
     return choice(name, "dtype", ("float64", "float32"))
 
 
-def censor_limits(censor: Any) -> dict[str, Any]:
+def censor_limits(censor: Any, argument: str = "censor") -> dict[str, Any]:
     if censor is None:
         return {}
     if not isinstance(censor, tuple | list) or len(censor) != 2:
         raise InputError(
-            "censor must be a pair (lower, upper), such as (0, None) for a response censored below at 0."
+            f"{argument} must be a pair (lower, upper), such as (0, None) for a response censored below at 0."
+            + " A column that says which rows are not censored goes in event=." * (argument == "censor")
         )
     lower, upper = censor
     return {"censor[0]": lower, "censor[1]": upper}

@@ -31,8 +31,8 @@ def heading(data: Dataset) -> list[str]:
 def as_recorded(quantiles: np.ndarray, data: Dataset, X: Any, censored: Any) -> np.ndarray:
     """Hold the (n, K) quantiles of the rows ``X`` within the limits that `predict` was given."""
     limits: list[Any] = [data.lower, data.upper]
-    if censored is not True:
-        limits = list(options.censor_limits(censored).values())
+    if censored is not True and censored is not np.True_:
+        limits = list(options.censor_limits(censored, "censored").values())
         for limit in limits:
             if X is None:
                 data.check_pairing(limit, "censored")
@@ -41,7 +41,8 @@ def as_recorded(quantiles: np.ndarray, data: Dataset, X: Any, censored: Any) -> 
     elif X is not None and limits[0] is not None:
         if any((limit != limit[0]).any() for limit in limits):
             raise InputError(
-                "The fit's limits differ by row. Give those of the new rows as censored=(lower, upper)."
+                "The fit's limits, or its times of follow-up, differ by row. "
+                "Give those of the new rows as censored=(lower, upper)."
             )
         limits = [limit[0] for limit in limits]
     lower, upper = (

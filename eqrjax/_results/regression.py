@@ -539,7 +539,7 @@ class RegressionResult(Result):
         quantiles = self._quantiles(X, missing)
         if noncrossing:
             quantiles[:, np.argsort(self._levels, kind="stable")] = np.sort(quantiles, axis=1)
-        if censored is not False:
+        if censored is not False and censored is not np.False_:
             quantiles = censoring.as_recorded(quantiles, self._data, X, censored)
         return quantiles[:, 0] if self._single else self._for_all_levels(quantiles.T).T
 

@@ -164,7 +164,7 @@ def test_an_event_column_may_be_words_if_one_is_named():
     np.testing.assert_allclose(
         eq.censored_qr("y ~ .", frame, LEVELS, event="state == dead").coef, fitted("events").coef
     )
-    with pytest.raises(eq.InputError, match='event="state == dead"'):
+    with pytest.raises(eq.InputError, match='event="state == VALUE"'):
         eq.censored_qr("y ~ .", frame, event="state")
     with pytest.raises(eq.InputError, match="never holds 'gone'"):
         eq.censored_qr("y ~ .", frame, event="state == gone")
@@ -357,3 +357,49 @@ def test_the_trial_sees_the_bias_where_an_assumption_fails(design, model):
     found = evidence.trial(design, 2000, model, 40)
     assert abs(found["slope_bias"]) > 1
     assert found["slope_coverage"] < 0.8
+
+
+def arm_at_the_limit(seed):
+    generator = np.random.default_rng(seed)
+    X = generator.normal(size=(500, 3))
+    X[:, 2] = X[:, 2] > 0
+    return X, np.minimum(1.2 * X[:, 2] + generator.normal(size=500), 1.5)
+
+
+@pytest.mark.parametrize(("seed", "tau"), [(5, 0.7), (9, 0.6)])
+def test_one_row_does_not_stand_for_a_category_at_the_limit(seed, tau):
+    with pytest.raises(eq.InputError, match="nothing can be estimated"):
+        eq.censored_qr(*arm_at_the_limit(seed), tau, censor=(None, 1.5))
+
+
+def test_the_warning_of_few_rows_sees_a_reference_category():
+    quantiles = np.tile(stats.norm.ppf((np.arange(40) + 0.5) / 40), 3)
+    frame = pd.DataFrame({"g": np.repeat(list("ABC"), 40), "y": quantiles + np.repeat([1.4, 0, 0], 40)})
+    with pytest.warns(eq.EqrjaxWarning, match="in the reference category of 'g'"):
+        eq.censored_qr("y ~ g", frame.assign(y=frame["y"].clip(upper=1.6)), 0.5, censor=(None, 1.6))
+
+
+@pytest.mark.parametrize("top", [2.2, 2.3])
+def test_a_limit_meets_a_response_that_was_stored_as_float32(top):
+    stored = np.minimum(LATENT, top).astype(np.float32)
+    fit = eq.censored_qr(X, stored, 0.2, censor=(None, top))
+    assert f"{(top <= LATENT).sum()} from above" in repr(fit)
+
+
+def test_a_limit_on_another_scale_warns():
+    with pytest.warns(eq.EqrjaxWarning, match="No row is at the upper limit"):
+        eq.censored_qr(X, np.minimum(LATENT, TOP), 0.2, censor=(None, np.exp(TOP)))
+
+
+def test_a_test_across_levels_has_columns_for_a_hidden_one():
+    with pytest.warns(eq.EqrjaxWarning, match="nothing can be estimated"):
+        fit = eq.censored_qr(*arm_at_the_limit(0), [0.2, 0.9, 0.4], censor=(None, 1.5))
+    found = fit.wald_test(np.kron([1, 0, -1], np.eye(3)))
+    np.testing.assert_allclose(found["statistic"], fit.equal_slopes_test()["statistic"].iloc[0])
+    with pytest.raises(eq.InputError, match="censoring hides"):
+        fit.wald_test(np.kron([1, -1, 0], np.eye(3)))
+
+
+def test_loo_says_that_the_rows_are_the_fits_own():
+    with pytest.warns(eq.EqrjaxWarning, match="same predictors"):
+        fitted("limits", eq.bayes_qr).loo()

@@ -87,6 +87,8 @@ class Expression:
         return [name for node in nodes for name in self._read_by(node)]
 
     def _read_by_call(self, call: ast.Call) -> list[str]:
+        if ast.unparse(call.func) in ("Surv", "Curv"):
+            raise self.error("is written as for crq. Give the response alone, and pass event= or censor=.")
         has_private_keyword = any(k.arg is None or k.arg.startswith("_") for k in call.keywords)
         if ast.unparse(call.func) not in _FUNCTIONS or has_private_keyword:
             raise self._refusal(f"{self.written(call.func)}()")

@@ -156,6 +156,13 @@ class BayesResult(RegressionResult):
         figure = self.check(nuts=False).plot()
         return [("Posterior check", figure, "Shares of rows below the fit, and replicated data")]
 
+    def _warn_of_own_rows(self) -> None:
+        if self._data.censored is not None:
+            warn(
+                "A censored fit is scored on the rows and shares that its own predictors lead to. So compare "
+                "this score only with those of fits to the same predictors."
+            )
+
     def loo(self, score: str = "conditional", *, pointwise: bool = False) -> pd.DataFrame:
         """Estimate how well the fit predicts a row that it has not seen.
 
@@ -179,6 +186,7 @@ class BayesResult(RegressionResult):
         import pandas as pd
 
         options.choice(score, "score", self._loo_scores)
+        self._warn_of_own_rows()
         weights = self._data.row_weights
         tables = []
         for k, tau in enumerate(self._levels):
@@ -225,6 +233,7 @@ class BayesResult(RegressionResult):
                 "ArviZ counts each row once, so its LOO would ignore this fit's weights. Use .loo() instead."
             )
         if log_likelihood:
+            self._warn_of_own_rows()
             options.fits_in_memory(
                 self._scales.size * n,
                 "The pointwise log-likelihood",

@@ -45,6 +45,9 @@ _MARGIN = 0.5
 _FEWEST_ROWS = 20
 _ROWS_A_COEFFICIENT = 5
 _FEWEST_BEYOND = 3
+# Where a category's quantile is at a limit, the margin can leave it one or two rows, picked by their noise.
+# So in every direction of the design, the rows that are fitted must hold this share of those inside.
+_LEAST_SHARE_FITTED = 0.1
 
 
 class _Best(NamedTuple):
@@ -80,10 +83,15 @@ def _safely_inside(quantiles: Array, sample: Sample, design: Whitened, limits: L
     return room > sample.resolution + _MARGIN * jnp.nan_to_num(error)
 
 
-def _are_enough(rows: Array, sample: Sample, design: Whitened, side: Array, tau: Array) -> Array:
-    """Whether these rows are too many for chance, and the uncensored ones determine a plane."""
+def _are_enough(
+    rows: Array, inside: Array, sample: Sample, design: Whitened, side: Array, tau: Array
+) -> Array:
+    """Whether these rows are too many for chance, stand for those inside, and determine a plane."""
     weights = sample.weights * rows
-    spans = jnp.isfinite(arrays.inverse_or_nan(design.grams((weights * (side == 0))[None]))).all()
+    surplus = weights - _LEAST_SHARE_FITTED * sample.weights * inside
+    spans = jnp.isfinite(
+        arrays.inverse_or_nan(design.grams(jnp.stack([weights * (side == 0), surplus])))
+    ).all()
     fewest = jnp.maximum(
         _FEWEST_ROWS + _ROWS_A_COEFFICIENT * design.order, _FEWEST_BEYOND / jnp.minimum(tau, 1 - tau)
     )
@@ -142,5 +150,6 @@ def fit_powell(sample: Sample, design: Whitened, limits: Limits, tau: Array) -> 
     none = jnp.int32(0)
     first = _Search(y, unseen, unseen, unseen.estimates, weights > 0, none > 0, unseen.loss, none, none)
     found = lax.fori_loop(0, _ESTIMATE + 1, run_stage, first)
-    estimable = _are_enough(found.rows, sample, design, side, tau)
+    ever_inside = inside(found.best.estimates) | inside(found.last)
+    estimable = _are_enough(found.rows, ever_inside, sample, design, side, tau)
     return Planes(found.last, found.converged, estimable, found.rows.astype(y.dtype))
