@@ -126,6 +126,13 @@ PARAMETERS = {
         Whether each predictor is first given a standard deviation of one, since an envelope depends on
         their units. Pass False if they share a unit. Results are in the data's own units either way.
     """,
+    "envelope_standardize": """
+    standardize : bool or "auto"
+        Whether each predictor is first given a standard deviation of one. An envelope depends on their units,
+        and scaling can make or destroy one. With ``"auto"``, the default average tries each dimension both
+        ways and takes the better, so it depends on the units too; a given ``dim``, or another ``rule``,
+        standardises. Results are in the data's own units in every case.
+    """,
     "bandwidth": """
     bandwidth : float, optional
         The width h of the smoothing, in the units of y. By default it is s ((p + log n)/n)^0.4, where s is

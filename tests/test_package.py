@@ -52,7 +52,16 @@ def test_imports_point_only_downward():
 
 
 def test_the_cores_groups_import_only_downward():
-    groups = ["_bayes", "_gmm", "_censored", "_linear", "_inference", "_numerics", "_docstrings"]
+    groups = [
+        "_bayes",
+        "_gmm",
+        "_selection",
+        "_censored",
+        "_linear",
+        "_inference",
+        "_numerics",
+        "_docstrings",
+    ]
     for own, group in enumerate(groups):
         for path in (PACKAGE / "core" / group).glob("*.py"):
             used = {name.split(".")[2] for name in imported(path) if name.startswith("eqrjax.core")}

@@ -138,7 +138,8 @@ def fit(
     keep
         Columns to leave outside the envelope or the penalty, separated by commas.
     standardize
-        Whether an envelope or a penalty scales the predictors first. It does by default.
+        Whether an envelope or a penalty scales the predictors first. A penalty does by default, and an
+        averaged envelope tries both ways.
     censor
         LOWER,UPPER. Each is a number, a column, or empty: "0," censors below at zero.
     event

@@ -7,6 +7,7 @@ import numpy as np
 
 from eqrjax._errors import InputError, listed
 from eqrjax._input.dataset import Dataset
+from eqrjax.core._numerics.folds import scored_weights
 
 # How many folds a name stands for. "forward" holds out that many runs of rows, which make up the last half.
 _NAMED_FOLDS = 5
@@ -23,8 +24,8 @@ class Folds(NamedTuple):
     held: np.ndarray
 
     def scored(self, data: Dataset) -> np.ndarray:
-        """Return each row's weight among those held out. Being held out twice does not add to it."""
-        return np.minimum(self.held.sum(axis=0), data.row_weights)
+        """Return each row's weight among those held out."""
+        return scored_weights(self.held, data.row_weights)
 
     def is_even(self, data: Dataset) -> bool:
         """Whether there are several folds, each of which trains on all that it does not hold out."""

@@ -84,6 +84,7 @@ documented = filler(
         "selection": """
         For an average, ``weight`` is each candidate's share, and ``chosen`` marks the heaviest. ``distance``
         says how far a candidate's slopes are from the full model's: about ``df`` if its size is enough.
+        Where envelopes were tried in both units, ``standardized`` says in which.
 
         For ``rule="consistent"``, ``p_value`` tests that a size is enough, and the first above
         ``significance`` is chosen. ``plausible`` marks the sizes from the choice at a tenth of that

@@ -13,14 +13,13 @@ from eqrjax._results.base import counted
 from eqrjax._results.docstrings import documented
 from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._types import Columns
+from eqrjax.core._selection.unrestricted import ROWS_A_COEFFICIENT
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-# Intervals rest on the unrestricted fit, which needs this many rows for each coefficient.
-ROWS_A_COEFFICIENT = 4
 # With more predictors than this, a fit prints only the next many, and is plotted along its columns.
 _MANY_PREDICTORS = 30
 _LARGEST_PRINTED = 10

@@ -43,6 +43,10 @@ class Units(NamedTuple):
         """The least change of a fitted quantile that is more than the solvers' rounding."""
         return rounding_in(self.dtype) * self.y_scale + _ROUNDING * abs(self.y_center)
 
+    def scaled(self, standardized: bool) -> "Units":
+        """Return these units or, for an envelope in the given ones, the same with no scaling of X."""
+        return self if standardized else self._replace(x_scale=np.ones_like(self.x_scale), standardized=False)
+
     def of_columns(self, columns: np.ndarray) -> "Units":
         return self._replace(x_center=self.x_center[columns], x_scale=self.x_scale[columns])
 

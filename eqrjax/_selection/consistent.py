@@ -72,9 +72,13 @@ def tested(tests: Iterable[Test], candidates: np.ndarray, weights: np.ndarray) -
     return Evidence(np.array(list(found)), table, weights=weights)
 
 
-def require_covariance(factor: np.ndarray, tau: float, name: str) -> None:
+def has_covariance(factor: np.ndarray) -> bool:
     sds = np.linalg.norm(factor, axis=1, keepdims=True)
-    if not (sds > 0).all() or np.linalg.matrix_rank(factor / sds) < len(factor):
+    return bool((sds > 0).all() and np.linalg.matrix_rank(factor / sds) == len(factor))
+
+
+def require_covariance(factor: np.ndarray, tau: float, name: str) -> None:
+    if not has_covariance(factor):
         raise InputError(
             f"At tau = {tau:g} the slopes have no covariance, as when the fit is perfect, "
             f"so no {name} can be tested. Give {name}, or use another rule."

@@ -10,6 +10,8 @@ from eqrjax._inference.held_out import checked_folds
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.folds import Folds
+from eqrjax.core._numerics import folds as core_folds
+from eqrjax.core._selection.averaging import USUAL, Caution
 
 # A selection table, by column. Its rows are the candidates, once for each level if they are judged apart.
 Table: TypeAlias = dict[str, np.ndarray]
@@ -24,6 +26,8 @@ class Evidence(NamedTuple):
     weights: np.ndarray = np.empty(0)  # of the rows
     excess: np.ndarray = np.empty(0)  # the error of prediction on the χ² scale, or NaN for one of no use
     in_slopes: np.ndarray | float = 0.0  # the squared move of the slopes, over their sampling variance
+    offered: np.ndarray | None = None  # all the sizes, if some were dropped untried
+    caution: Caution = USUAL
 
 
 def joined(tables: Sequence[Table]) -> Table:
@@ -51,23 +55,10 @@ def folds_to_choose(
 
 
 def row_losses(data: Dataset, held: np.ndarray, levels: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-    """Return each row's mean held-out check loss, as (fits, n), from (folds, fits, 1 + p) estimates.
-
-    A fold whose fit is not finite is charged as if it had predicted with the response's own quantile.
-    """
-    design = data.design
-    total = np.zeros((len(levels), len(data.y)))
+    """Return each row's mean held-out check loss, as (fits, n), from (folds, fits, 1 + p) estimates."""
     censored = data.rows_at(levels)
     response, shares = (data.y, 1.0) if censored is None else (censored.response, np.asarray(censored.shares))
-    for fold, fitted in zip(held, estimates, strict=True):
-        rows = np.flatnonzero(fold)
-        residual = response[..., rows] - np.where(
-            np.isfinite(fitted).all(axis=1)[:, None],
-            fitted @ design[rows].T,
-            np.quantile(data.y, levels)[:, None],
-        )
-        total[:, rows] += fold[rows] * residual * (levels[:, None] - (residual < 0))
-    return shares * total / np.where(held.any(axis=0), held.sum(axis=0), 1)
+    return shares * core_folds.row_losses(data.X, response, levels, held, estimates)
 
 
 def total_and_error(

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._input import options
-from eqrjax._selection import averaging, consistent, stacking
+from eqrjax._selection import consistent, stacking
 from eqrjax._selection.evidence import Evidence, Table, differences
+from eqrjax.core._selection import averaging
 
 # The next four constants were tuned on the papers' designs and on their real data.
 # Under the guarded rule, the cross-validated loss may exceed the full model's by this many rows' worth.
@@ -48,7 +49,12 @@ def _smallest_within(losses: np.ndarray, weights: np.ndarray, errors: float, all
 
 
 def _average(evidence: Evidence) -> Table:
-    return _mixing(evidence, averaging.weights(evidence.excess, evidence.sizes, evidence.in_slopes))
+    return _mixing(
+        evidence,
+        averaging.weights(
+            evidence.excess, evidence.sizes, evidence.in_slopes, evidence.offered, evidence.caution
+        ),
+    )
 
 
 def _by_tests(evidence: Evidence) -> Table:

@@ -5,8 +5,8 @@ except that `composite_qr`, `pls_qr` and `reduced_rank_qr` fit several together,
 `inference` gives a fit's standard errors and intervals, and `predict` its quantiles. For formulas, frames,
 checks of the input and summaries, use the functions of the same names in `eqrjax`.
 
-Nothing here validates the data, standardises, prints or keeps state. A fit reports failure in its
-``converged`` field. The floating type follows the input, so it is float32 unless you have switched on JAX's
+Nothing here validates the data, prints or keeps state. A fit reports failure in its ``converged`` field.
+ The floating type follows the input, so it is float32 unless you have switched on JAX's
 float64.
 
 Every function runs under the caller's own ``jit``, ``vmap`` and sharding, and says which derivatives it has.
@@ -42,14 +42,17 @@ from eqrjax.core._linear.bootstrap import bootstrap
 from eqrjax.core._linear.composite import CompositeFit, composite_qr
 from eqrjax.core._linear.directional import DirectionalFit, directional_qr
 from eqrjax.core._linear.exact_qr import QRFit, qr
-from eqrjax.core._linear.penalised import PenalizedFit, penalized_qr
+from eqrjax.core._linear.penalised import CrossValidatedFit, PenalizedFit, penalized_qr
 from eqrjax.core._linear.pls import PLSFit, pls_qr
 from eqrjax.core._linear.smoothed import SmoothedFit, smoothed_qr
 from eqrjax.core._numerics.loss import check_loss
+from eqrjax.core._selection.averaging import AveragedFit
 
 __all__ = [
+    "AveragedFit",
     "CensoredFit",
     "CompositeFit",
+    "CrossValidatedFit",
     "DirectionalFit",
     "Draws",
     "EnvelopeFit",

@@ -58,6 +58,14 @@ _ENTRIES = {
     key : JAX key
         The source of the chain's random numbers.
     """,
+    "folds": """
+    key : JAX key, optional
+        Deals the rows into the folds of ``"auto"``. Left out, a fixed key does.
+    folds : int
+        The number of those folds.
+    held_out : (folds, n) array of bool, optional
+        Your own folds instead: the rows that each leaves out.
+    """,
     "lengths": """
     draws, warmup : int
         The sweeps that the chain keeps, and those that it discards first, while it tunes itself.

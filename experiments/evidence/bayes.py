@@ -50,10 +50,10 @@ def _by_every_rule(X: Any, y: Any, **options: Any) -> tuple[eq.BayesEnvelopeResu
     original = leave_one_out.score_candidates
 
     def recording(
-        sampling: Any, levels: np.ndarray, dims: np.ndarray, *rest: Any
+        sampling: Any, levels: np.ndarray, candidates: Any, *rest: Any
     ) -> list[leave_one_out.Scored]:
-        found = original(sampling, levels, dims, *rest)
-        for tau, dim, scored in zip(levels, dims, found, strict=True):
+        found = original(sampling, levels, candidates, *rest)
+        for tau, dim, scored in zip(levels, candidates.dims, found, strict=True):
             seen[tau][dim] = scored
         return found
 

@@ -1,9 +1,10 @@
 """The population trial: do the default estimates and intervals hold on real data?
 
-A large data set, standardised, is the population, and its exact quantile regression gives the true slopes.
-Each sample is 200 of its rows, drawn with replacement. Every slope is scored, at three levels.
+A large data set is the population, and its exact quantile regression gives the true slopes. Each sample is
+some of its rows, drawn with replacement. Every standardised slope is scored, at three levels.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +17,8 @@ from experiments import real_data
 from experiments.evidence.common import LEVELS
 
 POPULATIONS = ("diabetes", "wine", "abalone", "concrete", "college", "solubility")
-_ROWS = 200
+# The units in which a model gets the predictors, and the number of rows.
+DESIGNS = {f"{units}-{rows}": (units, rows) for units in ("standard", "own") for rows in (200, 800)}
 _REPLICATES = 200
 
 
@@ -50,9 +52,11 @@ MODELS: dict[str, Callable[[np.ndarray, np.ndarray], Slopes]] = {
     "composite": lambda X, y: _slopes(eq.composite_qr(X, y, LEVELS)),
     "composite-robust": lambda X, y: _slopes(eq.composite_qr(X, y, LEVELS), "robust"),
     "envelope": lambda X, y: _slopes(eq.envelope_qr(X, y, LEVELS)),
+    "envelope-standardised": lambda X, y: _slopes(eq.envelope_qr(X, y, LEVELS, standardize=True)),
     "bayes": lambda X, y: _slopes(eq.bayes_qr(X, y, LEVELS)),
     "bayes-jackknife": lambda X, y: _slopes(eq.bayes_qr(X, y, LEVELS), "jackknife"),
     "bayes-envelope": lambda X, y: _slopes(eq.bayes_envelope_qr(X, y, LEVELS)),
+    "bayes-envelope-standardised": lambda X, y: _slopes(eq.bayes_envelope_qr(X, y, LEVELS, standardize=True)),
     "pls": lambda X, y: _slopes(eq.pls_qr(X, y, LEVELS)),
     "lasso": lambda X, y: _slopes(eq.penalized_qr(X, y, LEVELS)),
     "auto": lambda X, y: _slopes(eq.auto_qr(X, y, LEVELS)),
@@ -68,12 +72,18 @@ def read_population(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndar
     return values[:, 1:], values[:, 0]
 
 
-def _samples(X: np.ndarray, y: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray, Slopes]]:
+def _own_units(name: str, folder: Path | None) -> np.ndarray:
+    return pd.read_csv(real_data.find(name, folder)).to_numpy(float)[:, 1:].std(axis=0)
+
+
+def _samples(
+    X: np.ndarray, y: np.ndarray, size: int, count: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, Slopes]]:
     """Yield samples with `eq.qr` and its bootstrap. One with dependent columns is skipped."""
     generator = np.random.default_rng(0)
     done = 0
     while done < count:
-        rows = generator.integers(len(y), size=_ROWS)
+        rows = generator.integers(len(y), size=size)
         try:
             plain = eq.qr(X[rows], y[rows], LEVELS)
         except eq.InputError:
@@ -102,6 +112,7 @@ def trial(
     folder: Path | None,
     models: Sequence[str] = tuple(MODELS),
     populations: Sequence[str] = POPULATIONS,
+    designs: Sequence[str] = ("standard-200",),
 ) -> pd.DataFrame:
     """Return each model's figures in each population, and their mean.
 
@@ -109,17 +120,21 @@ def trial(
     does not cover. ``composite`` is scored on the population's own composite fit, which is what it estimates.
     """
     rows = []
-    for name in populations:
+    for design, name in itertools.product(designs, populations):
+        units, size = DESIGNS[design]
         X, y = read_population(name, folder)
+        sds = _own_units(name, folder) if units == "own" else np.ones(X.shape[1])
         truth = eq.qr(X, y, LEVELS).coef
         truths = {"composite": eq.composite_qr(X, y, LEVELS).coef} if "composite" in models else {}
-        for sample_X, sample_y, plain in _samples(X, y, replications):
-            fits = {"qr-bootstrap": plain} | {model: MODELS[model](sample_X, sample_y) for model in models}
+        for sample_X, sample_y, plain in _samples(X, y, size, replications):
+            fits = {"qr-bootstrap": plain}
+            for model in models:
+                estimate, limits, converged = MODELS[model](sample_X * sds, sample_y)
+                fits[model] = Slopes(estimate * sds, limits * sds[:, None], converged)
             for model, found in fits.items():
                 scores = _scores(found, truths.get(model, truth), plain, truth)
-                rows.append({"model": model, "population": name} | scores)
-    table = pd.DataFrame(rows).groupby(["model", "population"], sort=False).mean()
+                rows.append({"design": design, "model": model, "population": name} | scores)
+    table = pd.DataFrame(rows).groupby(["design", "model", "population"], sort=False).mean()
     table["mse"] /= table.pop("plain_mse")
-    overall = table.groupby("model", sort=False).mean().assign(population="all")
-    table = pd.concat([table, overall.set_index("population", append=True)])
-    return table.loc[list(overall.index)]
+    overall = table.groupby(["design", "model"], sort=False).mean().assign(population="all")
+    return pd.concat([table, overall.set_index("population", append=True)]).sort_index()

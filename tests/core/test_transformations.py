@@ -68,6 +68,15 @@ FUNCTIONS = {
         X[:, :2], X[:, 2:], 0.2 + shift, jnp.ones(2, y.dtype)
     ),
     "envelope_qr": inference,
+    "envelope_qr, auto": lambda X, y, shift=0.0: with_errors(
+        core.envelope_qr(X, y, 0.6 + shift, dim="auto", key=key_of(y), folds=2), X, y, 0.6 + shift
+    ),
+    "reduced_rank_qr, auto": lambda X, y, shift=0.0: core.reduced_rank_qr(
+        X, y, taus_of(y, shift), rank="auto"
+    ),
+    "penalized_qr, auto": lambda X, y, shift=0.0: core.penalized_qr(
+        X, y, 0.71 + shift, "auto", key=key_of(y)
+    ),
     "envelope_qr, full": lambda X, y, shift=0.0: core.envelope_qr(X, y, 0.5 + shift, dim=2, moments="full"),
     **{
         f"reduced_rank_qr, {method}": lambda X, y, shift=0.0, method=method: core.reduced_rank_qr(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import eqrjax as eq
-from eqrjax._selection import averaging
+from eqrjax.core._selection import averaging
 from tests.support import LEVELS, estimates, simulate
 
 X, Y = simulate()

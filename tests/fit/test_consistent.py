@@ -25,7 +25,7 @@ def least_squares_tests(X, y, noise, standardize=False, weights=None):
     factor = np.linalg.inv(np.linalg.cholesky(centered.T * data.row_weights @ centered)).T
     slopes = factor @ factor.T @ (centered.T * data.row_weights @ y)
     units = choose_units(X, y, data.weights, "float64", standardize)
-    return DimensionTests(data, units, np.arange(X.shape[1]), slopes, noise * factor)
+    return (each.test for each in DimensionTests(data, units, np.arange(X.shape[1]), slopes, noise * factor))
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

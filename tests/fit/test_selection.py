@@ -8,6 +8,7 @@ import eqrjax as eq
 from eqrjax._models.envelope import dimensions
 from eqrjax._selection.evidence import Evidence
 from eqrjax._selection.rules import Rule
+from eqrjax.core._gmm.envelope_average import Candidates
 from tests.support import Z_LIMIT
 
 CANDIDATES = np.array([0, 1, 2, 3, 4, 5, 6, 7, 20])
@@ -18,8 +19,8 @@ def compared(needed, may_stop):
     """Return the table, and the pairs in each call to a scorer that accepts ``needed[tau]`` or more."""
     calls = []
 
-    def evaluate(taus, dims):
-        calls.append(list(zip(taus.tolist(), dims.tolist(), strict=True)))
+    def evaluate(taus, candidates):
+        calls.append(list(zip(taus.tolist(), candidates.dims.tolist(), strict=True)))
         return [(tau, dim, dim >= needed[tau]) for tau, dim in calls[-1]]
 
     def gather(dims, scores):
@@ -30,7 +31,8 @@ def compared(needed, may_stop):
         return {"chosen": evidence.sizes == evidence.sizes[evidence.columns["enough"]][0]}
 
     rule = Rule("first", "enough", first_enough, may_stop=True)
-    return dimensions.by_fitting(rule, np.array(list(needed)), CANDIDATES, may_stop, evaluate, gather), calls
+    candidates = Candidates.of(CANDIDATES, 20, True)
+    return dimensions.by_fitting(rule, np.array(list(needed)), candidates, may_stop, evaluate, gather), calls
 
 
 def pairs(taus, dims):

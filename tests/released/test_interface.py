@@ -10,13 +10,15 @@ from tests.released.support import RECORDS, RELEASES
 # Defaults that were deliberately corrected since a release, as {path: {parameter: repr of the new default}}.
 # An entry looks like "eqrjax.qr": {"se": "'kernel'"}. Say beside it why the released one was wrong.
 _AVERAGE = {"rule": "'average'"}
+# Standardising alone lost the gain of any envelope that lies in the predictors' own units.
+_BOTH_UNITS = _AVERAGE | {"standardize": "'auto'"}
 CORRECTED_DEFAULTS = {
     "eqrjax.qr": {"se": "'robust'"},
-    "eqrjax.envelope_qr": _AVERAGE,
-    "eqrjax.bayes_envelope_qr": _AVERAGE,
+    "eqrjax.envelope_qr": _BOTH_UNITS,
+    "eqrjax.bayes_envelope_qr": _BOTH_UNITS,
     "eqrjax.reduced_rank_qr": _AVERAGE,
-    "eqrjax.sklearn.EnvelopeQuantileRegressor": _AVERAGE,
-    "eqrjax.sklearn.BayesEnvelopeQuantileRegressor": _AVERAGE,
+    "eqrjax.sklearn.EnvelopeQuantileRegressor": _BOTH_UNITS,
+    "eqrjax.sklearn.BayesEnvelopeQuantileRegressor": _BOTH_UNITS,
     "eqrjax.sklearn.ReducedRankQuantileRegressor": _AVERAGE,
 }
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from eqrjax._models.auto.run import MOST_DIMS, Library, Table
-from eqrjax._models.penalized.run import weak_variance
+from eqrjax.core._linear.penalty_grid import weak_variance
 
 # The grids and the families' weights below were tuned on the prediction trial.
 # Neighbouring large dimensions predict almost alike, so not all are tried.

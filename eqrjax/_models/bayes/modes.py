@@ -1,6 +1,7 @@
 """Climbing to each level's posterior mode from several starts."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ def _climb(data: tuple, item: tuple, *, keep: tuple[int, ...]) -> Mode:
 
 def highest_modes(
     data: Dataset,
-    units: Units,
+    all_units: Sequence[Units],
     prior: Prior,
     keep: tuple[int, ...],
     levels: np.ndarray,
@@ -34,13 +35,15 @@ def highest_modes(
     """Return the best of each level's climbs, in the caller's units and with no basis."""
     item_bytes = _DESIGN_COPIES * data.design.nbytes
     best = []
-    with batch.precision(units.dtype):
-        for tau, positions in zip(levels, starts, strict=True):
+    with batch.precision(all_units[0].dtype):
+        for tau, units, positions in zip(levels, all_units, starts, strict=True):
             working = working_data(data, tau, units, prior, keep)
             items = units.cast(np.full(len(positions.scale), tau)), positions
             found = batch.map_batch(_climb, working, items, item_bytes=item_bytes, lean=True, keep=keep)
             index = np.nan_to_num(found.log_density, nan=-np.inf).argmax()
-            best.append(jax.tree.map(lambda values, index=index: values[index], found._replace(basis=None)))
-    modes = jax.tree.map(lambda *values: np.array(values), *best)
-    estimates = units.estimates(modes.intercept, modes.coef)
-    return modes._replace(intercept=estimates[:, 0], coef=estimates[:, 1:], scale=modes.scale * units.y_scale)
+            mode = jax.tree.map(itemgetter(index), found._replace(basis=None))
+            estimates = units.estimates(mode.intercept, mode.coef)
+            best.append(
+                mode._replace(intercept=estimates[0], coef=estimates[1:], scale=mode.scale * units.y_scale)
+            )
+    return jax.tree.map(lambda *values: np.array(values), *best)

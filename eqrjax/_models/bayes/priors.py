@@ -152,6 +152,12 @@ def checked_prior(
     return Prior(**values)
 
 
+def depends_on_units(prior: Prior) -> bool:
+    """Whether it has a field that is stated for the predictors as the envelope sees them."""
+    starts = "eta_precision", "material_scale", "immaterial_scale", "chart"
+    return any(value is not None and name.startswith(starts) for name, value in prior._asdict().items())
+
+
 def _or_zero(value: Any) -> Any:
     return 0 if value is None else value
 

@@ -27,6 +27,7 @@ from eqrjax._results.base import counted
 from eqrjax._results.docstrings import documented
 from eqrjax._results.regression import RegressionResult
 from eqrjax._results.saved import saved_as
+from eqrjax._run.units import Units
 from eqrjax._selection.evidence import total_and_error
 from eqrjax._types import Clusters, Seed
 from eqrjax.core._bayes.mode import Mode
@@ -268,10 +269,14 @@ class BayesResult(RegressionResult):
         """Return which of a level's (chains, draws) are from the model that the mode and NUTS are for."""
         return np.ones(self._scales[k].shape, bool)
 
+    def _units_at(self, k: int) -> Units:
+        """Return the working units of that model."""
+        return self._units
+
     def _starts(self, k: int, count: int) -> Position:
         """Return draws of one level, in working units."""
         chosen = self._evenly_spaced(k, count)
-        intercept, coef = self._units.working(self._draws[k][chosen])
+        intercept, coef = self._units_at(k).working(self._draws[k][chosen])
         scale = self._units.cast(self._scales[k][chosen] / self._units.y_scale)
         return Position._make([intercept, coef, scale, None])
 
@@ -288,7 +293,8 @@ class BayesResult(RegressionResult):
             ``log_density`` is up to a constant.
         """
         starts = [self._starts(k, _MODE_STARTS) for k in range(len(self._levels))]
-        found: Any = highest_modes(self._data, self._units, self._prior, self._keep, self._levels, starts)
+        units = list(map(self._units_at, range(len(self._levels))))
+        found: Any = highest_modes(self._data, units, self._prior, self._keep, self._levels, starts)
         warn_unless_converged(
             self._levels, found.converged, "The mode is approximate; use the posterior mean."
         )
@@ -323,9 +329,9 @@ class BayesResult(RegressionResult):
         )
         if not nuts:
             return found
-        model = self._data, self._units, self._prior, self._keep
+        models = [(self._data, self._units_at(k), self._prior, self._keep) for k in each]
         other = np.stack(
-            [nuts_draws(*model, self._levels[k], self._starts(k, 1), draws, generator) for k in each]
+            [nuts_draws(*models[k], self._levels[k], self._starts(k, 1), draws, generator) for k in each]
         )
         compared = [self._in_one_model(k) for k in each]
         own = [self._draws[k][compared[k]] for k in each]

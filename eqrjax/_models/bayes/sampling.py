@@ -30,6 +30,7 @@ LOWEST_ESS = 100
 # When the caller leaves the length to us, a level above this R-hat is run again this many times longer.
 _RERUN_RHAT = 1.015
 _RERUN_THINNING = 4
+RERUN_LABEL = "sampling slow levels for longer"
 # A longer run, whether made or advised, has this many times the warm-up.
 _LONGER_WARMUP = 2
 # Chains that have not converged are advised to take this many times the draws, and at least these lengths.
@@ -73,6 +74,10 @@ def checked_schedule(sampler: Sampler, chains: Any, draws: Any, warmup: Any) -> 
         options.whole(default.draws if draws is None else draws, "draws", _FEWEST_DRAWS),
         options.whole(default.warmup if warmup is None else warmup, "warmup", 0, _LONGEST_WARMUP),
     )
+
+
+def longer(schedule: Schedule) -> Schedule:
+    return schedule._replace(warmup=_LONGER_WARMUP * schedule.warmup, thin=_RERUN_THINNING)
 
 
 def as_sampled(data: Dataset, levels: np.ndarray, censoring: Any, dtype: Any) -> tuple[Dataset, np.ndarray]:
@@ -172,16 +177,18 @@ class Sampling:
                 found.update(zip(chosen, drawn, strict=True))
         return [found[index] for index in range(len(levels))]
 
+    def is_worth_a_rerun(self, rhat: np.ndarray) -> np.ndarray:
+        return self.sampler.may_rerun_longer & (rhat.max(axis=-1) > _RERUN_RHAT)
+
     def converge(
-        self, levels: np.ndarray, dims: np.ndarray, schedule: Schedule, may_lengthen: bool | np.ndarray
+        self, levels: np.ndarray, dims: np.ndarray, schedule: Schedule, may_lengthen: bool
     ) -> Diagnosed:
         """Do as `run`, and also return R-hat and ESS. Slow levels get a second, longer run if allowed."""
         found = self.run(levels, dims, schedule)
         rhat, ess = diagnose(np.stack([drawn.estimates for drawn in found]))
-        slow = np.flatnonzero(may_lengthen & (rhat.max(axis=1) > _RERUN_RHAT))
-        if self.sampler.may_rerun_longer and len(slow):
-            longer = schedule._replace(warmup=_LONGER_WARMUP * schedule.warmup, thin=_RERUN_THINNING)
-            again = self.run(levels[slow], dims[slow], longer, "sampling slow levels for longer")
+        slow = np.flatnonzero(may_lengthen & self.is_worth_a_rerun(rhat))
+        if len(slow):
+            again = self.run(levels[slow], dims[slow], longer(schedule), RERUN_LABEL)
             rhat[slow], ess[slow] = diagnose(np.stack([drawn.estimates for drawn in again]))
             for index, drawn in zip(slow, again, strict=True):
                 found[index] = drawn

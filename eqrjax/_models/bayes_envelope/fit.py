@@ -10,7 +10,7 @@ from eqrjax._docstrings import documented
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._models.bayes.baseline import baseline_for
-from eqrjax._models.bayes.priors import checked_prior
+from eqrjax._models.bayes.priors import checked_prior, depends_on_units
 from eqrjax._models.bayes.sampling import (
     Sampling,
     as_sampled,
@@ -20,11 +20,10 @@ from eqrjax._models.bayes.sampling import (
     result_fields,
 )
 from eqrjax._models.bayes_envelope import leave_one_out
-from eqrjax._models.bayes_envelope.mixtures import sample_mixtures
+from eqrjax._models.bayes_envelope.mixtures import Trials, sample_mixtures
 from eqrjax._models.bayes_envelope.result import BayesEnvelopeResult
 from eqrjax._models.envelope import dimensions
 from eqrjax._run.units import choose_units
-from eqrjax._selection.distance import Yardstick
 from eqrjax._selection.rules import checked_rule
 from eqrjax._types import (
     Clusters,
@@ -41,6 +40,7 @@ from eqrjax._types import (
     Values,
 )
 from eqrjax.core._bayes.prior import Prior
+from eqrjax.core._gmm.envelope_average import Candidates
 
 
 @documented
@@ -52,7 +52,7 @@ def bayes_envelope_qr(
     data: Frame | None = None,
     dim: Integers | str = "auto",
     keep: Columns | None = (),
-    standardize: bool = True,
+    standardize: bool | str = "auto",
     censor: Limits | None = None,
     event: PerRow | None = None,
     censoring: str = "weights",
@@ -94,7 +94,7 @@ def bayes_envelope_qr(
         leave-one-out prediction. A given dimension is an assumption: the default intervals then rest on it,
         and the fit warns if the data reject it.
     {envelope_keep}
-    {standardize}
+    {envelope_standardize}
     {censor}
     {event}
     {censoring}
@@ -111,7 +111,8 @@ def bayes_envelope_qr(
     draws, warmup : int, optional
         The sweeps that each chain keeps, and those that it discards first: by default 1,500 and 500, or
         5,000 of each for the published sampler. If ``draws`` is left out, the collapsed sampler runs a level
-        that mixes slowly again, four times as long, and thins it.
+        that mixes slowly again, four times as long, and thins it. An average shares the draws among its
+        dimensions.
     {seed}
     rule : {"average", "consistent", "guarded", "2se", "1se", "best", "stack"}
         What ``dim="auto"`` does. ``"average"`` mixes the draws of several dimensions, always with the full
@@ -186,37 +187,46 @@ def bayes_envelope_qr(
     levels, fixed = levels[estimable], None if fixed is None else fixed[estimable]
     candidates = dimensions.candidate_dims(dims, enveloped, chosen_rule) if fixed is None else fixed
     prior = checked_prior(prior, len(dataset.names), chosen, keep, fixed)
-    units = choose_units(dataset.X, dataset.y, dataset.weights, options.floating_type(dtype), standardize)
+    averaged = fixed is None and rule == "average"
+    scaling = dimensions.scaling(standardize, averaged and not depends_on_units(prior))
+    units = choose_units(dataset.X, dataset.y, dataset.weights, options.floating_type(dtype), bool(scaling))
     baseline = baseline_for(dataset, levels, units.dtype)
     table = None
     if fixed is None and rule == "consistent":
         table = dimensions.by_tests(chosen_rule, baseline, units, keep, candidates)
-        candidates = fixed = np.array([mixture.heaviest for mixture in dimensions.mixtures_in(table, levels)])
+        candidates = fixed = dimensions.chosen_dims(table, levels)
 
     widths = dimensions.widths_for(candidates, enveloped, fixed is None)
     generator = options.generator(seed)
-    averaged = fixed is None and rule == "average"
-    sampling = Sampling(dataset, units, prior, chosen, keep, generator, len(levels) * schedule.chains, widths)
+    # An average runs a few chains at a time, for which a large block would be mostly padding.
+    together = schedule.chains * (1 if averaged else len(levels))
+    sampling = Sampling(dataset, units, prior, chosen, keep, generator, together, widths)
     sampling.check_memory(np.full(len(levels), widths[-1]) if fixed is None else fixed, schedule)
+    trials: Trials = {}
     if fixed is None:
-        yardstick = Yardstick(dataset, levels, baseline.independent, keep) if averaged else None
-        table = leave_one_out.choose_dimensions(
-            sampling, levels, candidates, chosen_rule, score, dims is None, schedule, yardstick
+        tried = Candidates.of(candidates, enveloped, scaling)
+        table, trials = leave_one_out.choose_dimensions(
+            sampling, levels, tried, chosen_rule, score, dims is None, schedule, baseline
         )
-        mixtures = dimensions.mixtures_in(table, levels)
+        mixtures = dimensions.mixtures_in(table, levels, units)
     else:
-        mixtures = dimensions.at_given(fixed)
+        mixtures = dimensions.at_given(fixed, units)
 
-    found, drawn_dims = sample_mixtures(sampling, levels, mixtures, schedule, draws is None, averaged)
+    # Lengths that the caller gave hold for every draw.
+    reusable = trials if draws is None and warmup is None else {}
+    found, sources = sample_mixtures(
+        sampling, levels, mixtures, schedule, draws is None, reusable if averaged else None
+    )
     result = BayesEnvelopeResult(
         _single=single,
         _default_kind=None if table is None else "robust",
         _keep=keep,
-        _dims=np.array([mixture.heaviest for mixture in mixtures]),
+        _dims=np.array([mixture.heaviest.dims for mixture in mixtures]),
         _bases=tuple(drawn.bases for drawn in found.drawn),
         _selection=table,
         _averaged=averaged,
-        _drawn_dims=drawn_dims.astype(np.int16) if averaged else None,
+        _drawn_dims=sources.dims.astype(np.int16) if averaged else None,
+        _drawn_standardized=sources.standardized if scaling == "auto" else None,
         **result_fields(sampling, levels, found, schedule),
     )
     # Under the Tobit likelihood the baseline is sampled too, which is worth doing only once.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from eqrjax._models.bayes.posterior import Posterior
 from eqrjax._models.bayes.result import BayesResult
 from eqrjax._models.bayes_envelope.predictors import EnvelopePosterior, Predictors, mean_subspace
 from eqrjax._models.envelope import subspace
+from eqrjax._models.envelope.findings import Findings, Parts
 from eqrjax._models.envelope.subspace import Envelope
 from eqrjax._results.docstrings import documented
 from eqrjax._results.saved import saved_as
 from eqrjax._results.selection import Selection
+from eqrjax._run.units import Units
 from eqrjax._types import Seed
 from eqrjax.core._bayes.posterior import Position
+from eqrjax.core._gmm.envelope_average import Candidates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +30,12 @@ if TYPE_CHECKING:
 
 
 @documented
-@saved_as("bayes_envelope_qr", _bases="chains draws enveloped _", _drawn_dims="K chains draws")
+@saved_as(
+    "bayes_envelope_qr",
+    _bases="chains draws enveloped _",
+    _drawn_dims="K chains draws",
+    _drawn_standardized="K chains draws",
+)
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BayesEnvelopeResult(BayesResult):
     """A Bayesian envelope, as `eqrjax.bayes_envelope_qr` returns it.
@@ -50,6 +58,8 @@ class BayesEnvelopeResult(BayesResult):
     _averaged: bool = False
     # For an average: each draw's dimension, as (K, chains, draws). A full one has a basis of zeros.
     _drawn_dims: np.ndarray | None = None
+    # If both units were weighed, those of each draw's basis. At one level, a dimension has only one of them.
+    _drawn_standardized: np.ndarray | None = None
 
     _title: ClassVar[str] = "Bayesian envelope quantile regression"
     _loo_scores: ClassVar[tuple[str, ...]] = "conditional", "joint"
@@ -77,8 +87,10 @@ class BayesEnvelopeResult(BayesResult):
 
         {basis}
         """
-        each = map(self._working_basis, range(len(self._levels)))
-        bases = tuple(self._envelope.in_callers_units(basis, self._units) for basis in each)
+        each = range(len(self._levels))
+        bases = tuple(
+            self._envelope.in_callers_units(self._working_basis(k), self._units_at(k)) for k in each
+        )
         return subspace.for_all_levels(self, bases)
 
     @property
@@ -112,9 +124,29 @@ class BayesEnvelopeResult(BayesResult):
         """
         return self._envelope.choice.plot()
 
+    def _units_at(self, k: int, dim: int | None = None) -> Units:
+        """Return the working units of a level's draws of one dimension, by default the heaviest."""
+        if self._drawn_standardized is None or self._drawn_dims is None:
+            return self._units
+        own = self._drawn_dims[k] == (self._dims[k] if dim is None else dim)
+        return self._units.scaled(self._drawn_standardized[k][own].all())
+
+    def _predictors(self, k: int, dim: int | None = None) -> Predictors:
+        return Predictors(self._data, self._units_at(k, dim), self._keep, self._prior)
+
+    def _parts_at(self, k: int) -> Parts:
+        drawn: Any = self._drawn_dims
+        dims, counts = np.unique(drawn[k], return_counts=True)
+        candidates = Candidates(dims, np.array([self._units_at(k, dim).standardized for dim in dims]))
+        means = np.array([self._draws[k][drawn[k] == dim].mean(axis=0) for dim in dims])
+        return Parts(candidates, counts / counts.sum(), means)
+
     @cached_property
-    def _predictors(self) -> Predictors:
-        return Predictors(self._data, self._units, self._keep, self._prior)
+    def _findings(self) -> Findings | None:
+        return self._envelope.findings(self._baseline, self._units, self._parts_at)
+
+    def _footnotes(self) -> list[str]:
+        return [*super()._footnotes(), *(self._findings.lines("bayes_envelope_qr") if self._findings else [])]
 
     def _drawn_bases(self, k: int) -> np.ndarray:
         """Return a level's bases. Those of the full dimension are all the identity, and are stored once."""
@@ -127,7 +159,7 @@ class BayesEnvelopeResult(BayesResult):
             self._draws[k],
             self._scales[k],
             self._drawn_bases(k),
-            self._predictors,
+            self._predictors(k),
         )
 
     @property
@@ -145,7 +177,7 @@ class BayesEnvelopeResult(BayesResult):
             drawn = self._data, self._levels[k], self._draws[k][own], self._scales[k][own]
             part = Posterior(*drawn)
             if dim < self._envelope.full:
-                part = EnvelopePosterior(*drawn, self._drawn_bases(k)[own], self._predictors)
+                part = EnvelopePosterior(*drawn, self._drawn_bases(k)[own], self._predictors(k, dim))
             total += own.mean() * part.influences()
         return total
 
@@ -210,7 +242,7 @@ class BayesEnvelopeResult(BayesResult):
         dict
             ``mean`` (μ_X) and ``covariance`` (Σ_X), in the caller's units. ``basis`` and ``complement``
             (the paper's Γ₁(A) and Γ₂(A)), and ``omega1`` and ``omega2`` in those bases, for the predictors
-            as the model sees them: scaled, if ``standardize`` was on.
+            as the model sees them: scaled, if the envelope is in standard units.
         """
         k = self._level_index(tau)
         generator = options.generator(seed)
@@ -219,4 +251,4 @@ class BayesEnvelopeResult(BayesResult):
                 "These draws assume a flat prior on the predictors' mean. "
                 "Use eqrjax.core.kernel, whose state holds them."
             )
-        return self._predictors.draw(self._single_dimension(k).astype(float), generator)
+        return self._predictors(k).draw(self._single_dimension(k).astype(float), generator)

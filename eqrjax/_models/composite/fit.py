@@ -12,9 +12,10 @@ from eqrjax._input.options import DECILES
 from eqrjax._models.composite.result import CompositeResult
 from eqrjax._models.composite.run import NUMBERS_A_ROW, composite_fits
 from eqrjax._run.units import plain_units
-from eqrjax._selection.distance import Distance, Yardstick, warn_if_rejected
+from eqrjax._selection.distance import warn_if_rejected
 from eqrjax._types import Clusters, FloatType, Formula, Frame, Levels, PerRow, Predictors, Values
 from eqrjax.core._numerics.levels import score_correlation
+from eqrjax.core._selection.distance import Distance, Yardstick
 
 # The fit also holds this many numbers for each pair of levels.
 _NUMBERS_A_PAIR = 4

@@ -13,9 +13,10 @@ from eqrjax._models.envelope import dimensions
 from eqrjax._models.envelope.dimensions import Mixture
 from eqrjax._models.envelope.run import Fits, Settings, envelope_fits
 from eqrjax._run.units import Units
-from eqrjax._selection.distance import Yardstick
+from eqrjax._selection.distance import yardstick_of
 from eqrjax._selection.evidence import Evidence, Table, loss_table, row_losses
 from eqrjax._selection.rules import Rule, rules_for
+from eqrjax.core._gmm.envelope_average import Candidates
 
 RULES = rules_for("distance", "tests", "misfit", "folds")
 
@@ -36,14 +37,16 @@ class Fitting:
         widest = dims[dims <= self.widths[-1]].max(initial=0)
         return self.settings._replace(width=min(width for width in self.widths if width >= widest))
 
-    def run(self, levels: np.ndarray, dims: np.ndarray, folds: Folds | None, label: str) -> Fits:
-        """Fit each pair of a level and a dimension without each held-out fold, and last to all the rows."""
+    def run(self, levels: np.ndarray, candidates: Candidates, folds: Folds | None, label: str) -> Fits:
+        """Fit each pair of a level and a candidate without each held-out fold, and last to all the rows."""
         weights = self.data.row_weights[None] if folds is None else folds.and_all(self.data)
-        settings = self.settings_for(dims)
-        fits = envelope_fits(self.data, weights, levels, dims, self.units, settings, self.optimizer, label)
+        settings = self.settings_for(candidates.dims)
+        fits = envelope_fits(
+            self.data, weights, levels, candidates, self.units, settings, self.optimizer, label
+        )
         if self.baseline is not None:
             smoothed = self.baseline.smoothed
-            is_full = dims == len(self.data.names) - len(settings.keep)
+            is_full = candidates.dims == len(self.data.names) - len(settings.keep)
             k = (levels[is_full, None] == smoothed.fitted.levels).argmax(axis=1)
             fits.estimates[-1, is_full] = smoothed.unbiased()[k]
             fits.bandwidth[-1, is_full] = smoothed.bandwidth
@@ -58,9 +61,9 @@ class _Scored(NamedTuple):
     in_sample: float  # the total loss
 
 
-def _score(fitting: Fitting, folds: Folds, levels: np.ndarray, dims: np.ndarray) -> list[_Scored]:
+def _score(fitting: Fitting, folds: Folds, levels: np.ndarray, candidates: Candidates) -> list[_Scored]:
     data = fitting.data
-    fits = fitting.run(levels, dims, folds, "comparing dimensions")
+    fits = fitting.run(levels, candidates, folds, "comparing dimensions")
     held_out = row_losses(data, folds.held, levels, fits.estimates[:-1])
     in_sample = row_losses(data, data.row_weights[None], levels, fits.estimates[-1:])
     estimates = np.where(fits.converged[-1, :, None], fits.estimates[-1], np.nan)
@@ -81,11 +84,11 @@ def _misfit(
 
 
 def compare(
-    fitting: Fitting, levels: np.ndarray, candidates: np.ndarray, rule: Rule, may_stop: bool, folds: Folds
+    fitting: Fitting, levels: np.ndarray, candidates: Candidates, rule: Rule, may_stop: bool, folds: Folds
 ) -> Table:
     """Return the selection table, by cross-validation on these folds."""
     data, keep, baseline = fitting.data, fitting.settings.keep, fitting.baseline
-    yardstick = None if baseline is None else Yardstick(data, levels, baseline.independent, keep)
+    yardstick = None if baseline is None else yardstick_of(data, levels, baseline.independent, keep)
     weights = folds.scored(data)
     trained = folds.train.sum(axis=1).mean() / data.count
 
@@ -95,7 +98,7 @@ def compare(
         found = Evidence(dims, loss_table(losses, weights) | {"misfit": misfit}, losses, weights)
         if yardstick is None:
             return found
-        return dimensions.with_distances(found, yardstick, taus[0], estimates, losses @ weights)
+        return dimensions.with_distances(found, candidates, yardstick, taus[0], estimates, losses @ weights)
 
     return dimensions.by_fitting(rule, levels, candidates, may_stop, partial(_score, fitting, folds), gather)
 
@@ -103,19 +106,19 @@ def compare(
 class Parts(NamedTuple):
     """The fits of each level's mixture, with leading axes (part, level). The heaviest comes first."""
 
-    dims: np.ndarray
+    candidates: Candidates
     shares: np.ndarray
     fits: Fits
 
 
 def fit_mixtures(fitting: Fitting, levels: np.ndarray, mixtures: list[Mixture]) -> Parts:
     """Fit every dimension of every mixture. A level with fewer parts repeats its heaviest, with no share."""
-    sizes = np.array([len(mixture.dims) for mixture in mixtures])
-    dims = np.concatenate([mixture.dims for mixture in mixtures])
-    shares = np.concatenate([mixture.shares for mixture in mixtures])
-    owner = np.repeat(np.arange(len(levels)), sizes)
-    fits = fitting.run(levels[owner], dims, None, "fitting")
+    owner, (candidates, shares) = dimensions.all_parts(mixtures)
+    sizes = np.bincount(owner)
+    fits = fitting.run(levels[owner], candidates, None, "fitting")
     part = np.arange(sizes.max())[:, None]
     is_real = part < sizes
     index = np.lexsort((-shares, owner))[np.cumsum(sizes) - sizes + np.where(is_real, part, 0)]
-    return Parts(dims[index], shares[index] * is_real, Fits._make(values[0, index] for values in fits))
+    return Parts(
+        candidates.at(index), shares[index] * is_real, Fits._make(values[0, index] for values in fits)
+    )

@@ -14,10 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqrjax._inference.baseline import Baseline
 from eqrjax._inference.wald import Test
 from eqrjax._input.dataset import Dataset
 from eqrjax._run.units import Units, triangular_factor
-from eqrjax._selection.distance import Distance
+from eqrjax._selection.distance import p_values
+from eqrjax.core._numerics.subspace import split_columns
+from eqrjax.core._selection.distance import Distance
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 20
@@ -45,6 +48,14 @@ class _Linearised(NamedTuple):
     leak_variance: np.ndarray  # of those covariances, for normal predictors
 
 
+class Approximation(NamedTuple):
+    """An envelope fit as this misfit gives it, for the enveloped predictors in the caller's units."""
+
+    test: Test
+    slopes: np.ndarray
+    variances: np.ndarray  # of the slopes, if the envelope holds
+
+
 class DimensionTests:
     """The tests of one level, among the enveloped predictors in working units."""
 
@@ -54,7 +65,7 @@ class DimensionTests:
         """Take the slopes of those columns, and a factor of their covariance, in the caller's units."""
         scale = units.x_scale[columns]
         rows = data.X[:, columns] / scale
-        self._data = data
+        self._data, self._scale = data, scale
         self._standardized = units.standardized
         self._rows = rows - data.row_weights @ rows / data.count
         self._slopes = slopes * scale
@@ -129,7 +140,9 @@ class DimensionTests:
         actual = of_slopes + influence.T * data.variance_weights @ influence / data.count**2
         return assumed, actual
 
-    def _test(self, at: _Subspace, extended: list[_Subspace]) -> Test:
+    def _test(
+        self, at: _Subspace, extended: list[_Subspace], assumed: np.ndarray, actual: np.ndarray
+    ) -> Test:
         """Test the whole misfit at half the significance, and the outside directions one by one at the rest.
 
         A single missing direction hardly shows in the whole. Each gets a part of the significance in
@@ -137,12 +150,11 @@ class DimensionTests:
         """
         from scipy.special import chdtrc
 
-        assumed, actual = self._covariances(at)
         scales = np.linalg.eigvals(np.linalg.solve(assumed, actual)).real
         df = len(scales)
         statistic = at.misfit / scales.mean()
         unevenness = np.square(scales).mean() / scales.mean() ** 2
-        whole = Distance(statistic, np.asarray(df)).p_values(unevenness).item()
+        whole = p_values(Distance(statistic, np.asarray(df)), unevenness).item()
         drops = np.maximum([at.misfit - wider.misfit for wider in extended], 0)
         variances = np.square(self._root @ at.outside).sum(axis=0)
         each = chdtrc(1, drops * np.diag(assumed) / np.diag(actual)) * variances.sum() / variances
@@ -157,13 +169,36 @@ class DimensionTests:
             last = basis[:, -1]
         return basis
 
-    def __iter__(self) -> Iterator[Test]:
-        """Yield the test of each dimension from 0 to one below the full one."""
+    def _approximation(self, at: _Subspace, extended: list[_Subspace]) -> Approximation:
+        """The envelope takes from the slopes their regression on what no tilt can explain."""
+        assumed, actual = self._covariances(at)
+        shared = self._factor @ (self._factor.T @ at.outside)
+        pull = np.linalg.solve(assumed, shared.T).T
+        variances = np.square(self._factor).sum(axis=1) + (pull * (pull @ actual - 2 * shared)).sum(axis=1)
+        test = self._test(at, extended, assumed, actual)
+        return Approximation(
+            test, at.inside @ at.eta / self._scale, np.maximum(variances, 0) / self._scale**2
+        )
+
+    def __iter__(self) -> Iterator[Approximation]:
         krylov = self._krylov()
         at = self._subspace(krylov[:, :0])
         while True:
             extended = [self._subspace(np.column_stack([at.inside, added])) for added in at.outside.T]
-            yield self._test(at, extended)
+            yield self._approximation(at, extended)
             if len(extended) == 1:
                 return
             at = self._widened(extended, krylov)
+
+
+def approximations(
+    baseline: Baseline, k: int, units: Units, keep: tuple[int, ...]
+) -> Iterator[Approximation]:
+    """Yield each dimension from 0 to one below the full one, at the level of index k."""
+    _, inside = split_columns(len(baseline.data.names), keep)
+    estimates, covariance = baseline.independent
+    return iter(
+        DimensionTests(
+            baseline.data, units, inside, estimates[k, 1 + inside], covariance.factor[k, 1 + inside]
+        )
+    )

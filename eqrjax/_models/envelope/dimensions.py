@@ -3,86 +3,96 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from eqrjax._errors import listed, warn
+from eqrjax._errors import InputError, listed, warn
 from eqrjax._inference.baseline import Baseline
-from eqrjax._models.envelope.dimension_tests import DimensionTests
+from eqrjax._models.envelope.dimension_tests import approximations
 from eqrjax._run.units import Units
 from eqrjax._selection import consistent
-from eqrjax._selection.averaging import could_matter
-from eqrjax._selection.distance import Distance, Yardstick
 from eqrjax._selection.evidence import Evidence, Table, at_level, candidate_sizes, joined
 from eqrjax._selection.rules import Rule, select
+from eqrjax.core._gmm.envelope_average import LARGEST_DEFAULT_DIM, NARROW, Candidates, averaged_dims, judged
 from eqrjax.core._numerics.subspace import split_columns
-
-# By default an envelope is tried at every dimension up to this, and at the full one.
-_LARGEST_DEFAULT_DIM = 12
-# Dimensions up to this share a narrow, fast program.
-_NARROW = 4
+from eqrjax.core._selection.distance import Yardstick
 
 
 class Mixture(NamedTuple):
-    """The dimensions that make up one level's fit, and the share of each."""
+    """The candidates that make up one level's fit, and the share of each."""
 
-    dims: np.ndarray
+    candidates: Candidates
     shares: np.ndarray
 
     @property
-    def heaviest(self) -> int:
-        return self.dims[self.shares.argmax()]
+    def heaviest(self) -> Candidates:
+        return self.candidates.at(self.shares.argmax())
 
 
-def mixtures_in(table: Table, levels: np.ndarray) -> list[Mixture]:
+def scaling(standardize: Any, averaged: bool) -> bool | str:
+    """Return True, False, or "auto" for both, which only an average can weigh."""
+    if not isinstance(standardize, str):
+        return bool(standardize)
+    if standardize != "auto":
+        raise InputError(f'standardize must be True, False or "auto", not {standardize!r}.')
+    return "auto" if averaged else True
+
+
+def mixtures_in(table: Table, levels: np.ndarray, units: Units) -> list[Mixture]:
     """Read each level's mixture from a selection table."""
     weights = table.get("weight", table["chosen"].astype(float))
+    candidates = Candidates(
+        table["dim"], table.get("standardized", np.full(len(weights), units.standardized))
+    )
     return [
-        Mixture(table["dim"][rows], weights[rows])
+        Mixture(candidates.at(rows), weights[rows])
         for rows in (table["tau"] == levels[:, None]) & (weights > 0)
     ]
 
 
-def at_given(dims: np.ndarray) -> list[Mixture]:
-    return [Mixture(np.array([dim]), np.ones(1)) for dim in dims]
+def at_given(dims: np.ndarray, units: Units) -> list[Mixture]:
+    return [Mixture(Candidates(np.array([dim]), np.array([units.standardized])), np.ones(1)) for dim in dims]
+
+
+def chosen_dims(table: Table, levels: np.ndarray) -> np.ndarray:
+    return np.array([table["dim"][table["chosen"] & (table["tau"] == tau)].item() for tau in levels])
+
+
+def all_parts(mixtures: list[Mixture]) -> tuple[np.ndarray, Mixture]:
+    """Join the levels' mixtures, and say to which level each part belongs."""
+    owner = np.repeat(np.arange(len(mixtures)), [len(mixture.shares) for mixture in mixtures])
+    return owner, jax.tree.map(lambda *parts: np.concatenate(parts), *mixtures)
 
 
 def candidate_dims(dims: Any, enveloped: int, rule: Rule) -> np.ndarray:
     """By default every dimension may be tested, and an average has none too large to earn any weight."""
-    largest = enveloped if rule.name == "consistent" else _LARGEST_DEFAULT_DIM
-    candidates = candidate_sizes(dims, "dims", 0, largest, enveloped)
-    if not rule.needs_full:
-        return candidates
     if dims is None and rule.name == "average":
-        candidates = candidates[(candidates <= _NARROW) | could_matter(candidates, enveloped)]
-    return np.union1d(candidates, [enveloped])
+        return averaged_dims(enveloped)
+    largest = enveloped if rule.name == "consistent" else LARGEST_DEFAULT_DIM
+    candidates = candidate_sizes(dims, "dims", 0, largest, enveloped)
+    return np.union1d(candidates, [enveloped]) if rule.needs_full else candidates
 
 
 def widths_for(candidates: np.ndarray, full: int, is_auto: bool) -> tuple[int, ...]:
     """Return the widths to compile for. A dimension is padded to the first that holds it."""
     widest = int(candidates[candidates < full].max(initial=1))
-    return (_NARROW, widest) if is_auto and widest > _NARROW else (widest,)
-
-
-def distance(dims: np.ndarray, yardstick: Yardstick, moves: np.ndarray, k: Any = slice(None)) -> Distance:
-    """Measure each move from the full fit, for an envelope of that dimension at the level of index k."""
-    return Distance(yardstick.squares(moves, k), len(yardstick.terms) - dims)
+    return (NARROW, widest) if is_auto and widest > NARROW else (widest,)
 
 
 def with_distances(
-    evidence: Evidence, yardstick: Yardstick, tau: float, estimates: np.ndarray, held_out: np.ndarray
+    evidence: Evidence,
+    offered: Candidates,
+    yardstick: Yardstick,
+    tau: float,
+    estimates: np.ndarray,
+    held_out: np.ndarray,
 ) -> Evidence:
-    """Add what an average needs, from the candidates' estimates and their total check loss on held-out rows.
-
-    The last is the full model. Each of the two kinds of evidence estimates the same error of prediction. The
-    distance from the full fit is the steadier, and the held-out loss also sees the noise in the subspace.
-    """
-    k = np.flatnonzero(yardstick.levels == tau)[:1]
-    moves = estimates - estimates[-1]
-    found = distance(evidence.sizes, yardstick, moves, k)
+    """Add what an average needs, from the candidates' estimates and their total loss on held-out rows."""
+    k = np.argmax(yardstick.levels == tau)
+    distance, excess, in_slopes = judged(evidence.sizes, yardstick, k, estimates, held_out, offered.caution)
+    columns = evidence.columns | {"distance": distance.statistic, "df": distance.df}
     return evidence._replace(
-        columns=evidence.columns | {"distance": found.statistic, "df": found.df},
-        excess=(found.excess + (held_out - held_out[-1]) / yardstick.loss_unit(k)) / 2,
-        in_slopes=yardstick.in_slopes(moves, k),
+        columns=columns, excess=excess, in_slopes=in_slopes, offered=offered.dims, caution=offered.caution
     )
 
 
@@ -104,10 +114,9 @@ def by_tests(
     _, inside = split_columns(len(data.names), keep)
     tables = []
     for tau in dict.fromkeys(levels):
-        k = np.argmax(levels == tau)
-        factor = unrestricted.covariance.factor[k, 1 + inside]
-        consistent.require_covariance(factor, tau, "dim")
-        tests = DimensionTests(data, units, inside, unrestricted.estimates[k, 1 + inside], factor)
+        k = int(np.argmax(levels == tau))
+        consistent.require_covariance(unrestricted.covariance.factor[k, 1 + inside], tau, "dim")
+        tests = (found.test for found in approximations(baseline, k, units, keep))
         tables.append(
             at_level(tau, select(rule, consistent.tested(tests, candidates, data.row_weights), "dim"))
         )
@@ -120,37 +129,49 @@ def by_tests(
 def by_fitting(
     rule: Rule,
     levels: np.ndarray,
-    candidates: np.ndarray,
+    candidates: Candidates,
     may_stop: bool,
-    evaluate: Callable[[np.ndarray, np.ndarray], Sequence[Any]],
+    evaluate: Callable[[np.ndarray, Candidates], Sequence[Any]],
     gather: Callable[[np.ndarray, list[Any]], Evidence],
+    screen: Callable[[float, Candidates], np.ndarray] | None = None,
 ) -> Table:
-    """Return the selection table of a rule that fits each dimension.
+    """Return the selection table of a rule that fits each candidate.
 
-    ``evaluate(levels, dims)`` scores pairs of the two, and ``gather(dims, scores)`` is a level's evidence.
-    If the caller and the rule allow stopping, the small dimensions and the largest come first, and the rest
-    are tried only at levels where no clearly small one was chosen.
+    ``evaluate(levels, candidates)`` scores pairs of the two, and ``gather(dims, scores)`` is a level's
+    evidence. If the caller and the rule allow stopping, the small dimensions and the largest come first, and
+    the rest are tried only at levels where no clearly small one was chosen. ``screen`` says which of a
+    level's candidates are worth fitting at all.
     """
-    found: dict[float, dict[int, Any]] = {tau: {} for tau in levels}
+    dims = candidates.dims
+    found: dict[float, dict[Any, Any]] = {tau: {} for tau in levels}
 
-    def score(taus: list[float], dims: np.ndarray) -> None:
-        if not taus or not len(dims):
-            return
-        pairs = np.repeat(taus, len(dims)), np.tile(dims, len(taus))
-        for tau, dim, scored in zip(*pairs, evaluate(*pairs), strict=True):
-            found[tau][dim] = scored
+    def score(taus: list[float], allowed: np.ndarray, wanted: np.ndarray) -> None:
+        pairs = []
+        for tau in taus if wanted.any() else ():
+            places = np.flatnonzero(allowed)
+            places = places if screen is None else places[screen(tau, candidates.at(places))]
+            pairs += [(tau, j) for j in places if wanted[j]]
+        if pairs:
+            own, places = map(np.array, zip(*pairs, strict=True))
+            for (tau, j), scored in zip(pairs, evaluate(own, candidates.at(places)), strict=True):
+                found[tau][j] = scored
 
     def table(tau: float) -> Table:
-        dims = np.array(sorted(found[tau]))
-        return at_level(tau, select(rule, gather(dims, [found[tau][dim] for dim in dims]), "dim"))
+        places = sorted(found[tau])
+        evidence = gather(dims[places], [found[tau][j] for j in places])
+        if len(set(candidates.standardized)) > 1:
+            evidence = evidence._replace(
+                columns={"standardized": candidates.standardized[places]} | evidence.columns
+            )
+        return at_level(tau, select(rule, evidence, "dim"))
 
     def is_unsettled(tau: float) -> bool:
         so_far = table(tau)
-        return so_far["dim"][so_far["chosen"]].item() >= _NARROW
+        return so_far["dim"][so_far["chosen"]].item() >= NARROW
 
-    early = (candidates <= _NARROW) | (candidates == candidates[-1]) | (not (may_stop and rule.may_stop))
-    score(list(found), candidates[early])
-    score(list(filter(is_unsettled, found)), candidates[~early])
+    early = (dims <= NARROW) | (dims == dims[-1]) | (not (may_stop and rule.may_stop))
+    score(list(found), early, early)
+    score(list(filter(is_unsettled, found)), np.ones_like(early), ~early)
     whole = joined([table(tau) for tau in found])
     _warn_if_empty(whole)
     return whole

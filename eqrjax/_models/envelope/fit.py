@@ -41,6 +41,7 @@ from eqrjax._types import (
     Seed,
     Values,
 )
+from eqrjax.core._gmm.envelope_average import Candidates
 from eqrjax.core._numerics.subspace import split_columns
 
 _MOST_STARTS = 48
@@ -77,13 +78,13 @@ def _result(
     table: Table | None,
     own_folds: Splits | None,
 ) -> EnvelopeResult:
-    dims, shares, fits = cross_validation.fit_mixtures(fitting, levels, mixtures)
+    (dims, standardized), shares, fits = cross_validation.fit_mixtures(fitting, levels, mixtures)
     converged = np.asarray(fits.converged.all(axis=0))
     warn_unless_converged(
         levels, converged, "Try a larger dim or a larger bandwidth; heavy ties in y call for qr."
     )
     averaged = fitting.baseline is not None
-    average = Average(dims, shares, fits.estimates, fits.bases, fits.bandwidth)
+    average = Average(dims, shares, fits.estimates, fits.bases, fits.bandwidth, standardized)
     return EnvelopeResult(
         _data=fitting.data,
         _levels=levels,
@@ -114,7 +115,7 @@ def envelope_qr(
     data: Frame | None = None,
     dim: Integers | str = "auto",
     keep: Columns | None = (),
-    standardize: bool = True,
+    standardize: bool | str = "auto",
     censor: Limits | None = None,
     event: PerRow | None = None,
     weights: PerRow | None = None,
@@ -155,7 +156,7 @@ def envelope_qr(
         dimension is an assumption: the default intervals then rest on it, and the fit warns if the data
         reject it.
     {envelope_keep}
-    {standardize}
+    {envelope_standardize}
     {censor}
     {event}
     {weights}
@@ -243,13 +244,15 @@ def envelope_qr(
     dataset, estimable = with_rows(dataset, levels, dtype)
     levels, fixed = levels[estimable], None if fixed is None else fixed[estimable]
     candidates = dimensions.candidate_dims(dims, enveloped, chosen_rule) if fixed is None else fixed
-    units = choose_units(dataset.X, dataset.y, dataset.weights, options.floating_type(dtype), standardize)
+    averaged = fixed is None and rule == "average"
+    scaling = dimensions.scaling(standardize, averaged)
+    units = choose_units(dataset.X, dataset.y, dataset.weights, options.floating_type(dtype), bool(scaling))
     table = None
     if fixed is None and rule == "consistent":
         table = dimensions.by_tests(
             chosen_rule, baseline_of(dataset, levels, units.dtype), units, keep, candidates
         )
-        candidates = fixed = np.array([mixture.heaviest for mixture in dimensions.mixtures_in(table, levels)])
+        candidates = fixed = dimensions.chosen_dims(table, levels)
     widths = dimensions.widths_for(candidates, enveloped, fixed is None)
     width = widths[-1]
     settings = Settings(
@@ -269,14 +272,16 @@ def envelope_qr(
             dataset, keep, 1 if splits is None else splits.train.sum(axis=1).min() / dataset.count
         )
 
-    averaged = fixed is None and rule == "average"
     baseline = baseline_of(dataset, levels, units.dtype, settings.bandwidth) if averaged else None
     fitting = Fitting(dataset, units, settings, widths, optimizer, baseline)
     if fixed is None:
         assert splits is not None
-        table = cross_validation.compare(fitting, levels, candidates, chosen_rule, dims is None, splits)
-        return _result(fitting, levels, single, dimensions.mixtures_in(table, levels), table, own_folds)
-    result = _result(fitting, levels, single, dimensions.at_given(fixed), table, own_folds)
+        tried = Candidates.of(candidates, enveloped, scaling)
+        table = cross_validation.compare(fitting, levels, tried, chosen_rule, dims is None, splits)
+        return _result(
+            fitting, levels, single, dimensions.mixtures_in(table, levels, units), table, own_folds
+        )
+    result = _result(fitting, levels, single, dimensions.at_given(fixed, units), table, own_folds)
     if table is None:
         result._envelope.warn_if_rejected(result._baseline, result._estimates)
     return result

@@ -26,6 +26,7 @@ class Envelopes:
 
     fitted: Fitted
     dims: np.ndarray
+    standardized: np.ndarray
     fits: Fits  # with the level as the one leading axis
     settings: Settings
 
@@ -41,7 +42,9 @@ class Envelopes:
     def _inference(self) -> EnvelopeInference:
         data, levels, _, units = self.fitted
         fits = Fits._make(values[self._by_gmm] for values in self.fits)
-        return run.inference(data, levels[self._by_gmm], fits, units, self.settings)
+        return run.inference(
+            data, levels[self._by_gmm], fits, self.standardized[self._by_gmm], units, self.settings
+        )
 
     def _scores(self, k: int) -> np.ndarray:
         """Return each row's score at an exact fit, scaled to its known variance, and by its weight's root."""

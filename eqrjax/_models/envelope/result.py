@@ -10,6 +10,7 @@ import numpy as np
 
 from eqrjax._errors import InputError, warn
 from eqrjax._models.envelope import run, subspace
+from eqrjax._models.envelope.findings import Findings, Parts
 from eqrjax._models.envelope.inference import Envelopes
 from eqrjax._models.envelope.run import Fits, Settings
 from eqrjax._models.envelope.subspace import Envelope
@@ -18,6 +19,7 @@ from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
 from eqrjax._results.selection import Selection
 from eqrjax._selection.averaging import Average
+from eqrjax.core._gmm.envelope_average import Candidates
 from eqrjax.core._inference.covariance import Covariance
 
 if TYPE_CHECKING:
@@ -80,6 +82,31 @@ class EnvelopeResult(FrequentistResult):
         return [*super()._heading(), self._envelope.heading]
 
     @property
+    def _tried(self) -> Candidates:
+        """The one fit or the parts of an average, with axes (part, level). The heaviest comes first."""
+        dims = self._dims[None] if self._average is None else self._average.sizes
+        standardized = None if self._average is None else self._average.standardized
+        return Candidates(
+            dims, np.full(dims.shape, self._units.standardized) if standardized is None else standardized
+        )
+
+    def _parts_at(self, k: int) -> Parts:
+        average: Any = self._average
+        own = average.shares[:, k] > 0, k
+        return Parts(self._tried.at(own), average.shares[own], average.estimates[own])
+
+    @cached_property
+    def _findings(self) -> Findings | None:
+        return (
+            None
+            if self._average is None
+            else self._envelope.findings(self._baseline, self._units, self._parts_at)
+        )
+
+    def _footnotes(self) -> list[str]:
+        return [*super()._footnotes(), *(self._findings.lines("envelope_qr") if self._findings else [])]
+
+    @property
     def dim(self) -> np.ndarray:
         """The dimension of each level's envelope, or of an average's heaviest candidate: (K,)."""
         return self._shaped(self._dims)
@@ -91,8 +118,8 @@ class EnvelopeResult(FrequentistResult):
 
         {basis}
         """
-        each = map(self._working_basis, range(len(self._levels)))
-        bases = tuple(self._envelope.in_callers_units(basis, self._units) for basis in each)
+        each = enumerate(map(self._units.scaled, self._tried.standardized[0]))
+        bases = tuple(self._envelope.in_callers_units(self._working_basis(k), units) for k, units in each)
         return subspace.for_all_levels(self, bases)
 
     @property
@@ -145,31 +172,36 @@ class EnvelopeResult(FrequentistResult):
         return self._bases[k, :, : self._dims[k]]
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def at(dims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def at(part: int) -> tuple[np.ndarray, np.ndarray]:
+            candidates = self._tried.at(part)
             fits = run.envelope_fits(
-                self._data, weights, self._levels, dims, self._units, self._settings, None, "resampling"
+                self._data, weights, self._levels, candidates, self._units, self._settings, None, "resampling"
             )
-            is_smoothed = (dims == self._envelope.full) & self._averaged
+            is_smoothed = (candidates.dims == self._envelope.full) & self._averaged
             if is_smoothed.any():
                 moves, converged = self._baseline.smoothed.resampled_moves(weights)
                 fits.estimates[:, is_smoothed] = (self._baseline.smoothed.unbiased() + moves)[:, is_smoothed]
                 fits.converged[:, is_smoothed] = converged[:, is_smoothed]
             return fits.estimates, fits.converged
 
-        return at(self._dims) if self._average is None else self._average.refitted(at)
+        return at(0) if self._average is None else self._average.refitted(at)
 
     @cached_property
     def _candidates(self) -> list[Envelopes]:
         """The one fit, or the parts of an average with the heaviest first."""
 
-        def candidate(dims: Any, estimates: Any, bases: Any, bandwidth: Any) -> Envelopes:
+        def candidate(part: int, estimates: Any, bases: Any, bandwidth: Any) -> Envelopes:
             fits = Fits(estimates, bases, self._objective, bandwidth, self._converged)
-            return Envelopes(self._fitted._replace(estimates=estimates), dims, fits, self._settings)
+            return Envelopes(
+                self._fitted._replace(estimates=estimates), *self._tried.at(part), fits, self._settings
+            )
 
         average: Any = self._average
         if average is None:
-            return [candidate(self._dims, self._estimates, self._bases, self._bandwidth)]
-        return list(map(candidate, average.sizes, average.estimates, average.bases, average.bandwidths))
+            return [candidate(0, self._estimates, self._bases, self._bandwidth)]
+        return list(
+            map(candidate, range(len(average.sizes)), average.estimates, average.bases, average.bandwidths)
+        )
 
     def _covariance(self, kind: str) -> Covariance:
         parts = [part.sandwich() if kind == "sandwich" else part.asymptotic() for part in self._candidates]

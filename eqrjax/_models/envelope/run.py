@@ -12,9 +12,9 @@ from eqrjax._run import batch, exact
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units, WorkingData
 from eqrjax._run.users_code import current_optimizer
-from eqrjax.core._gmm.envelope import EnvelopeFit, fit_envelope
+from eqrjax.core._gmm.envelope import EnvelopeFit, fit_in_units
+from eqrjax.core._gmm.envelope_average import Candidates
 from eqrjax.core._gmm.envelope_inference import EnvelopeInference, envelope_inference
-from eqrjax.core._numerics.design import weighted_mean
 from eqrjax.core._numerics.subspace import in_use, split_columns
 
 # A block runs as long as its slowest fit, so small blocks waste the least.
@@ -49,6 +49,7 @@ class Fits(NamedTuple):
 class _Task(NamedTuple):
     tau: Any
     dim: Any
+    standardized: Any
 
 
 class _FitAtLevel(NamedTuple):
@@ -56,12 +57,10 @@ class _FitAtLevel(NamedTuple):
     fit: EnvelopeFit
 
 
-def _fit(data: WorkingData, task: _Task, *, width: int, standardized: bool, **static: Any) -> EnvelopeFit:
+def _fit(data: WorkingData, task: _Task, *, width: int, **static: Any) -> EnvelopeFit:
     X, y, weights, bandwidth, censor = data
-    # Scaling is part of the estimator, so a resample or a fold is scaled by its own sds.
-    sd = weighted_mean((X - weighted_mean(X, weights)) ** 2, weights) ** 0.5 if standardized else 1.0
-    found = fit_envelope(X / sd, y, task.tau, weights, in_use(task.dim, width), bandwidth, censor, **static)
-    return found._replace(coef=found.coef / sd)
+    active = in_use(task.dim, width)
+    return fit_in_units(X, y, task.tau, weights, task.standardized, active, bandwidth, censor, **static)
 
 
 def _item_bytes(data: Dataset, settings: Settings) -> int:
@@ -107,13 +106,12 @@ def _gmm_fits(
         found = map_reweighted(
             _fit,
             units.data(data.X, data.y, weights, settings.bandwidth, data.rows_at(levels[0])),
-            _Task(units.cast(levels), dims.astype(np.int32)),
+            _Task(units.cast(levels), dims.astype(np.int32), np.full(len(dims), units.standardized)),
             item_bytes=_item_bytes(data, settings),
             most=_LARGEST_BLOCK,
             lean=True,
             label=label,
             width=settings.width,
-            standardized=units.standardized,
             keep=settings.keep,
             moments=settings.moments,
             starts=settings.starts,
@@ -127,13 +125,14 @@ def envelope_fits(
     data: Dataset,
     weights: np.ndarray,
     levels: np.ndarray,
-    dims: np.ndarray,
+    candidates: Candidates,
     units: Units,
     settings: Settings,
     optimizer: Any,
     label: str,
 ) -> Fits:
-    """Fit each pair of a level and a dimension, under each row of the (B, n) weights."""
+    """Fit each pair of a level and a candidate, under each row of the (B, n) weights."""
+    dims = candidates.dims
     kept, inside = split_columns(len(data.names), settings.keep)
     shape = len(weights), len(levels)
     fits = Fits(
@@ -148,10 +147,10 @@ def envelope_fits(
             if (chosen := alike & (dims == dim)).any():
                 found = _exact_fits(data, weights, levels[chosen], columns, units)
                 fits.estimates[:, chosen], fits.converged[:, chosen] = found
-        if (between := alike & (dims > 0) & (dims < len(inside))).any():
-            by_gmm = _gmm_fits(
-                data, weights, levels[between], dims[between], units, settings, optimizer, label
-            )
+        is_between = alike & (dims > 0) & (dims < len(inside))
+        for scaling in np.unique(candidates.standardized[is_between]):
+            between, own = is_between & (candidates.standardized == scaling), units.scaled(scaling)
+            by_gmm = _gmm_fits(data, weights, levels[between], dims[between], own, settings, optimizer, label)
             for target, values in zip(fits, by_gmm, strict=True):
                 target[:, between] = values
     return fits
@@ -164,32 +163,36 @@ def _infer(data: WorkingData, item: _FitAtLevel, **static: Any) -> EnvelopeInfer
 
 
 def inference(
-    data: Dataset, levels: np.ndarray, fits: Fits, units: Units, settings: Settings
+    data: Dataset, levels: np.ndarray, fits: Fits, standardized: np.ndarray, units: Units, settings: Settings
 ) -> EnvelopeInference:
     """Return the inference, in the caller's units, for fits with one leading axis and 0 < dim < p."""
-    units = units._replace(dtype="float64")
-    intercept, coef = units.working(fits.estimates)
-    bandwidth = fits.bandwidth / units.y_scale
-    working = EnvelopeFit._make([intercept, coef, fits.bases, fits.objective, bandwidth, fits.converged])
 
     def infer(alike: np.ndarray) -> EnvelopeInference:
-        return batch.map_batch(
+        own = units.scaled(standardized[alike][0])._replace(dtype="float64")
+        estimates, bases, objective, bandwidth, converged = (values[alike] for values in fits)
+        working = EnvelopeFit._make(
+            [*own.working(estimates), bases, objective, bandwidth / own.y_scale, converged]
+        )
+        influence, covariance, statistic = batch.map_batch(
             _infer,
-            units.data(data.X, data.y, data.row_weights, censor=data.rows_at(levels[alike][0])),
-            jax.tree.map(itemgetter(alike), _FitAtLevel(levels, working)),
+            own.data(data.X, data.y, data.row_weights, censor=data.rows_at(levels[alike][0])),
+            _FitAtLevel(levels[alike], working),
             item_bytes=_item_bytes(data, settings),
             most=1,
             lean=True,
             keep=settings.keep,
-            standardized=units.standardized,
+            standardized=own.standardized,
+        )
+        jacobian = own.jacobian
+        return EnvelopeInference(
+            jacobian @ influence[..., : len(data.y)], jacobian @ covariance @ jacobian.T, statistic
         )
 
-    masks = data.by_rows(levels)
-    with batch.precision(units.dtype):
+    masks = [
+        rows & (standardized == each)
+        for rows in data.by_rows(levels)
+        for each in np.unique(standardized[rows])
+    ]
+    with batch.precision("float64"):
         found = batch.joined(list(map(infer, masks)), len(levels))
-    found = jax.tree.map(itemgetter(np.argsort(np.nonzero(masks)[1])), found)
-    return EnvelopeInference(
-        units.jacobian @ found.influence[..., : len(data.y)],
-        units.jacobian @ found.asymptotic_cov @ units.jacobian.T,
-        found.statistic,
-    )
+    return jax.tree.map(itemgetter(np.argsort(np.nonzero(masks)[1])), found)

@@ -1,18 +1,24 @@
 """What the result of either envelope has: its dimensions and bases, and what they gain."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eqrjax._inference.baseline import Baseline
-from eqrjax._models.envelope import dimensions
+from eqrjax._models.envelope.findings import Findings, Parts
+from eqrjax._results import printing
 from eqrjax._results.base import read_only
 from eqrjax._results.regression import RegressionResult
 from eqrjax._results.selection import Selection
 from eqrjax._run.units import Units
-from eqrjax._selection import distance
+from eqrjax._selection import consistent, distance
+from eqrjax.core._gmm import envelope_average
 from eqrjax.core._numerics.subspace import split_columns
+
+# The printed fit gives its findings at no more levels than this.
+_MOST_LEVELS_DESCRIBED = 3
 
 
 class Envelope(NamedTuple):
@@ -47,8 +53,21 @@ class Envelope(NamedTuple):
         basis[inside] = np.linalg.qr(working / units.x_scale[inside, None]).Q
         return read_only(basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])]))
 
+    def findings(self, baseline: Baseline, units: Units, parts_at: Callable[[int], Parts]) -> Findings | None:
+        """Return those of an average, unless its slopes have no covariance to judge them by."""
+        if not self.choice.averaged or self.full < 2:
+            return None
+        shown = printing.evenly_chosen(baseline.levels, _MOST_LEVELS_DESCRIBED).tolist()
+        terms = 1 + split_columns(len(self.names), self.keep)[1]
+        if not all(
+            consistent.has_covariance(baseline.independent.covariance.factor[k, terms]) for k in shown
+        ):
+            return None
+        weighed = [units, units.scaled(False)] if "standardized" in (self.choice.table or ()) else [units]
+        return Findings(baseline, {k: parts_at(k) for k in shown}, weighed, self.keep)
+
     def warn_if_rejected(self, baseline: Baseline, estimates: np.ndarray) -> None:
-        measure = partial(dimensions.distance, self.dims)
+        measure = partial(envelope_average.distance, self.dims)
         remedy = 'Give a larger dim, or dim="auto"'
         distance.warn_if_rejected(baseline, estimates, measure, self.structure, remedy, self.keep)
 

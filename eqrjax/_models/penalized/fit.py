@@ -18,7 +18,7 @@ from eqrjax._input.gather import gather_wide, second_argument
 from eqrjax._models.penalized import run
 from eqrjax._models.penalized.coordinates import Candidates, all_columns
 from eqrjax._models.penalized.result import PenalizedResult
-from eqrjax._models.penalized.run import GRID_POINTS, Paths, Settings
+from eqrjax._models.penalized.run import Paths, Settings
 from eqrjax._run.units import wide_units
 from eqrjax._selection.evidence import Evidence, Table, at_level, folds_to_choose, joined, loss_table
 from eqrjax._selection.rules import Rule, checked_rule, rules_for, select
@@ -37,6 +37,7 @@ from eqrjax._types import (
     Values,
 )
 from eqrjax.core._linear.penalty import DEFAULT_GAMMA, PENALTIES
+from eqrjax.core._linear.penalty_grid import GRID_POINTS
 
 _RULES = rules_for("folds")
 # Below these, the penalty is not the concave function that its name stands for.

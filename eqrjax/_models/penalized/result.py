@@ -11,10 +11,11 @@ import numpy as np
 from eqrjax._errors import listed
 from eqrjax._models.penalized import run
 from eqrjax._models.penalized.coordinates import all_columns
-from eqrjax._models.penalized.run import GRID_POINTS, Paths, Settings
+from eqrjax._models.penalized.run import Paths, Settings
 from eqrjax._results.docstrings import documented
 from eqrjax._results.saved import saved_as
 from eqrjax._results.wide import WideResult
+from eqrjax.core._linear.penalty_grid import GRID_POINTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,23 +14,13 @@ from eqrjax.core._linear.interior_point import Effort
 from eqrjax.core._linear.penalised import PenalizedFit, fit_penalised
 from eqrjax.core._linear.penalised_path import Decomposed, Path, solve_path
 from eqrjax.core._linear.penalty import Shape, shape_of
+from eqrjax.core._linear.penalty_grid import balanced_scores, default_grid
 from eqrjax.core._numerics.subspace import split_columns
 
-GRID_POINTS = 50
 # How many numbers a path holds for each row and each predictor, apart from its results.
 _PATH_NUMBERS = 8
 # An exact fit holds about this many copies of X.
 _DESIGN_COPIES = 4
-# The ends of the grids were tuned on the prediction trial.
-# The lasso's grid ends at this share of the noise in the score of a weak direction, and within the next
-# share of where it starts.
-_SHARE_OF_NOISE = 0.1
-_WIDEST_LASSO_GRID = 1e-6
-# A ridge's grid runs from the first times the largest variance to the second times a weak direction's.
-_STRONGEST_RIDGE = 10.0
-_WEAKEST_RIDGE = 0.002
-# A variance below this share of the largest is rounding.
-_ROUNDING = 1e-20
 
 
 @saved_as("penalty_settings")
@@ -91,12 +81,6 @@ def exact_fits(
     return Candidates(whole, working[:, None], found.converged[:, None], effort)
 
 
-def weak_variance(variances: np.ndarray) -> float:
-    """Return the lower quartile of the principal components' variances. The least may be tiny by chance."""
-    real = variances[variances > _ROUNDING * variances.max()]
-    return float(np.quantile(real, 0.25)) if len(real) else 1.0
-
-
 def _path(data: _Data, task: _Task, *, name: str) -> Path:
     return solve_path(data.X, data.y, task.tau, data.weights, task.alpha, name, data.shape, task.bandwidth)
 
@@ -146,34 +130,14 @@ class Paths:
             order = np.argsort(data.y)
             ranks = np.searchsorted(np.cumsum(data.row_weights[order]), levels * data.count)
             residual = data.y - data.y[order[ranks.clip(max=len(order) - 1)], None]
-        on_fit = np.abs(residual) <= units.resolution
-        scores = np.where(on_fit, 0, levels[:, None] - (residual < 0))
-        # The rows on the fit share what makes the scores add up to zero.
-        balance = -(scores @ data.row_weights) / np.maximum(on_fit @ data.row_weights, np.finfo(float).tiny)
-        return np.where(on_fit, balance[:, None], scores)
+        return balanced_scores(residual, data.row_weights, levels, units.resolution)
 
     def grid(self, levels: np.ndarray, count: int) -> np.ndarray:
         """Return (K, count) penalties, from one that leaves no slope to one that hardly matters."""
-        data, shape = self._data, self._shape
-        n, p = data.X.shape
-        variances = self._decomposed.squares / n
-        weak = weak_variance(variances)
-        scales = shape.x_scale[shape.factors > 0].astype(float)
-        gradient = (self._scores_without_slopes(levels) * data.row_weights / data.count) @ self._whole.X
-        noise = np.sqrt(levels * (1 - levels) / data.count)
-        highest = np.maximum(
-            (np.abs(gradient) * shape.x_scale * shape.factors).max(axis=1), noise * scales.min()
+        scores, variances = self._scores_without_slopes(levels), self._decomposed.squares / len(self._data.y)
+        return default_grid(
+            self._whole.X, self._data.row_weights, levels, scores, variances, self._shape, count
         )
-        lowest = _SHARE_OF_NOISE * noise * np.sqrt(weak * min(1, n / p)) * scales.min()
-        lowest = np.maximum(lowest, _WIDEST_LASSO_GRID * highest * scales.min() / scales.max())
-        strongest = _STRONGEST_RIDGE * variances.max(initial=1) * scales.max() ** 2 / shape.y_scale
-        weakest = _WEAKEST_RIDGE * weak * scales.min() ** 2 / shape.y_scale
-        if shape.l1_ratio == 0:
-            return np.tile(np.geomspace(strongest, weakest, count), (len(levels), 1))
-        lowest = lowest / shape.l1_ratio
-        if shape.l1_ratio < 1:
-            lowest = np.minimum(lowest, weakest / (1 - shape.l1_ratio))
-        return np.geomspace(highest / shape.l1_ratio, lowest, count, axis=1)
 
     def fits(
         self, weights: np.ndarray, levels: np.ndarray, alphas: np.ndarray, bandwidths: Any = 0

@@ -40,10 +40,8 @@ from eqrjax._types import (
     Seed,
     Values,
 )
+from eqrjax.core._gmm import reduced_rank_average
 from eqrjax.core._gmm.reduced_rank import METHODS
-
-# By default every rank up to this is tried, and the full one. A location–scale model has rank 2.
-_LARGEST_DEFAULT_RANK = 4
 
 
 def _given_densities(densities: Any, data: Dataset, levels: np.ndarray, method: str) -> np.ndarray | None:
@@ -198,7 +196,7 @@ def reduced_rank_qr(
         raise InputError("There are no predictors, so the slopes have no rank. Use qr.")
     is_auto = isinstance(rank, str) and rank == "auto"
     if is_auto:
-        largest = full if rule == "consistent" else _LARGEST_DEFAULT_RANK
+        largest = full if rule == "consistent" else reduced_rank_average.LARGEST_DEFAULT_RANK
         candidates = candidate_sizes(ranks, "ranks", 1, largest, full)
         candidates = np.union1d(candidates, [full]) if chosen_rule.needs_full else candidates
     else:
@@ -267,6 +265,6 @@ def reduced_rank_qr(
     )
     if not is_auto:
         remedy = 'Give a larger rank, or rank="auto"'
-        distance = partial(evidence.distance, candidates)
+        distance = partial(reduced_rank_average.distance, candidates)
         warn_if_rejected(result._baseline, result._estimates, distance, result._structure, remedy)
     return result

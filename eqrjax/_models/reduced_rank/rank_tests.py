@@ -10,7 +10,7 @@ import numpy as np
 
 from eqrjax._inference.baseline import Smoothed, Unrestricted
 from eqrjax._inference.wald import Test
-from eqrjax._selection.distance import Yardstick
+from eqrjax._selection.distance import yardstick_of
 from eqrjax.core._numerics.levels import score_correlation
 
 
@@ -35,7 +35,7 @@ def rank_tests(smoothed: Smoothed, unrestricted: Unrestricted) -> Iterator[Test]
     """Yield the test of each rank from 0 to one below the full one."""
     from scipy.special import chdtrc
 
-    yardstick = Yardstick(smoothed.fitted.data, smoothed.fitted.levels, unrestricted)
+    yardstick = yardstick_of(smoothed.fitted.data, smoothed.fitted.levels, unrestricted)
     unit = np.sqrt(yardstick.variance)[:, None]
     slopes = unrestricted.estimates[:, 1:] @ yardstick.whitener.T / unit
     factor = yardstick.whitener @ unrestricted.covariance.factor[:, 1:] / unit[:, None]

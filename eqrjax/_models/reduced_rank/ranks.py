@@ -9,25 +9,12 @@ from eqrjax._models.reduced_rank.rank_tests import rank_tests
 from eqrjax._models.reduced_rank.run import Fits
 from eqrjax._selection import consistent
 from eqrjax._selection.averaging import Average
-from eqrjax._selection.distance import Distance, Yardstick
+from eqrjax._selection.distance import yardstick_of
 from eqrjax._selection.evidence import Evidence, Table, loss_table, row_losses
 from eqrjax._selection.rules import rules_for
-from eqrjax.core._numerics.levels import score_correlation
+from eqrjax.core._gmm.reduced_rank_average import distance
 
 RULES = rules_for("distance", "tests", "bic", "pooled folds")
-
-
-def distance(ranks: np.ndarray, yardstick: Yardstick, moves: np.ndarray) -> Distance:
-    """Measure each rank's (K, 1 + p) move from the full fit.
-
-    The noise that a rank removes lies along the later eigenvectors of the levels' correlation.
-    """
-    values = np.linalg.eigvalsh(score_correlation(yardstick.levels))[::-1]
-    removed = np.array([values[rank:].sum() for rank in ranks])
-    scale = np.array([np.square(values[rank:]).sum() for rank in ranks]) / np.maximum(removed, values[-1])
-    scale[removed == 0] = 1
-    directions = len(yardstick.terms) - ranks
-    return Distance(yardstick.squares(moves).sum(axis=-1) / scale, directions * removed / scale)
 
 
 def _row_losses(data: Dataset, scored: np.ndarray, levels: np.ndarray, fits: Fits) -> np.ndarray:
@@ -58,7 +45,7 @@ def by_bic(data: Dataset, levels: np.ndarray, ranks: np.ndarray, fits: Fits, rul
 def by_distance(baseline: Baseline, ranks: np.ndarray, fits: Fits) -> Evidence:
     """The last rank is the full one."""
     data, levels, estimates = baseline.data, baseline.levels, fits.estimates[0]
-    found = distance(ranks, Yardstick(data, levels, baseline.independent), estimates - estimates[-1])
+    found = distance(ranks, yardstick_of(data, levels, baseline.independent), estimates - estimates[-1])
     columns = by_bic(data, levels, ranks, fits, "bic_loss").columns | {
         "distance": found.statistic,
         "df": found.df,

@@ -186,7 +186,12 @@ class ReducedRankResult(FrequentistResult):
             )
             return fits.estimates[:, 0], fits.converged[:, 0]
 
-        return at(np.array([self._rank])) if self._average is None else self._average.refitted(at)
+        average = self._average
+        return (
+            at(np.array([self._rank]))
+            if average is None
+            else average.refitted(lambda j: at(average.sizes[j]))
+        )
 
     def _linearise_part(self, kind: str, fitted: Fitted, rank: int) -> Linearised:
         method, scaling = self._settings.method, self._settings.densities

@@ -16,11 +16,17 @@ def by_level(table: Any) -> list[tuple[float | None, Any]]:
 
 
 def weights(table: Any, size: str) -> Figure:
-    """Plot each candidate's weight in an average. The last candidate is the full model."""
+    """Plot each candidate's weight in an average. The last is the full model, and "given" marks the units."""
     groups = by_level(table)
     figure, axes = panels(len(groups))
     for panel, (tau, rows) in zip(axes, groups, strict=True):
         labels = [*map(str, rows[size].iloc[:-1]), f"{rows[size].iloc[-1]}\n(full)"]
+        if "standardized" in rows:
+            labels = [
+                name if is_scaled else f"{name}\ngiven"
+                for name, is_scaled in zip(labels, rows["standardized"], strict=True)
+            ]
+            panel.tick_params(axis="x", labelsize="x-small")
         panel.bar(labels, rows["weight"], color=[ORANGE if chosen else BLUE for chosen in rows["chosen"]])
         panel.set(title="" if tau is None else f"τ = {tau:g}", xlabel=size, ylabel="weight", ylim=(0, 1))
     return figure

@@ -23,7 +23,7 @@ class Prior(NamedTuple):
     A matrix may be given as a number, for a multiple of the identity, or as its diagonal. In an envelope,
     M, Ψ₁ and Ψ₂ must be numbers unless ``sampler="published"``. With ``standardize=True``, ``eta_precision``
     and the ``material``, ``immaterial`` and ``chart`` fields refer to the scaled predictors; all other fields
-    are in the caller's units.
+    are in the caller's units. With any of the former, ``standardize="auto"`` means True.
 
     Attributes
     ----------

@@ -128,6 +128,14 @@ def at_levels(fit: CensoredFit, index: Any) -> CensoredFit:
     return CensoredFit._make([*(values[index] for values in fit[:-2]), fit.side, fit.path])
 
 
+def in_columns(fit: CensoredFit | None, sd: Array) -> CensoredFit | None:
+    """Restate a fit of one level, if there is one, for predictors that are divided by ``sd``."""
+    if fit is None:
+        return None
+    path = None if fit.path is None else fit.path * jnp.append(1, sd)[None, :]
+    return fit._replace(coef=fit.coef * sd, path=path)
+
+
 def rows_of(censor: Any, y: Array, tau: Array) -> tuple[Array, Array | None]:
     """Return the response and the shares that a core function's ``censor`` stands for."""
     if censor is None:

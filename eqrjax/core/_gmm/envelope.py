@@ -9,25 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from eqrjax._types import Optimizer
 from eqrjax.core._censored.rows import CensoredFit, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm import envelope_moments
+from eqrjax.core._gmm.envelope_average import average_dimensions
 from eqrjax.core._gmm.envelope_full_moments import full_step
-from eqrjax.core._gmm.envelope_moments import Inputs, Problem, Weighting, split_point
+from eqrjax.core._gmm.envelope_moments import Inputs, Problem, split_point
 from eqrjax.core._gmm.envelope_search import Step, find_starts, run_steps
 from eqrjax.core._gmm.far_fit_penalty import guard_at
+from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.bandwidth import chosen_bandwidth, pilot_fit
 from eqrjax.core._linear.exact_qr import qr
 from eqrjax.core._linear.smoothed import SmoothedSolution, solve_smoothed
+from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
-from eqrjax.core._numerics.design import as_floats, row_weights, whiten
+from eqrjax.core._numerics.design import as_floats, column_sds, row_weights, whiten
+from eqrjax.core._numerics.folds import held_weights
 from eqrjax.core._numerics.loss import weighted_quantile
-from eqrjax.core._numerics.optimise import implicit
+from eqrjax.core._numerics.optimise import implicit, without_derivative
 from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.subspace import orthonormal, rotated_design, split_columns
+from eqrjax.core._selection.averaging import AveragedFit
 
 
 @documented
@@ -41,6 +46,7 @@ class EnvelopeFit(NamedTuple):
     {line}
     basis : (enveloped, dim) array
         Orthonormal columns that span the envelope, with a row for each predictor that is not in ``keep``.
+        With ``standardize``, it is that of the standardised predictors.
     objective : scalar
         The criterion of the generalised method of moments (GMM), at the end of its second step.
     bandwidth : scalar
@@ -63,8 +69,29 @@ class EnvelopeFit(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _with_derivative(step: Step, weighting: Weighting, problem: Problem) -> Array:
-    return implicit(envelope_moments.objective, step.point, Inputs(step.axes, weighting, problem))
+class StandardizedEnvelopeFit(EnvelopeFit):
+    """The type tells inference that the envelope is one of the standardised predictors."""
+
+    __slots__ = ()
+
+
+def _with_derivative(steps: list[Step], problem: Problem) -> Array:
+    """Return the end of the last step. Its derivative includes that of the weights from the step before.
+
+    The steps are passes of one loop, so that the objective's second derivatives are compiled once.
+    """
+
+    def attach(last: Array, inputs: tuple[Array, Step]) -> tuple[Array, Array]:
+        is_first, step = inputs
+        weighting = envelope_moments.weighting_at(last, is_first, problem)
+        point = implicit(envelope_moments.objective, step.point, Inputs(step.axes, weighting, problem))
+        return split_point(point, step.axes, problem).basis, point
+
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *steps)
+    start = split_point(steps[0].point, steps[0].axes, problem).basis
+    return lax.scan(jax.checkpoint(attach, prevent_cse=False), start, (np.arange(len(steps)) == 0, stacked))[
+        1
+    ][-1]
 
 
 def _two_step_estimate(
@@ -76,16 +103,10 @@ def _two_step_estimate(
     slope = fixed.design_root @ plain.hessian / fixed.weights.sum()
     places = find_starts(lax.stop_gradient(plain.coef), slope, eigenvalues, fixed, starts)
     steps = run_steps(places, slope, fixed, optimizer, steps=1 if moments == "full" else 2)
-    one = steps[0]
-    weighting = envelope_moments.first_weighting(split_point(one.point, one.axes, fixed).basis, problem)
-    first = _with_derivative(one, weighting, problem)
-
+    last = steps[-1]._replace(point=_with_derivative(steps, problem))
     if moments == "full":
-        found = full_step(one.axes, first, slope, problem, optimizer)
-        return Step(one.axes, found.point, found.value, one.converged & found.converged)
-    two = steps[1]
-    weighting = envelope_moments.second_weighting(split_point(first, one.axes, problem).basis, problem)
-    return Step(two.axes, _with_derivative(two, weighting, problem), two.value, one.converged & two.converged)
+        last = Step(last.axes, *full_step(last.axes, last.point, slope, problem, optimizer))
+    return last._replace(converged=steps[0].converged & last.converged)
 
 
 def fit_envelope(
@@ -127,7 +148,19 @@ def fit_envelope(
     return EnvelopeFit(coef[0], coef[1:], basis, 2 * last.value, bandwidth, converged)
 
 
-@partial(jax.jit, static_argnames=("dim", "keep", "moments", "starts", "optimizer"))
+def fit_in_units(
+    X: Array, y: Array, tau: Array, weights: Array, standardized: Any, *rest: Any, **static: Any
+) -> EnvelopeFit:
+    """Do as `fit_envelope`, in standard units if asked. The slopes come back in those of X.
+
+    Scaling is part of the estimator, so a resample or a fold is scaled by its own sds.
+    """
+    sd = jnp.where(standardized, column_sds(X, weights), 1)
+    found = fit_envelope(X / sd[None, :], y, tau, weights, *rest, **static)
+    return found._replace(coef=found.coef / sd)
+
+
+@partial(jax.jit, static_argnames=("dim", "standardize", "folds", "keep", "moments", "starts", "optimizer"))
 @in_blocks(HEAVY_ROWS)
 @exact_products
 @documented
@@ -136,7 +169,11 @@ def envelope_qr(
     y: Float[ArrayLike, " n"],
     tau: Float[ArrayLike, ""],
     *,
-    dim: int,
+    dim: int | str,
+    standardize: bool | str | None = None,
+    key: PRNGKeyArray | None = None,
+    folds: int = 5,
+    held_out: Bool[ArrayLike, "folds n"] | None = None,
     keep: tuple[int, ...] = (),
     weights: Float[ArrayLike, " n"] | None = None,
     bandwidth: Float[ArrayLike, ""] | None = None,
@@ -144,11 +181,11 @@ def envelope_qr(
     starts: int = 3,
     optimizer: Optimizer | None = None,
     censor: CensoredFit | None = None,
-) -> EnvelopeFit:
+) -> EnvelopeFit | AveragedFit:
     """Fit one quantile with slopes confined to an envelope, a few directions of the predictors.
 
     Leaving out variation in the predictors that has no bearing on the quantile can make the slopes more
-    precise. The slopes are Γη, where the span of Γ reduces the covariance S of ``X`` as it is given:
+    precise. The slopes are Γη, where the span of Γ reduces the covariance S of the predictors:
     Γ₀ᵀSΓ = 0, for Γ₀ the orthogonal complement of Γ.
 
     The estimate is by the generalised method of moments (GMM), in two steps. It minimises
@@ -162,9 +199,14 @@ def envelope_qr(
     {X}
     {y}
     {tau}
-    dim : int
+    dim : int or "auto"
         The dimension of the envelope, from 0 to the number of enveloped columns. At either end the fit is
-        exact quantile regression, on the kept columns or on all.
+        exact quantile regression, on the kept columns or on all. ``"auto"`` is the default of
+        `eqrjax.envelope_qr`: a cross-validated average over dimensions.
+    standardize : bool or "auto", optional
+        Whether the envelope is one of the standardised predictors. ``"auto"`` means both ways in an average,
+        and otherwise True. Left out, it is ``"auto"`` for an average and False for a given ``dim``.
+    {folds}
     {keep}
     {weights}
     {bandwidth}
@@ -179,15 +221,16 @@ def envelope_qr(
 
     Returns
     -------
-    EnvelopeFit
-        The ``intercept``, the slopes ``coef``, the envelope's ``basis``, the ``objective`` reached, the
-        ``bandwidth`` used, and whether both steps ``converged``.
+    EnvelopeFit or AveragedFit
+        The ``intercept``, the slopes ``coef`` in the units of ``X``, and whether the fit ``converged``. For a
+        given ``dim`` it has the envelope's ``basis``, and for an average the candidates' ``weights``.
 
     Notes
     -----
-    It works under ``jit``, ``vmap`` and ``grad``, and in forward mode. ``dim``, ``keep``, ``moments``,
-    ``starts`` and ``optimizer`` are static. Its derivatives in ``X``, ``y``, ``tau``, ``weights`` and
-    ``bandwidth`` are implicit: taken at the solution, not through the iterations.
+    It works under ``jit``, ``vmap`` and ``grad``, and in forward mode. ``dim``, ``standardize``, ``folds``,
+    ``keep``, ``moments``, ``starts`` and ``optimizer`` are static. Its derivatives in ``X``, ``y``, ``tau``,
+    ``weights`` and ``bandwidth`` are implicit: taken at the solution, not through the iterations. An average
+    has none.
 
     References
     ----------
@@ -207,25 +250,35 @@ def envelope_qr(
     X, y, tau = as_floats(X, y, tau)
     weights = row_weights(weights, y)
     kept, enveloped = split_columns(X.shape[1], keep)
-    response, shares = rows_of(censor, y, tau)
-    if dim in (0, len(enveloped)):
+    if dim != "auto" and dim not in range(len(enveloped) + 1):
+        raise ValueError(f'dim must be "auto", or a whole number from 0 to {len(enveloped)}, not {dim!r}.')
+    if standardize not in (None, True, False, "auto"):
+        raise ValueError(f'standardize must be True, False or "auto", not {standardize!r}.')
+    if dim == "auto":
+        X, y, tau, weights, bandwidth = without_derivative((X, y, tau, weights, bandwidth))
+
+    def exact(weights: Array, dim: int) -> EnvelopeFit:
+        response, shares = rows_of(censor, y, tau)
         used = kept if dim == 0 else np.arange(X.shape[1])
-        exact = qr(X[:, used], response, tau, weights=weights if shares is None else weights * shares)
-        coef = jnp.zeros_like(X[0]).at[used].set(exact.coef)
-        basis = jnp.eye(len(enveloped), dim, dtype=X.dtype)
-        zero = jnp.zeros_like(tau)
-        return EnvelopeFit(exact.intercept, coef, basis, zero, zero, exact.converged)
-    active = jnp.ones(dim, bool)
-    return fit_envelope(
-        X,
-        y,
-        tau,
-        weights,
-        active,
-        bandwidth,
-        censor,
-        keep=keep,
-        moments=moments,
-        starts=starts,
-        optimizer=optimizer,
-    )
+        found = qr(X[:, used], response, tau, weights=weights if shares is None else weights * shares)
+        coef = jnp.zeros_like(X[0]).at[used].set(found.coef)
+        basis, zero = jnp.eye(len(enveloped), dim, dtype=X.dtype), jnp.zeros_like(tau)
+        return EnvelopeFit(found.intercept, coef, basis, zero, zero, found.converged)
+
+    def by_gmm(weights: Array, active: Array, standardized: Any) -> EnvelopeFit:
+        static = {"keep": keep, "moments": moments, "starts": starts, "optimizer": optimizer}
+        return fit_in_units(X, y, tau, weights, standardized, active, bandwidth, censor, **static)
+
+    if isinstance(dim, str):
+        held, units = (
+            held_weights(y, weights, key, folds, held_out),
+            "auto" if standardize is None else standardize,
+        )
+        with arrays.as_in_numpy():
+            return average_dimensions(
+                exact, by_gmm, Sample.of(X, y, weights), tau, held, units, keep, bandwidth, censor
+            )
+    if dim in (0, len(enveloped)):
+        return exact(weights, dim)
+    found = by_gmm(weights, jnp.ones(dim, bool), bool(standardize))
+    return StandardizedEnvelopeFit(*found) if standardize else found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,10 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from eqrjax.core._censored.inference import equation, influence_on
-from eqrjax.core._censored.rows import CensoredFit, rows_of
+from eqrjax.core._censored.rows import CensoredFit, in_columns, rows_of
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm import envelope_moments
-from eqrjax.core._gmm.envelope import EnvelopeFit
+from eqrjax.core._gmm.envelope import EnvelopeFit, StandardizedEnvelopeFit
 from eqrjax.core._gmm.envelope_moments import Charted, Problem
 from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.covariance import Covariance
@@ -27,7 +27,7 @@ from eqrjax.core._inference.sandwich import Densities, hessians, nid_densities
 from eqrjax.core._linear.exact_qr import qr
 from eqrjax.core._numerics import arrays, linalg
 from eqrjax.core._numerics.arrays import AnyArray, epsilon, inverse_or_nan, namespace, symmetric_root
-from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean
+from eqrjax.core._numerics.design import as_floats, column_sds, gram, row_weights, weighted_mean
 from eqrjax.core._numerics.loss import normal_pdf, smoothed_score
 from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.subspace import rotated_design, split_columns
@@ -258,8 +258,9 @@ def envelope_inference(
     {keep}
     {weights}
     standardized : bool
-        Pass True if the columns of ``X`` were divided by their sample standard deviations. The envelope
-        depends on those, so their sampling error then enters the influences and the test.
+        Pass True if you divided the columns of ``X`` by their sample standard deviations. The envelope
+        depends on those, so their sampling error then enters the influences and the test. A fit that was made
+        with ``standardize`` knows that itself.
     {censored_rows}
         Only the ``influence`` allows for censoring, and the rest is then NaN.
 
@@ -288,6 +289,15 @@ def envelope_inference(
     """
     X, y, tau = as_floats(X, y, tau)
     weights = row_weights(weights, y)
+    if isinstance(fit, StandardizedEnvelopeFit):
+        sd = column_sds(X, weights)
+        scaled = EnvelopeFit(*fit._replace(coef=fit.coef * sd))
+        options: dict[str, Any] = {"keep": keep, "weights": weights, "standardized": True}
+        found = envelope_inference(scaled, X / sd[None, :], y, tau, censor=in_columns(censor, sd), **options)
+        back = jnp.append(1, 1 / sd)
+        return EnvelopeInference(
+            back[:, None] * found.influence, jnp.outer(back, back) * found.asymptotic_cov, found.statistic
+        )
     design, rotation, _ = rotated_design(X, weights, keep)
     p = len(rotation)
     order = len(design.transform)

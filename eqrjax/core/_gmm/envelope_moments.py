@@ -7,14 +7,16 @@ do not depend on the basis or the chart, so objectives from different starts can
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from eqrjax.core._gmm.far_fit_penalty import Guard, penalty
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import gram, weighted_mean
 from eqrjax.core._numerics.loss import smoothed_score
-from eqrjax.core._numerics.subspace import axes_of, leading_pivots, orthonormal, tilt_from
+from eqrjax.core._numerics.subspace import axes_of, leading_pivots, orthonormal, padded, tilt_from
 
 # The covariance of q predictor moments is shrunk towards the normal-theory one with the weight of this
 # many rows for each of them. The number was tuned, and matters less as n grows.
@@ -182,27 +184,31 @@ def shrunk_covariance(products: Array, varying: Array, weights: Array, others: i
     return (1 - share) * sample + jnp.pad(completed, (others, 0))
 
 
-def first_weighting(basis: Array, problem: Problem) -> Weighting:
-    """Return the weights of step one, from Ω ⊗ Ω₀. The objective then does not depend on ``basis``."""
-    return Weighting(frames(basis, problem).material, jnp.eye(basis.size, dtype=basis.dtype))
+def weighting_at(basis: Array, is_first: Array, problem: Problem) -> Weighting:
+    """Return the weights of step one or of step two.
+
+    The first are from Ω ⊗ Ω₀, and the objective then does not depend on ``basis``. The second are from the
+    sample covariance of the moments there.
+    """
+
+    def second() -> Array:
+        return linalg.inverse_cholesky(shrunk_covariance(*row_products(basis, problem), problem.weights))
+
+    root = lax.cond(is_first, lambda: jnp.eye(basis.size, dtype=basis.dtype), second)
+    return Weighting(frames(basis, problem).material, root)
 
 
-def second_weighting(basis: Array, problem: Problem) -> Weighting:
-    """Return the weights of step two, from the sample covariance of the moments at the first estimate."""
-    reference = frames(basis, problem).material
-    products, varying = row_products(basis, problem)
-    covariance = shrunk_covariance(products, varying, problem.weights)
-    return Weighting(reference, linalg.inverse_cholesky(covariance))
+def weighted_leakage(basis: Array, weighting: Weighting, problem: Problem) -> tuple[Array, Array]:
+    """Return the weighted predictor moments, and what is outside the reference and keeps step one's weight.
 
-
-def weighted_leakage(basis: Array, weighting: Weighting, problem: Problem) -> Array:
-    """Return the weighted predictor moments. What is outside the reference keeps step one's weight."""
-    ranges = frames(basis, problem)
-    leak = ranges.leakage()
-    alignment = ranges.material.T @ weighting.reference
-    inside = weighting.root @ (leak @ alignment).ravel()
-    outside = leak @ (ranges.material.T - alignment @ weighting.reference.T)
-    return jnp.append(inside, outside)
+    Both are parts of (I − P₂)P₁. Inverses give it in far fewer kernels than `frames`, once differentiated.
+    """
+    spans = jnp.stack([problem.scatter_factor, problem.scatter_root]) @ basis
+    material, dual = spans
+    of_material, of_dual = jax.vmap(lambda span: linalg.inverse(padded(span.T @ span, problem.active)))(spans)
+    leak = (material - dual @ (of_dual @ (dual.T @ material))) @ of_material @ material.T
+    along = leak @ weighting.reference
+    return weighting.root @ along.ravel(), leak - along @ weighting.reference.T
 
 
 def objective(point: Array, inputs: Inputs) -> Array:
@@ -210,6 +216,7 @@ def objective(point: Array, inputs: Inputs) -> Array:
     problem = inputs.problem
     working, basis, unused = split_point(point, inputs.axes, problem)
     moments = quantile_moments(working, problem)
-    leak = weighted_leakage(basis, inputs.weighting, problem)
-    total = problem.weights.sum() * (moments @ moments / (problem.tau * (1 - problem.tau)) + leak @ leak)
+    inside, outside = weighted_leakage(basis, inputs.weighting, problem)
+    leak = inside @ inside + jnp.vdot(outside, outside)
+    total = problem.weights.sum() * (moments @ moments / (problem.tau * (1 - problem.tau)) + leak)
     return (total + penalty_at(working, moments, problem) + unused @ unused) / 2

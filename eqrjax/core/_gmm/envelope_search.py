@@ -81,7 +81,7 @@ def _descend(
 
     def linearised(at: Array) -> Array:
         working, basis, unused = split_point(at, axes, problem)
-        leak = envelope_moments.weighted_leakage(basis, weighting, problem)[: basis.size]
+        leak, _ = envelope_moments.weighted_leakage(basis, weighting, problem)
         quantile = slope @ working * lax.rsqrt(problem.tau * (1 - problem.tau))
         return jnp.append(jnp.sqrt(problem.weights.sum()) * jnp.append(quantile, leak), unused)
 
@@ -111,11 +111,7 @@ def run_steps(starts: Charted, slope: Array, problem: Problem, optimizer: Any, *
         start = jax.tree.map(itemgetter(jnp.minimum(index, count - 1)), starts)
         axes, point = select(is_trial, start, best.place)
         basis = split_point(point, axes, problem).basis
-        weighting = lax.cond(
-            index > last_of_step_one,
-            lambda: envelope_moments.second_weighting(basis, problem),
-            lambda: envelope_moments.first_weighting(basis, problem),
-        )
+        weighting = envelope_moments.weighting_at(basis, index <= last_of_step_one, problem)
         tolerance = jnp.where(is_trial, CLOSE_ENOUGH, tight_tolerance(point))
         # The objective is never negative, so nothing can beat a value within the margin of zero.
         trial_effort = jnp.where(best.value > margin, _TRIAL_EFFORT, 0)

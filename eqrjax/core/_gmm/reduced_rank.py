@@ -12,14 +12,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqrjax._types import Optimizer
 from eqrjax.core._censored.rows import CensoredFit, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
+from eqrjax.core._gmm.reduced_rank_average import average_ranks
 from eqrjax.core._gmm.reduced_rank_check_loss import fit_by_check_loss
 from eqrjax.core._gmm.reduced_rank_gmm import fit_by_gmm
+from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.bandwidth import chosen_bandwidth, pilot_fit
 from eqrjax.core._linear.separate_fits import Data, difference_densities
+from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights, whiten
 from eqrjax.core._numerics.loss import weighted_quantile
+from eqrjax.core._numerics.optimise import without_derivative
 from eqrjax.core._numerics.precision import exact_products
+from eqrjax.core._selection.averaging import AveragedFit
 
 METHODS = ("gmm", "check_loss", "density_gmm")
 
@@ -107,14 +112,14 @@ def reduced_rank_qr(
     y: Float[ArrayLike, " n"],
     taus: Float[ArrayLike, " K"],
     *,
-    rank: int,
+    rank: int | str,
     method: str = "gmm",
     weights: Float[ArrayLike, " n"] | None = None,
     bandwidth: Float[ArrayLike, ""] | None = None,
     densities: Float[ArrayLike, "n K"] | None = None,
     optimizer: Optimizer | None = None,
     censor: CensoredFit | None = None,
-) -> ReducedRankFit:
+) -> ReducedRankFit | AveragedFit:
     """Fit several quantiles together, with slopes that are all mixtures of a few common vectors.
 
     The (K, p) matrix of slopes has rank at most ``rank``, so the levels borrow strength from each other.
@@ -124,8 +129,9 @@ def reduced_rank_qr(
     {X}
     {y}
     {distinct_taus}
-    rank : int
-        The greatest rank of the matrix of slopes. From min(K, p) upwards it is no restriction.
+    rank : int or "auto"
+        The greatest rank of the matrix of slopes. From min(K, p) upwards it is no restriction. ``"auto"`` is
+        the default of `eqrjax.reduced_rank_qr`: an average over ranks.
     method : {"gmm", "density_gmm", "check_loss"}
         The criterion. The first two are the generalised method of moments (GMM). With Z = [1, X],
         C = ZᵀZ/n, smoothed scores Ψ and V their covariance across levels:
@@ -145,15 +151,17 @@ def reduced_rank_qr(
 
     Returns
     -------
-    ReducedRankFit
+    ReducedRankFit or AveragedFit
         Each level's ``intercept`` and slopes ``coef``, in the order of ``taus``; the ``objective`` reached,
-        the ``bandwidth`` used, and whether the solver ``converged``.
+        the ``bandwidth`` used, and whether the solver ``converged``. An average has the ranks' ``weights``
+        in place of the objective and the bandwidth.
 
     Notes
     -----
     It works under ``jit`` and ``vmap``. ``rank``, ``method`` and ``optimizer`` are static. The GMM fits have
     implicit derivatives in ``X``, ``y``, ``taus``, ``weights`` and ``bandwidth``, under ``grad`` and in
-    forward mode. ``"check_loss"`` has forward mode only: use ``jax.jvp`` or ``jax.jacfwd``.
+    forward mode. ``"check_loss"`` has forward mode only: use ``jax.jvp`` or ``jax.jacfwd``. An average has no
+    derivative.
 
     The GMM fits depart from the paper in smoothing the scores, and in a penalty that is zero near the data
     and keeps the fit from straying far from them.
@@ -174,8 +182,19 @@ def reduced_rank_qr(
     if method == "density_gmm" and censor is not None:
         raise ValueError('A censored response needs method="gmm" or "check_loss".')
     X, y, taus = as_floats(X, y, taus)
-    used = None if rank >= min(X.shape[1], len(taus)) else jnp.ones(rank, y.dtype)
     weights = row_weights(weights, y)
-    return fit_reduced_rank(
-        X, y, taus, weights, used, bandwidth, densities, censor, method=method, optimizer=optimizer
-    )
+    if isinstance(rank, str):
+        if rank != "auto":
+            raise ValueError(f'rank must be a whole number or "auto", not {rank!r}.')
+        X, y, taus, weights, bandwidth, densities = without_derivative(
+            (X, y, taus, weights, bandwidth, densities)
+        )
+
+    def fit_at(used: Array | None) -> ReducedRankFit:
+        rows = X, y, taus, weights
+        return fit_reduced_rank(*rows, used, bandwidth, densities, censor, method=method, optimizer=optimizer)
+
+    if isinstance(rank, str):
+        with arrays.as_in_numpy():
+            return average_ranks(fit_at, Sample.of(X, y, weights), taus, censor)
+    return fit_at(None if rank >= min(X.shape[1], len(taus)) else jnp.ones(rank, y.dtype))

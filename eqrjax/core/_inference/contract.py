@@ -39,5 +39,6 @@ def linearise(fit: Any, sample: Sample, levels: AnyArray, **options: Any) -> Lin
     """Linearise what a core function returned for these rows and (K,) levels. Each registers its own."""
     raise TypeError(
         f"inference cannot give errors for a {type(fit).__name__}. It takes what qr, smoothed_qr, "
-        "censored_qr, composite_qr, directional_qr, reduced_rank_qr or envelope_qr of eqrjax.core returned."
+        "censored_qr, composite_qr, directional_qr, penalized_qr, reduced_rank_qr or envelope_qr of "
+        "eqrjax.core returned."
     )

@@ -153,8 +153,9 @@ def inference(
 
     Parameters
     ----------
-    fit : QRFit, SmoothedFit, CensoredFit, CompositeFit, DirectionalFit, ReducedRankFit or EnvelopeFit
-        What a core function returned for the same data, levels, weights and options.
+    fit : a fit of the core
+        What a core function returned for the same data, levels, weights and options. Any will do but
+        `pls_qr` and the Bayesian ones.
     {X}
         It is None for a directional fit without predictors.
     y : (n,) array
@@ -178,7 +179,7 @@ def inference(
         Pass False if the fit was made with ``intercept=False``.
     **options
         What else the fit was given. A directional fit needs its ``direction``, and an envelope any ``keep``.
-        For an envelope, also pass ``standardized=True`` if the columns of ``X`` were divided by their sample
+        For an envelope, also pass ``standardized=True`` if you divided the columns of ``X`` by their sample
         standard deviations. For a reduced-rank fit, pass ``method="density_gmm"`` and any ``densities`` if
         it used them. Its ``rank`` is read from the slopes if you leave that out. Either needs its ``censor``,
         if it had one; a censored fit holds all that it needs itself.

@@ -94,6 +94,13 @@ def slope_whitening(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return _orthonormalised(X, weights, intercept=True)[2][1:, 1:]
 
 
+def scatter_factor(X: AnyArray, weights: AnyArray) -> AnyArray:
+    """Return the upper triangular R for which RᵀR is the predictors' weighted scatter about their mean."""
+    if namespace(X) is np:
+        return np.linalg.inv(slope_whitening(X, weights))
+    return (whitened(X, weights)[0].T[1:] * weights) @ (X - weights @ X / weights.sum())
+
+
 def whitened(X: AnyArray, weights: AnyArray, intercept: bool = True) -> tuple[AnyArray, AnyArray]:
     """Return Z with Σ wᵢzᵢzᵢᵀ = I and a constant first column, and the T for which Z = [1, X] T.
 

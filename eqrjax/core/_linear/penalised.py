@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear import penalty as penalties
 from eqrjax.core._linear.interior_point import Effort
+from eqrjax.core._linear.penalised_choice import held_out_losses
 from eqrjax.core._linear.penalised_exact import Solution, solve_penalised
 from eqrjax.core._linear.penalty import Penalty, Shape
+from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
-from eqrjax.core._numerics.design import as_floats, row_weights
+from eqrjax.core._numerics.design import as_floats, row_weights, weighted_mean
+from eqrjax.core._numerics.folds import held_weights
 from eqrjax.core._numerics.loss import middle_and_deviation
+from eqrjax.core._numerics.optimise import without_derivative
 from eqrjax.core._numerics.precision import exact_products
 
 # A column whose sd is below this many units of rounding in its mean is constant.
@@ -46,6 +51,39 @@ class PenalizedFit(NamedTuple):
     converged: Bool[Array, ""]
 
 
+@documented
+class CrossValidatedFit(NamedTuple):
+    """A penalised fit at the best of a grid of penalties, which the core returns for ``alpha="auto"``.
+
+    Attributes
+    ----------
+    {line}
+    alpha : scalar
+        The penalty of least held-out loss.
+    alphas, losses : (50,) array
+        The decreasing grid, and the mean check loss of the held-out rows at each.
+    {converged}
+
+    Examples
+    --------
+    {simulated}
+    >>> fit = eq.core.penalized_qr(X, y, 0.5, alpha="auto")
+    >>> print(fit.coef.round(), fit.alpha == fit.alphas[fit.losses.argmin()])
+    [1. 1. 1. 1.] True
+    """
+
+    intercept: Float[Array, ""]
+    coef: Float[Array, " p"]
+    alpha: Float[Array, ""]
+    alphas: Float[Array, " alphas"]
+    losses: Float[Array, " alphas"]
+    converged: Bool[Array, ""]
+
+
+def _varies(center: Array, sd: Array) -> Array:
+    return sd > _ROUNDING * jnp.finfo(sd.dtype).eps * jnp.abs(center)
+
+
 def fit_penalised(
     X: Array, y: Array, tau: Array, weights: Array, alpha: Array, name: str, shape: Shape
 ) -> tuple[PenalizedFit, Effort]:
@@ -55,7 +93,7 @@ def fit_penalised(
     center = lax.stop_gradient(share @ X)
     centered = X - center[None, :]
     sd = lax.stop_gradient(jnp.sqrt(share @ jnp.square(centered)))
-    varies = sd > _ROUNDING * jnp.finfo(X.dtype).eps * jnp.abs(center)
+    varies = _varies(center, sd)
     sd = jnp.where(varies, sd, 1)
     matrix = jnp.concatenate([jnp.ones_like(y)[:, None], centered * (varies / sd)[None, :]], axis=1)
     shape = shape._replace(x_scale=shape.x_scale * sd, y_scale=shape.y_scale * deviation)
@@ -76,22 +114,69 @@ def fit_penalised(
     return PenalizedFit(intercept, coef, working.converged & jnp.isfinite(intercept)), working.effort
 
 
-@partial(jax.jit, static_argnames=("penalty", "keep"))
+def _standardised(X: Array, y: Array, weights: Array) -> tuple[tuple[Array, Array, Array], Array, Array]:
+    """Return the data in standard units, and the scales of X and y. A constant column becomes zero."""
+    count, center = weights.sum(), weighted_mean(X, weights)
+    squares = weights @ jnp.square(X - center) / jnp.where(count > 2, count - 1, count)
+    varies = _varies(center, jnp.sqrt(lax.stop_gradient(squares)))
+    sd = jnp.sqrt(jnp.where(varies, squares, 1))
+    middle, deviation = middle_and_deviation(y, weights / jnp.minimum(weights.max(), 1))
+    return ((X - center) * varies / sd, (y - middle) / deviation, weights), sd, deviation
+
+
+@partial(jax.jit, static_argnames=("penalty", "keep", "standardize", "folds"))
 @in_blocks(HEAVY_ROWS)
 @exact_products
+def _penalized_qr(
+    X: Array,
+    y: Array,
+    tau: Array,
+    alpha: Any,
+    given: dict[str, Any],
+    *,
+    penalty: str,
+    keep: tuple[int, ...],
+    standardize: bool,
+    folds: int,
+) -> PenalizedFit | CrossValidatedFit:
+    """An ``alpha`` of None is chosen."""
+    X, y, tau = as_floats(X, y, tau)
+    weights = row_weights(given["weights"], y)
+    shape = penalties.shape_of(penalty, given["l1_ratio"], given["gamma"], keep, jnp.ones_like(X[0]), 1)
+    if alpha is None:
+        X, y, tau, weights, shape = without_derivative((X, y, tau, weights, shape))
+    with arrays.as_in_numpy():
+        working, sd, deviation = _standardised(X, y, weights)
+    stated = shape._replace(x_scale=1 / sd, y_scale=1 / deviation) if standardize else shape
+    if alpha is not None:
+        return fit_penalised(X, y, tau, weights, jnp.asarray(alpha, y.dtype), penalty, stated)[0]
+
+    held = held_weights(y, weights, given["key"], folds, given["held_out"])
+    shape = shape if standardize else shape._replace(x_scale=sd, y_scale=deviation)
+    with arrays.as_in_numpy():
+        grid, losses = held_out_losses(Sample.of(*working), tau, held, penalty, shape, keep)
+    best = grid[losses.argmin()]
+    fit, _ = fit_penalised(X, y, tau, weights, best, penalty, stated)
+    return CrossValidatedFit(fit.intercept, fit.coef, best, grid, losses * deviation, fit.converged)
+
+
 @documented
 def penalized_qr(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],
     tau: Float[ArrayLike, ""],
-    alpha: Float[ArrayLike, ""],
+    alpha: Float[ArrayLike, ""] | str,
     *,
+    standardize: bool | None = None,
+    key: PRNGKeyArray | None = None,
+    folds: int = 5,
+    held_out: Bool[ArrayLike, "folds n"] | None = None,
     penalty: str = "lasso",
     l1_ratio: Float[ArrayLike, ""] = 0.5,
     gamma: Float[ArrayLike, ""] | None = None,
     keep: tuple[int, ...] = (),
     weights: Float[ArrayLike, " n"] | None = None,
-) -> PenalizedFit:
+) -> PenalizedFit | CrossValidatedFit:
     """Fit one quantile under a penalty that shrinks the slopes, and can set some to zero.
 
     It minimises the weighted mean of ρ(yᵢ − intercept − xᵢᵀ coef) plus the penalty, where ρ is the check
@@ -99,11 +184,17 @@ def penalized_qr(
 
     Parameters
     ----------
-    {wide_X}
+    X : (n, p) array
+        The predictors, without a column of ones. There may be more columns than rows, or dependent ones.
     {y}
     {tau}
-    alpha : scalar
-        The size of the penalty, zero or more.
+    alpha : scalar or "auto"
+        The size of the penalty, zero or more. ``"auto"`` is the default of `eqrjax.penalized_qr`: the one of
+        least cross-validated loss.
+    standardize : bool, optional
+        Whether the penalty is on the slopes of the standardised data, as in `eqrjax.penalized_qr`. Left out,
+        it is True for ``"auto"``, and False for a given ``alpha``.
+    {folds}
     {penalty}
     l1_ratio : scalar
         The lasso's share of the elastic net, from 0 to 1. The other penalties ignore it.
@@ -115,8 +206,9 @@ def penalized_qr(
 
     Returns
     -------
-    PenalizedFit
-        The ``intercept``, the slopes ``coef``, and whether the solver ``converged``.
+    PenalizedFit or CrossValidatedFit
+        The ``intercept``, the slopes ``coef`` in the data's units, and whether the solver ``converged``.
+        After ``"auto"`` it also has the ``alpha`` that was chosen.
 
     Raises
     ------
@@ -125,8 +217,9 @@ def penalized_qr(
 
     Notes
     -----
-    It works under ``jit``, ``vmap`` and ``grad``, and in forward mode. ``penalty`` and ``keep`` are static.
-    The fit is piecewise smooth, and its derivatives are those of the current piece.
+    It works under ``jit``, ``vmap`` and ``grad``, and in forward mode. ``penalty``, ``keep``,
+    ``standardize`` and ``folds`` are static. The fit is piecewise smooth, and its derivatives are those of
+    the current piece. With ``"auto"`` it has none.
 
     References
     ----------
@@ -143,7 +236,10 @@ def penalized_qr(
     """
     if penalty not in penalties.PENALTIES:
         raise ValueError(f"penalty must be one of {penalties.PENALTIES}, not {penalty!r}.")
-    X, y, tau, alpha = as_floats(X, y, tau, alpha)
-    shape = penalties.shape_of(penalty, l1_ratio, gamma, keep, jnp.ones_like(X[0]), 1)
-    fit, _ = fit_penalised(X, y, tau, row_weights(weights, y), alpha, penalty, shape)
-    return fit
+    is_auto = isinstance(alpha, str)
+    if is_auto and alpha != "auto":
+        raise ValueError(f'alpha must be a number or "auto", not {alpha!r}.')
+    given = {"weights": weights, "l1_ratio": l1_ratio, "gamma": gamma, "key": key, "held_out": held_out}
+    standardize = is_auto if standardize is None else bool(standardize)
+    static = {"penalty": penalty, "keep": keep, "standardize": standardize, "folds": folds}
+    return _penalized_qr(X, y, tau, None if is_auto else alpha, given, **static)

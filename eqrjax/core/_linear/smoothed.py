@@ -11,11 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqrjax.core._docstrings import documented
-from eqrjax.core._inference.contract import Linearised, linearise
-from eqrjax.core._inference.robust import linearise_plain
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.bandwidth import Pilot, chosen_bandwidth, pilot_fit
-from eqrjax.core._linear.exact_qr import qr
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.arrays import AnyArray, namespace, stacked
 from eqrjax.core._numerics.blocked_vmap import LIGHT_ROWS, in_blocks
@@ -228,19 +225,3 @@ def recentred(sample: Sample, levels: AnyArray, estimates: AnyArray) -> AnyArray
 
     shifts = stacked(shift, len(levels), estimates)
     return namespace(estimates).column_stack([estimates[:, 0] + shifts, estimates[:, 1:]])
-
-
-@linearise.register(SmoothedFit)
-def _(fit: SmoothedFit, sample: Sample, levels: Array) -> Linearised:
-    """Linearise the fit at the default bandwidth, and allow for this one's distance from an unbiased fit."""
-    problem = sample.X, sample.y, levels[0]
-    default = smoothed_qr(*problem, weights=sample.weights, intercept=sample.intercept)
-    smoothed, estimates = (jnp.append(each.intercept, each.coef)[None] for each in (default, fit))
-    if sample.intercept:
-        unbiased = recentred(sample, levels, smoothed)
-    else:
-        unbiased = jnp.append(0, qr(*problem, weights=sample.weights, intercept=False).coef)
-    # Heavy ties leave no scale to smooth by, and then there are no errors.
-    has_scale = default.converged & (default.bandwidth > sample.resolution)
-    found = linearise_plain(sample, levels, smoothed, jnp.where(has_scale, default.bandwidth, jnp.nan))
-    return found._replace(estimates=estimates, move=estimates - unbiased)

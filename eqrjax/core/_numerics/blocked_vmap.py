@@ -61,7 +61,7 @@ def _blocked(function: Callable[..., Any], room: float, only_over_X: bool) -> Ca
 
 def _batched_with(arrays: tuple[jax.Array, ...], outputs: Any) -> Any:
     """Return the outputs unchanged, but such that a ``vmap`` over any array batches all along axis 0."""
-    never = jnp.stack([array.ravel()[:0].any() for array in arrays]).any()
+    never = jnp.stack([(array != array).ravel()[:0].any() for array in arrays]).any()
     return jax.tree.map(lambda output: lax.select(never, output, output), outputs)
 
 

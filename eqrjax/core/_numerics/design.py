@@ -43,6 +43,10 @@ def weighted_mean(values: Array, weights: Array) -> Array:
     return weights @ values / weights.sum()
 
 
+def column_sds(X: Array, weights: Array) -> Array:
+    return jnp.sqrt(weighted_mean(jnp.square(X - weighted_mean(X, weights)[None, :]), weights))
+
+
 class Design(NamedTuple):
     """The columns [1, X], made orthogonal with unit mean square.
 

@@ -84,10 +84,18 @@ def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return -2 * jnp.log(jnp.diag(root)).sum(), jnp.sum(root.T @ root * tangent)
 
 
+@jax.custom_jvp
 def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """Invert a positive definite matrix."""
     root = inverse_cholesky(matrix)
     return root.T @ root
+
+
+@inverse.defjvp
+@exact_products
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverted = inverse(*primals)
+    return inverted, -inverted @ tangents[0] @ inverted
 
 
 def solve(matrix: Float[Array, "d d"], right: Float[Array, "d ..."]) -> Float[Array, "d ..."]:

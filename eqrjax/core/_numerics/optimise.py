@@ -206,3 +206,14 @@ def implicit(objective: Callable[[Array, Any], Array], minimiser: Array, inputs:
         return point, -linalg.solve(jax.hessian(objective)(point, values), moved)
 
     return solution(lax.stop_gradient(minimiser), inputs)
+
+
+@jax.custom_jvp
+def without_derivative(inputs: Any) -> Any:
+    """Return the inputs of a fit that weighs candidates. Differentiating through them raises."""
+    return inputs
+
+
+@without_derivative.defjvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError('A fit with "auto" has no derivative. Give its dim, rank or alpha as a number.')

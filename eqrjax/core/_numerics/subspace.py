@@ -62,7 +62,7 @@ def restricted_fit(basis: Array, active: Array, mean: Array, precision: Array) -
     return span @ ((root @ (pulled @ mean)) @ root), jnp.log(jnp.diag(root)).sum()
 
 
-def in_use(dim: Any, width: int) -> Bool[Array, " width"]:
+def in_use(dim: Any, width: int) -> Bool[Array, "... width"]:
     return jnp.arange(width) < dim
 
 
