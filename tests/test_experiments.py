@@ -8,7 +8,7 @@ import eqrjax as eq
 from experiments import run
 
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
-NOT_BUNDLED = ("lee_lpga", "ding_baseball", "ding_boston")
+NOT_BUNDLED = ("lee_lpga", "lee_lpga_curves", "ding_baseball", "ding_boston")
 
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)

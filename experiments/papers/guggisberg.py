@@ -1,7 +1,5 @@
 """Guggisberg, A Bayesian approach to multiple-output quantile regression."""
 
-import sys
-import time
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -12,6 +10,7 @@ import pandas as pd
 
 import eqrjax as eq
 from eqrjax import study
+from eqrjax._results.plots.figure import LEVEL_COLOURS, add_legend, panels
 from experiments import designs
 from experiments.designs import GUGGISBERG_COMPLEMENTS, GUGGISBERG_DIRECTIONS
 from experiments.papers.context import Context, Products
@@ -25,12 +24,13 @@ PAPERS_MODEL: dict[str, Any] = {
     "scale": 1.0,
     "chains": 1,
 }
+_DEPTHS = (0.05, 0.2, 0.4)
 _YEARS = (1, 10, 20)
 _TUBES: dict[str, tuple[str, dict[str, Any]]] = {
-    "linear": ("experience", {}),
-    "quadratic": ("experience + I(experience**2)", {}),
-    "local_constant": ("experience", {"local": "constant", "at": _YEARS}),
-    "local_bilinear": ("experience", {"local": "bilinear", "at": _YEARS}),
+    "Linear": ("experience", {}),
+    "Quadratic": ("experience + I(experience**2)", {}),
+    "Local constant": ("experience", {"local": "constant", "at": _YEARS}),
+    "Local bilinear": ("experience", {"local": "bilinear", "at": _YEARS}),
 }
 
 
@@ -81,32 +81,37 @@ def simulation(
     yield "table_5", pd.concat([labels, table[["coverage", "coverage_mcse", "failed"]]], axis=1)
 
 
-def star(_: Context, directions: int, method: str, tube_draws: int) -> Products:
-    """Figure 1, of class size, and Figures 2 and 3, of the teacher's experience."""
+def _slices(fits: dict[str, eq.DirectionalResult], tau: float) -> Any:
+    """Draw each fit's contours at three lengths of experience, in a panel of its own."""
+    figure, axes = panels(len(fits), (4.2, 3.8))
+    for panel, (title, fit) in zip(axes, fits.items(), strict=True):
+        for years, colour in zip(_YEARS, LEVEL_COLOURS(np.linspace(0, 1, len(_YEARS))), strict=True):
+            panel.fill(*fit.contour(tau, years).T, fill=False, color=colour, label=f"Experience {years}")
+        panel.set(title=title, xlabel="math", ylabel="read", aspect="equal")
+        panel.sharex(axes[0])
+        panel.sharey(axes[0])
+    add_legend(figure, axes[0])
+    return figure
+
+
+def star(_: Context, directions: int, draws: int, warmup: int) -> Products:
+    """Figure 1, of class size, and Figures 2 to 4, of the teacher's experience, under the paper's model."""
     pupils = eq.datasets.star()
-    start = time.perf_counter()
+    model: dict[str, Any] = PAPERS_MODEL | {"directions": directions, "draws": draws, "warmup": warmup}
     small, regular = (
-        eq.directional_qr(
-            "math + read ~ 1",
-            pupils[pupils["class_size"] == size],
-            tau=[0.05, 0.2, 0.4],
-            directions=directions,
-            method=method,
-        )
+        eq.directional_qr("math + read ~ 1", pupils[pupils["class_size"] == size], tau=_DEPTHS, **model)
         for size in ("small", "regular")
     )
     yield "figure_1", small.plot(other=regular, labels=("Small classes", "Regular classes"))
-    print(f"Figure 1 took {time.perf_counter() - start:.0f} s", file=sys.stderr)
-    for name, (terms, options) in _TUBES.items():
-        fit = eq.directional_qr(
-            f"math + read ~ {terms}",
-            pupils,
-            tau=[0.05, 0.2],
-            directions=directions,
-            method=method,
-            chains=2,
-            draws=tube_draws,
-            **options,
-        )
-        for number, tau in (2, 0.05), (3, 0.2):
-            yield f"figure_{number}_{name}", fit.plot(tau, x=_YEARS)
+
+    def tube(name: str, **options: Any) -> eq.DirectionalResult:
+        terms, local = _TUBES[name]
+        return eq.directional_qr(f"math + read ~ {terms}", pupils, tau=_DEPTHS[:2], **local, **options)
+
+    tubes = {name: tube(name, **model) for name in _TUBES}
+    yield "figure_2", _slices(tubes, _DEPTHS[0])
+    yield "figure_3", _slices(tubes, _DEPTHS[1])
+    compared = "Quadratic", "Local constant"
+    bayesian = {f"{name}, Bayesian": tubes[name] for name in compared}
+    exact = {f"{name}, frequentist": tube(name, directions=directions) for name in compared}
+    yield "figure_4", _slices(bayesian | exact, _DEPTHS[0])

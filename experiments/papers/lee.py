@@ -13,6 +13,7 @@ import pandas as pd
 import eqrjax as eq
 from eqrjax import study
 from eqrjax._input.options import choice
+from eqrjax._results.plots.figure import BLUE, ORANGE, add_legend, panels
 from experiments import designs, real_data
 from experiments.papers.context import (
     Context,
@@ -27,7 +28,7 @@ from experiments.papers.context import (
     wide,
 )
 
-__all__ = ["lpga", "mroz", "selected_dimension", "true_dimension"]
+__all__ = ["lpga", "lpga_curves", "mroz", "selected_dimension", "true_dimension"]
 
 # The paper's figures show the second slope.
 _SHOWN = 1
@@ -240,6 +241,31 @@ def lpga(
 ) -> Products:
     """Section 5.2.1, and Tables 14 and 15 of the supplement."""
     yield from _analysis(*context.standardised("lpga2009"), levels, dims, paper_dims, rule, kind)
+
+
+def _overlay(fits: dict[str, Any], terms: Sequence[str], kind: str) -> Any:
+    """Plot the fits' slopes against the level, with their 95% intervals, in a panel for each term."""
+    figure, axes = panels(len(terms))
+    for (label, fit), colour in zip(fits.items(), (BLUE, ORANGE), strict=True):
+        limits = fit.conf_int(kind=kind)
+        for panel, j in zip(axes, map(fit.names.index, terms), strict=True):
+            panel.plot(fit.tau, fit.coef[:, j], marker="o", markersize=3, color=colour, label=label)
+            panel.fill_between(fit.tau, *limits[:, j].T, color=colour, alpha=0.2, linewidth=0)
+            panel.set(title=fit.names[j], xlabel="τ")
+    add_legend(figure, axes[0])
+    return figure
+
+
+def lpga_curves(
+    context: Context, levels: Sequence[float], dims: Sequence[int], rule: str, kind: str
+) -> Products:
+    """Figure 2, of the average drive, and Figure 5 of the supplement, of every predictor."""
+    X, y = context.standardised("lpga2009")
+    envelope = eq.bayes_envelope_qr(X, y, levels, rule=rule, dims=dims)
+    fits = {"Envelope": envelope, "Full model": eq.bayes_qr(X, y, levels)}
+    yield "dimensions", pd.DataFrame({"tau": levels, "dim": envelope.dim, "converged": envelope.converged})
+    yield "figure_2", _overlay(fits, ["drive"], kind)
+    yield "supplement_figure_5", _overlay(fits, envelope.names, kind)
 
 
 def mroz(

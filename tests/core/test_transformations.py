@@ -72,7 +72,7 @@ FUNCTIONS = {
         core.envelope_qr(X, y, 0.6 + shift, dim="auto", key=key_of(y), folds=2), X, y, 0.6 + shift
     ),
     "reduced_rank_qr, auto": lambda X, y, shift=0.0: core.reduced_rank_qr(
-        X, y, taus_of(y, shift), rank="auto"
+        X, y, taus_of(y, shift + 0 * y[0]), rank="auto"
     ),
     "penalized_qr, auto": lambda X, y, shift=0.0: core.penalized_qr(
         X, y, 0.71 + shift, "auto", key=key_of(y)

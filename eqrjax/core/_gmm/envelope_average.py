@@ -72,7 +72,7 @@ def excess_of(found: Distance, held_out: AnyArray, caution: Caution) -> AnyArray
     In both units there is more of that noise, so the held-out loss serves alone.
     """
     if caution == averaging.IN_BOTH_UNITS:
-        return held_out - _CREDIT * found.df
+        return held_out - (_CREDIT * found.df).astype(held_out.dtype)
     return (found.excess + held_out) / 2
 
 

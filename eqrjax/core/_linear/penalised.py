@@ -192,8 +192,8 @@ def penalized_qr(
         The size of the penalty, zero or more. ``"auto"`` is the default of `eqrjax.penalized_qr`: the one of
         least cross-validated loss.
     standardize : bool, optional
-        Whether the penalty is on the slopes of the standardised data, as in `eqrjax.penalized_qr`. Left out,
-        it is True for ``"auto"``, and False for a given ``alpha``.
+        Whether the penalty is on the slopes of the standardised predictors, for a response scaled by its
+        median distance from its median. Left out, it is True for ``"auto"``, and False for a given ``alpha``.
     {folds}
     {penalty}
     l1_ratio : scalar
