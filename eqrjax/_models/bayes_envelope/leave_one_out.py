@@ -11,7 +11,7 @@ from eqrjax._inference.baseline import Baseline
 from eqrjax._models.bayes.chains import Schedule
 from eqrjax._models.bayes.loo import HIGH_PARETO_K, Loo
 from eqrjax._models.bayes.sampling import Drawn, Sampling
-from eqrjax._models.bayes_envelope.mixtures import Trials, run_candidates
+from eqrjax._models.bayes_envelope.mixtures import TRIAL, Trials, run_candidates
 from eqrjax._models.bayes_envelope.predictors import EnvelopePosterior, Predictors
 from eqrjax._models.envelope import dimensions
 from eqrjax._models.envelope.dimension_tests import approximations
@@ -25,8 +25,6 @@ from eqrjax.core._selection import averaging
 from eqrjax.core._selection.distance import Yardstick
 
 RULES = rules_for("distance", "tests", "loo")
-# Candidates get short runs. Their Monte Carlo error is well below the sampling error of an elpd difference.
-_TRIAL = Schedule(chains=2, draws=350, warmup=250)
 # With more than this share of rows above the Pareto limit, a level's comparison is not to be trusted.
 _MOST_UNRELIABLE = 0.1
 # A candidate whose approximation gets less weight than this is not sampled. That is a tenth of what it needs.
@@ -133,7 +131,7 @@ def choose_dimensions(
         if may_stop and all(value is None for value in sampling.prior):
             screen = partial(_worth_sampling, baseline, yardstick, sampling)
     weights = sampling.data.row_weights
-    trial = _TRIAL if sampling.sampler.allows_short_trials else schedule
+    trial = TRIAL if sampling.sampler.allows_short_trials else schedule
     trials: Trials = {}
 
     def evaluate(taus: np.ndarray, tried: Candidates) -> list[Scored]:

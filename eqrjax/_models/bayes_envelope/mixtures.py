@@ -12,6 +12,8 @@ from eqrjax._models.bayes.sampling import RERUN_LABEL, Diagnosed, Drawn, Samplin
 from eqrjax._models.envelope.dimensions import Mixture, all_parts
 from eqrjax.core._gmm.envelope_average import Candidates
 
+# Candidates get short runs. Their Monte Carlo error is well below the sampling error of an elpd difference.
+TRIAL = Schedule(chains=2, draws=350, warmup=250)
 # A part's chains are at least this long, if the fit's are, so that they can be diagnosed.
 _FEWEST_DRAWS = 100
 
@@ -88,10 +90,15 @@ def _mixing_of_average(parts: list[Drawn], shares: np.ndarray, count: int) -> tu
         return np.sqrt(1 + excess.sum(axis=0)), np.nan_to_num(1 / error), excess
 
 
+def _without_bases(full: Drawn) -> Drawn:
+    """The predictors' model is the same with no envelope as with the full one, and takes no room to store."""
+    return full._replace(bases=np.zeros((*full.scales.shape, full.bases.shape[2], 0)))
+
+
 def _in_proportion(
     sampling: Sampling, levels: np.ndarray, parts: Mixture, schedule: Schedule, trials: Trials, label: str
 ) -> list[Drawn]:
-    """Give each part its share of the draws. An envelope's trial supplies the first of them, or all."""
+    """Give each part its share of the draws. An envelope's come from its trial, and then from a second one."""
     candidates, shares = parts
     needed = schedule.chains * np.ceil(shares * schedule.draws).clip(min(_FEWEST_DRAWS, schedule.draws))
     is_full = candidates.dims == sampling.enveloped
@@ -100,21 +107,13 @@ def _in_proportion(
         [trials[key]] if key in trials and not full else [] for key, full in zip(keys, is_full, strict=True)
     ]
     drawn = np.array([sum(run.scales.size for run in own) for own in runs])
-    # Where a trial's chains count, half as many new ones make as many searches for the mode in all.
-    for group, chains in (drawn == 0, schedule.chains), (drawn > 0, math.ceil(schedule.chains / 2)):
-        for own in (np.flatnonzero(group & (needed > drawn) & route) for route in (is_full, ~is_full)):
-            lengths = schedule._replace(
-                chains=chains, draws=math.ceil((needed - drawn)[own].max(initial=0) / chains)
-            )
-            for j, run in zip(
-                own, run_candidates(sampling, levels[own], candidates.at(own), lengths, label), strict=True
-            ):
-                # The predictors' model is the same with no envelope as with the full one, and takes no room.
-                runs[j].append(
-                    run._replace(bases=np.zeros((*run.scales.shape, sampling.enveloped, 0)))
-                    if is_full[j]
-                    else run
-                )
+    for group, like in (drawn == 0, schedule), (drawn > 0, TRIAL):
+        for route in is_full, ~is_full:
+            own = np.flatnonzero(group & route & (needed > drawn))
+            lengths = like._replace(draws=math.ceil((needed - drawn)[own].max(initial=0) / like.chains))
+            found = run_candidates(sampling, levels[own], candidates.at(own), lengths, label)
+            for j, run in zip(own, found, strict=True):
+                runs[j].append(_without_bases(run) if is_full[j] else run)
     return [_cut_into(schedule.chains, own) for own in runs]
 
 
