@@ -15,9 +15,11 @@ powell <- function(tau) {
   else boot.rq(design[inside, ], y[inside], tau, bsmethod = resampling)
   coef
 }
+# This grid is as fine as eqrjax's, and far quicker than the default one.
+grid <- seq_len(63) / 64
 random <- function() {
-  fit <- if (method == "Portnoy") crq.fit.por(design, y, event) else crq.fit.pen(design, y, event)
-  boot.crq(design, y, event, rep_len(levels, max(2, length(levels))), method, bmethod = resampling)
+  fit <- if (method == "Portnoy") crq.fit.por(design, y, event, grid = grid) else crq.fit.pen(design, y, event, grid = grid)
+  boot.crq(design, y, event, rep_len(levels, max(2, length(levels))), method, bmethod = resampling, grid = grid)
   coef(fit, levels)
 }
 

@@ -98,7 +98,7 @@ def _without_bases(full: Drawn) -> Drawn:
 def _in_proportion(
     sampling: Sampling, levels: np.ndarray, parts: Mixture, schedule: Schedule, trials: Trials, label: str
 ) -> list[Drawn]:
-    """Give each part its share of the draws. An envelope's come from its trial, and then from a second one."""
+    """Give each part its share of the draws. An envelope's come from its trial, and then a second one."""
     candidates, shares = parts
     needed = schedule.chains * np.ceil(shares * schedule.draws).clip(min(_FEWEST_DRAWS, schedule.draws))
     is_full = candidates.dims == sampling.enveloped
