@@ -119,6 +119,15 @@ def test_a_prior_on_the_scaled_predictors_keeps_them_scaled():
     assert "standardized" not in fit.selection
 
 
+@either_model
+def test_units_of_absurdly_unlike_size_do_no_harm(model):
+    X, y = data("standard")
+    units = np.array([1e-30, 1, 1, 1e30])
+    fit, usual = model(X * units, y, LEVELS), fitted(model, "standard")
+    assert fit.converged.all() and "Weights, and" in repr(fit) and "nan" not in repr(fit)
+    assert (np.abs(fit.coef * units - usual.coef) < usual.se).all()
+
+
 def test_a_misspelt_standardize_is_refused():
     with pytest.raises(eq.InputError, match="standardize must be"):
         eq.envelope_qr(*data("given"), standardize="both")

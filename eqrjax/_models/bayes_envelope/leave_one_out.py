@@ -1,6 +1,5 @@
 """The evidence on each dimension of a Bayesian envelope: how well it predicts each row left out."""
 
-import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from eqrjax._models.bayes.sampling import Drawn, Sampling
 from eqrjax._models.bayes_envelope.mixtures import TRIAL, Trials, run_candidates
 from eqrjax._models.bayes_envelope.predictors import EnvelopePosterior, Predictors
 from eqrjax._models.envelope import dimensions
-from eqrjax._models.envelope.dimension_tests import approximations
+from eqrjax._models.envelope.dimension_tests import approximations_up_to
 from eqrjax._selection import consistent
 from eqrjax._selection.distance import yardstick_of
 from eqrjax._selection.evidence import Evidence, Table, differences
@@ -72,8 +71,8 @@ def _worth_sampling(
         return np.ones(len(dims), bool)
     moves = np.zeros((len(dims), full.shape[1]))
     for scaling in set(candidates.standardized):
-        each = approximations(baseline, k, sampling.units.scaled(scaling), sampling.keep)
-        slopes = np.array([found.slopes for found in itertools.islice(each, dims[-2] + 1)])
+        each = approximations_up_to(dims[-2], baseline, k, sampling.units.scaled(scaling), sampling.keep)
+        slopes = np.array([found.slopes for found in each])
         own = np.flatnonzero(candidates.standardized[:-1] == scaling)
         moves[np.ix_(own, yardstick.terms)] = slopes[dims[own]] - full[k, yardstick.terms]
     distance = envelope_average.distance(dims, yardstick, moves, k)

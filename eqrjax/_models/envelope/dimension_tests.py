@@ -8,6 +8,8 @@ Its least value is a likelihood ratio if the predictors are normal. It is then s
 moments, and for the noise of standardising them (Satorra and Bentler, 1994).
 """
 
+import contextlib
+import itertools
 from collections.abc import Iterator
 from operator import attrgetter
 from typing import NamedTuple
@@ -202,3 +204,17 @@ def approximations(
             baseline.data, units, inside, estimates[k, 1 + inside], covariance.factor[k, 1 + inside]
         )
     )
+
+
+def approximations_up_to(
+    largest: int, baseline: Baseline, k: int, units: Units, keep: tuple[int, ...]
+) -> list[Approximation]:
+    """Do as `approximations`. One that rounding defeats, in very unlike units, is NaN and rejected."""
+    found = []
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        for each in itertools.islice(approximations(baseline, k, units, keep), largest + 1):
+            if not np.isfinite([each.test.p_value, *each.slopes, *each.variances]).all():
+                break
+            found.append(each)
+    unknown = np.full(len(baseline.data.names) - len(keep), np.nan)
+    return found + [Approximation(Test(np.nan, 0, 0.0), unknown, unknown)] * (largest + 1 - len(found))

@@ -1,13 +1,12 @@
 """What an averaged envelope found, in words: its weights, its gain, and whether to assume an envelope."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eqrjax._errors import listed
 from eqrjax._inference.baseline import Baseline
-from eqrjax._models.envelope.dimension_tests import Approximation, approximations
+from eqrjax._models.envelope.dimension_tests import Approximation, approximations_up_to
 from eqrjax._run.units import Units
 from eqrjax._selection import consistent
 from eqrjax.core._gmm.envelope_average import NARROW, Candidates
@@ -44,9 +43,7 @@ class _Level:
         self.envelopes: dict[tuple[int, bool], Approximation] = {
             (dim, units.standardized): found
             for units in weighed
-            for dim, found in enumerate(
-                itertools.islice(approximations(baseline, k, units, keep), largest + 1)
-            )
+            for dim, found in enumerate(approximations_up_to(largest, baseline, k, units, keep))
         }
 
     def holds(self, dim: int, standardized: bool) -> bool:
@@ -70,7 +67,9 @@ class _Level:
         squares = np.square(moves).sum(axis=1)
         removed = 1 - np.array(list(map(self.variance_left, *parts.candidates)))
         # An envelope that does not hold can bend to follow the noise, and removes no more than its move.
-        removed = np.clip(removed, 0, np.where(list(map(self.holds, *parts.candidates)), 1, squares))
+        removed = np.clip(
+            np.nan_to_num(removed), 0, np.where(list(map(self.holds, *parts.candidates)), 1, squares)
+        )
         move = np.square(shares @ moves).sum()
         estimate = 1 + move - 2 * shares @ removed + 2 * (shares @ squares - move) / self._caution.temperature
         # No average does better than one of fixed weights whose envelopes all hold.
