@@ -128,7 +128,7 @@ def test_the_derivative_of_a_standardised_penalty_counts_the_scales():
 
     direction = np.random.default_rng(0).normal(size=X.shape) + X
     expected = (slope(X + 1e-5 * direction) - slope(X - 1e-5 * direction)) / 2e-5
-    assert np.vdot(jax.grad(slope)(X), direction) == pytest.approx(expected, rel=1e-3)
+    assert np.vdot(jax.grad(slope)(X), direction) == pytest.approx(float(expected), rel=1e-3)
 
 
 def test_every_fold_gets_one_of_each_run_of_responses():
