@@ -42,7 +42,7 @@ def folder(tmp_path, monkeypatch):
     compilation_cache.reset_cache()
 
 
-def compiles(function=linalg.inverse, matrix=MATRIX):
+def compiles(function=linalg.whitener, matrix=MATRIX):
     """Run a program as a new process would, and return whether it had to be traced."""
     programs._programs.clear()
     with pytest.MonkeyPatch.context() as patch:
@@ -50,7 +50,8 @@ def compiles(function=linalg.inverse, matrix=MATRIX):
         lower = programs._lowered
         patch.setattr(programs, "_lowered", lambda signature: lowered.append(1) or lower(signature))
         found = programs.program(function, (matrix,), {}, batched=False).ready()(matrix)
-    np.testing.assert_allclose(found @ matrix, np.eye(len(matrix)), atol=1e-6)
+    whitened = matrix @ found
+    np.testing.assert_allclose(whitened.T @ whitened, np.eye(len(matrix)), atol=1e-5)
     return bool(lowered)
 
 
@@ -110,7 +111,7 @@ def test_the_key_covers_the_code_the_settings_and_the_shapes(folder, monkeypatch
 
 
 def test_a_callers_code_is_never_kept(folder):
-    assert compiles(lambda matrix: linalg.inverse(matrix))
+    assert compiles(lambda matrix: linalg.whitener(matrix))
     assert not list(folder.glob("*"))
 
 
@@ -140,6 +141,6 @@ def test_only_a_terminal_is_told_of_compiling(folder, monkeypatch):
     for is_terminal in False, True:
         monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
         stream.isatty = lambda answer=is_terminal: answer
-        compiles(lambda matrix: linalg.inverse(matrix))
+        compiles(lambda matrix: linalg.whitener(matrix))
         assert ("compiling" in stream.getvalue()) == is_terminal
     assert stream.getvalue().endswith(" \r")

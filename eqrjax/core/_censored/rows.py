@@ -136,15 +136,20 @@ def in_columns(fit: CensoredFit | None, sd: Array) -> CensoredFit | None:
     return fit._replace(coef=fit.coef * sd, path=path)
 
 
-def rows_of(censor: Any, y: Array, tau: Array) -> tuple[Array, Array | None]:
-    """Return the response and the shares that a core function's ``censor`` stands for."""
-    if censor is None:
-        return y, None
-    if not isinstance(censor, CensoredFit):
+def check_censor(censor: Any) -> None:
+    """Refuse limits or events where a core function takes the censored fit that was made from them."""
+    if censor is not None and not isinstance(censor, CensoredFit):
         raise TypeError(
             "censor must be what eqrjax.core.censored_qr returned for the same data and levels. "
             "Pass censor=censored_qr(X, y, tau, censor=(lower, upper)), or the same with event=."
         )
+
+
+def rows_of(censor: CensoredFit | None, y: Array, tau: Array) -> tuple[Array, Array | None]:
+    """Return the response and the shares that a core function's ``censor`` stands for."""
+    if censor is None:
+        return y, None
+    check_censor(censor)
     if jnp.shape(censor.response) != tau.shape + y.shape:
         raise ValueError(
             f"censor holds responses of shape {jnp.shape(censor.response)}, and not {tau.shape + y.shape}. "

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from eqrjax._types import Optimizer
-from eqrjax.core._censored.rows import CensoredFit, rows_of, seen_weights
+from eqrjax.core._censored.rows import CensoredFit, check_censor, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm import envelope_moments
 from eqrjax.core._gmm.envelope_average import average_dimensions
@@ -247,6 +247,7 @@ def envelope_qr(
         raise ValueError(f'moments must be "profiled" or "full", not {moments!r}.')
     if moments == "full" and censor is not None:
         raise ValueError('A censored response needs moments="profiled".')
+    check_censor(censor)
     X, y, tau = as_floats(X, y, tau)
     weights = row_weights(weights, y)
     kept, enveloped = split_columns(X.shape[1], keep)

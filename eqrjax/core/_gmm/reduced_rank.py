@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax._types import Optimizer
-from eqrjax.core._censored.rows import CensoredFit, rows_of, seen_weights
+from eqrjax.core._censored.rows import CensoredFit, check_censor, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
 from eqrjax.core._gmm.reduced_rank_average import average_ranks
 from eqrjax.core._gmm.reduced_rank_check_loss import fit_by_check_loss
@@ -181,6 +181,7 @@ def reduced_rank_qr(
         raise ValueError(f'method must be "gmm", "density_gmm" or "check_loss", not {method!r}.')
     if method == "density_gmm" and censor is not None:
         raise ValueError('A censored response needs method="gmm" or "check_loss".')
+    check_censor(censor)
     X, y, taus = as_floats(X, y, taus)
     weights = row_weights(weights, y)
     if isinstance(rank, str):
