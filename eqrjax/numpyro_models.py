@@ -5,6 +5,7 @@ They share no code with the samplers. The likelihoods are NumPyro's own distribu
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any, cast
 
 import jax.numpy as jnp
@@ -47,11 +48,33 @@ def _log_tail(gap: Array, tau: Array) -> Array:
     return jnp.where(gap > 0, above, jnp.log(tau) + (1 - tau) * gap)
 
 
+class _Tobit(dist.Distribution):
+    """An asymmetric Laplace variate that is seen only between two limits, which may be infinite."""
+
+    support = dist.constraints.real
+    pytree_data_fields = "latent", "lower", "upper"
+
+    def __init__(self, latent: dist.AsymmetricLaplaceQuantile, lower: Array, upper: Array) -> None:
+        self.latent, self.lower, self.upper = latent, lower, upper
+        super().__init__(jnp.broadcast_shapes(latent.batch_shape, lower.shape, upper.shape))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.clip(
+            self.latent.expand(self.batch_shape).sample(key, sample_shape), self.lower, self.upper
+        )
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        gap, tau = (value - self.latent.loc) / self.latent.scale, self.latent.quantile
+        terms = jnp.where(value <= self.lower, _log_tail(gap, tau), self.latent.log_prob(value))
+        # An upper limit is a lower one for −y at the level 1 − τ.
+        return jnp.where(value >= self.upper, _log_tail(-gap, 1 - tau), terms)
+
+
 @documented
 def observe(
     quantile: ArrayLike,
     scale: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None,
     tau: ArrayLike,
     weights: ArrayLike | None = None,
     censor: Censor = None,
@@ -61,6 +84,9 @@ def observe(
     It is asymmetric Laplace: a row's log density is log(τ(1 − τ)/σ) − ρ(y − quantile)/σ, where ρ is the check
     loss. Given a pair of limits, a censored row has the log probability of lying beyond its own.
 
+    The site has a term for each row, so ``log_likelihood`` and leave-one-out work. The weights scale the
+    terms in the posterior, and not in ``log_likelihood``.
+
     Parameters
     ----------
     quantile : scalar or (n,) array
@@ -68,6 +94,7 @@ def observe(
     scale : scalar or (n,) array
         The scale σ, which is positive.
     {y}
+        With None it is drawn, as ``Predictive`` needs.
     {tau}
     {weights}
     {censor}
@@ -85,26 +112,30 @@ def observe(
     >>> print(f"{value:.1f}", list(sites))
     -9.9 ['median', 'y']
     """
-    y = jnp.asarray(y)
-    tau = jnp.asarray(tau)
+    seen, tau = None if y is None else jnp.asarray(y), jnp.asarray(tau)
     if isinstance(censor, CensoredFit):
-        y, weights, censor = rows_of(censor, y.astype(float), tau)[0], _or(weights, 1.0) * censor.shares, None
-    terms = dist.AsymmetricLaplaceQuantile(quantile, scale, tau).log_prob(y)
+        if seen is not None:
+            seen, weights = rows_of(censor, seen.astype(float), tau)[0], _or(weights, 1.0) * censor.shares
+        censor = None
+    likelihood: Any = dist.AsymmetricLaplaceQuantile(quantile, scale, tau)
     if censor is not None:
-        lower, upper = censor[0], censor[1]
-        # An upper limit is a lower one for −y at the level 1 − τ.
-        for limit, sign, level in (lower, 1, tau), (upper, -1, 1 - tau):
-            if limit is not None:
-                gap = sign * (y - quantile) / scale
-                terms = jnp.where(sign * (y - limit) <= 0, _log_tail(gap, level), terms)
-    numpyro.factor("y", (terms * _or(weights, 1.0)).sum())
+        likelihood = _Tobit(likelihood, _or(censor[0], -jnp.inf), _or(censor[1], jnp.inf))
+    scaled: Any = nullcontext()
+    if weights is not None:
+        counts = jnp.asarray(weights) != 0
+        likelihood, scaled = (
+            likelihood.mask(counts),
+            numpyro.handlers.scale(scale=jnp.where(counts, weights, 1)),
+        )
+    with scaled:
+        numpyro.sample("y", likelihood, obs=seen)
 
 
-def _scale(y: ArrayLike, prior: Prior) -> Array:
+def _scale(y: ArrayLike | None, prior: Prior) -> Array:
     if prior.scale is not None:
         return jnp.asarray(prior.scale)
     # Any rate far below the sum of the residuals gives the same posterior.
-    rate = _or(prior.scale_rate, VAGUE**2 * jnp.std(jnp.asarray(y)))
+    rate = _or(prior.scale_rate, VAGUE**2 * (1 if y is None else jnp.nanstd(jnp.asarray(y))))
     return jnp.asarray(numpyro.sample("scale", dist.InverseGamma(_or(prior.scale_shape, VAGUE), rate)))
 
 
@@ -126,8 +157,14 @@ def _eta(span: Array, scale: Array, tau: Array, prior: Prior) -> Array:
     return eta
 
 
+def _predictors(X: ArrayLike, weights: ArrayLike | None) -> Array:
+    """Return X, with its column's mean for any NaN in a row that does not count."""
+    X = jnp.asarray(X)
+    return jnp.where(jnp.isnan(X) & (_or(weights, 1.0) == 0).reshape(-1, 1), jnp.nanmean(X, axis=0), X)
+
+
 def _regress(
-    X: Array, y: ArrayLike, tau: ArrayLike, span: Array, weights: Any, censor: Any, prior: Prior
+    X: Array, y: ArrayLike | None, tau: ArrayLike, span: Array, weights: Any, censor: Any, prior: Prior
 ) -> None:
     """Sample σ, the intercept and slopes in the range of ``span``, and observe ``y``."""
     tau = jnp.asarray(tau)
@@ -136,7 +173,11 @@ def _regress(
     coef = jnp.asarray(numpyro.deterministic("coef", span @ eta))
     # The fit at the predictors' mean is nearly independent of the slopes, which NUTS needs.
     intercept = _flat("level", ()) - X.mean(axis=0) @ coef
-    numpyro.deterministic("intercept", intercept)
+    if y is None:
+        # New rows have another mean. As a sample site, the intercept is taken from the posterior's draws.
+        intercept = jnp.asarray(numpyro.sample("intercept", dist.Delta(intercept)))
+    else:
+        intercept = jnp.asarray(numpyro.deterministic("intercept", intercept))
     if prior.intercept_sd is not None:
         anchored = intercept + jnp.sum(_or(prior.anchor, 0.0) * coef)
         normal = dist.Normal(_or(prior.intercept_mean, 0.0), prior.intercept_sd)
@@ -147,7 +188,7 @@ def _regress(
 @documented
 def quantile_model(
     X: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None,
     tau: ArrayLike,
     *,
     weights: ArrayLike | None = None,
@@ -164,6 +205,7 @@ def quantile_model(
     ----------
     {X}
     {y}
+        With None it is drawn, as ``Predictive`` needs. ``X`` may then hold new rows.
     {tau}
     {weights}
     {censor}
@@ -180,7 +222,7 @@ def quantile_model(
     >>> print(mcmc.get_samples()["coef"].mean(axis=0).round())
     [1. 1. 1. 1.]
     """
-    X = jnp.asarray(X)
+    X = _predictors(X, weights)
     _regress(X, y, tau, jnp.eye(X.shape[1]), weights, censor, prior or Prior())
 
 
@@ -221,7 +263,7 @@ def _observe_predictors(X: Array, weights: Array, basis: Array, complement: Arra
 @documented
 def envelope_model(
     X: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None,
     tau: ArrayLike,
     *,
     dim: int,
@@ -243,6 +285,7 @@ def envelope_model(
     ----------
     {X}
     {y}
+        With None it is drawn, as ``Predictive`` needs. ``X`` may then hold new rows.
     {tau}
     {dim}
     {keep}
@@ -273,7 +316,7 @@ def envelope_model(
     >>> print(at(np.ones((3, 1))) > at(np.zeros((3, 1))))
     True
     """
-    X = jnp.asarray(X)
+    X = _predictors(X, weights)
     prior = prior or Prior()
     inside = np.delete(np.arange(X.shape[1]), list(keep))
     p = len(inside)

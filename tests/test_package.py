@@ -59,6 +59,7 @@ def test_the_cores_groups_import_only_downward():
         "_censored",
         "_linear",
         "_inference",
+        "_entry",
         "_numerics",
         "_docstrings",
     ]

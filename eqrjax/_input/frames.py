@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jax.errors import TracerArrayConversionError
 
 from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import columns, rows
@@ -157,6 +158,11 @@ def as_array(value: Any, argument: str, *, times: bool = False) -> np.ndarray:
         if values.dtype.kind in "cmM":
             raise TypeError("it holds complex numbers, dates or durations")
         return np.asarray(values, dtype=float)
+    except TracerArrayConversionError:
+        raise InputError(
+            f"{argument} is being traced by jit, vmap or grad, and the fitting functions and their results "
+            "need its numbers. Use the function of the same name in eqrjax.core, such as eq.core.qr."
+        ) from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{argument} must be an array of real numbers ({error}).") from error
 

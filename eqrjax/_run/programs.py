@@ -29,7 +29,7 @@ class _Signature(NamedTuple):
     static: tuple[tuple[str, Any], ...]
     optimisation: int | None  # the level of LLVM's, unless it is the usual one
     batched: bool
-    x64: bool
+    settings: tuple[tuple[str, str], ...]  # JAX's, among them its precision
     devices: tuple[Any, ...]
     tree: Any
     shapes: tuple  # the shape and type of each leaf of the tree
@@ -90,7 +90,7 @@ def _lowered(signature: _Signature) -> Any:
 
 
 def _made(signature: _Signature) -> Program:
-    static = signature.function, signature.static, signature.optimisation, signature.batched, signature.x64
+    static = signature.function, signature.static, signature.optimisation, signature.batched
     key = store.key_of(static, f"{signature.tree} {signature.shapes}", signature.devices)
     compiled: Future = Future()
     if key and (stored := store.load(key, signature.devices)):
@@ -139,7 +139,7 @@ def program(
     longest = max((length for leaf in leaves for length in leaf.shape), default=0)
     is_small = longest <= _FEW_ROWS and sum(leaf.size for leaf in leaves) <= _FEW_NUMBERS
     optimisation = 0 if brief and is_small else 1 if lean else None
-    signature = _Signature(function, fixed, optimisation, batched, devices.is_x64(), on, tree, shapes)
+    signature = _Signature(function, fixed, optimisation, batched, store.settings(), on, tree, shapes)
     with _finding:
         if signature not in _programs or _programs[signature].has_failed:
             _programs[signature] = _made(signature)

@@ -106,6 +106,16 @@ def _described(value: Any) -> Any:
     return value.__module__, value.__qualname__, _described(enclosed)
 
 
+@functools.cache
+def _matters(setting: str) -> bool:
+    return not any(word in setting for word in _IRRELEVANT_SETTINGS)
+
+
+def settings() -> tuple[tuple[str, str], ...]:
+    """Return those of JAX's settings, in this thread, that can change what is compiled."""
+    return tuple(sorted((name, repr(value)) for name, value in jax.config.values.items() if _matters(name)))
+
+
 def key_of(static: Sequence[Any], shapes: str, devices: Sequence[Any]) -> str | None:
     """Return the name of a program, or None if it holds code of the caller's, which no key could cover."""
     try:
@@ -113,14 +123,9 @@ def key_of(static: Sequence[Any], shapes: str, devices: Sequence[Any]) -> str | 
         surroundings = _surroundings()
     except (LookupError, OSError):
         return None
-    settings = sorted(
-        (name, repr(value))
-        for name, value in jax.config.values.items()
-        if not any(word in name for word in _IRRELEVANT_SETTINGS)
-    )
     hardware = [(device.client.platform_version, device.device_kind, device.id) for device in devices]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    facts = surroundings, described, shapes, settings, hardware, cores, os.environ.get("XLA_FLAGS")
+    facts = surroundings, described, shapes, settings(), hardware, cores, os.environ.get("XLA_FLAGS")
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 

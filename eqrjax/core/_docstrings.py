@@ -30,7 +30,12 @@ _ENTRIES = {
     """,
     "weights": """
     weights : (n,) array, optional
-        How many times each row counts. A weight of zero leaves its row out.
+        How many times each row counts. A weight of zero leaves its row out, even if that holds NaN.
+    """,
+    "weight_type": """
+    weight_type : {"frequency", "sampling"}
+        Whether a weight counts repeated rows, or has no scale of its own, like a survey's or a softmax's.
+        Sampling weights are scaled to add up to the effective number of rows, (Σw)²/Σw². It is static.
     """,
     "intercept": """
     intercept : bool

@@ -1,10 +1,12 @@
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from eqrjax import core
-from eqrjax.core._numerics.blocked_vmap import in_blocks
+from eqrjax.core._entry.blocked_vmap import in_blocks
 from tests.support import simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -14,7 +16,12 @@ def plain(X, y, *, power, shift=None):
     return {"value": jnp.sin(X.T @ y) ** power + (0 if shift is None else shift), "flag": y[0] > 0}
 
 
-blocked = jax.jit(in_blocks(50)(plain), static_argnames="power")
+def in_small_blocks(function):
+    names = list(inspect.signature(function).parameters)
+    return lambda *given, **more: in_blocks(50)(function)(**dict(zip(names, given, strict=False)), **more)
+
+
+blocked = jax.jit(in_small_blocks(plain), static_argnames="power")
 
 
 def data(*batch):
@@ -46,7 +53,7 @@ def test_a_shared_argument_that_is_also_returned_has_its_derivative(batch):
             function = jax.vmap(function, (0, 0, None))
         return jax.jacrev(lambda width: function(*data(*batch), width))(0.3)
 
-    for found, expected in zip(derivatives(jax.jit(in_blocks(50)(fit))), derivatives(fit), strict=True):
+    for found, expected in zip(derivatives(jax.jit(in_small_blocks(fit))), derivatives(fit), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 

@@ -1,120 +1,29 @@
 """Every core function under the caller's own transformations."""
 
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import eqrjax as eq
 from eqrjax import core
-from tests.support import has_only_exact_products, simulate
+from tests.core.every_function import BY_POSITION, DIFFERENTIABLE, FUNCTIONS, TAUS, slow_except, total
+from tests.core.on_devices import on_four_devices
+from tests.support import finite_differences, has_only_exact_products, simulate
 
-TAUS = (0.2, 0.5, 0.8)
-SHORT = {"draws": 10, "warmup": 20}
-
-
-def key_of(y):
-    return jax.random.key(jnp.abs(1000 * y[0]).astype(jnp.int32))
-
-
-def taus_of(y, shift):
-    return jnp.array(TAUS, y.dtype) + shift
-
-
-def inference(X, y, shift=0.0):
-    fit = core.envelope_qr(X, y, 0.7 + shift, dim=2)
-    return fit._replace(objective=core.envelope_inference(fit, X, y, 0.7 + shift).statistic)
-
-
-def with_errors(fit, X, y, tau, **options):
-    """Return the fit with its slopes' errors in place of the slopes."""
-    return fit._replace(coef=core.inference(fit, X, y, tau, **options).se[..., 1:])
-
-
-def clustered(X, y, shift=0.0):
-    pair = jnp.arange(len(y)) % 20, jnp.arange(len(y)) // 3
-    return with_errors(core.qr(X, y, 0.7 + shift), X, y, 0.7 + shift, cluster=pair)
-
-
-def lagged(X, y, shift=0.0):
-    taus = taus_of(y, shift)
-    return with_errors(core.reduced_rank_qr(X, y, taus, rank=1), X, y, taus, lags=2)
-
-
-def censored(X, y, shift=0.0):
-    fit = core.censored_qr(X, jnp.minimum(y, 6), taus_of(y, shift), censor=(None, 6))
-    return with_errors(fit, X, jnp.minimum(y, 6), taus_of(y, shift))
-
-
-def on_rows(estimator, tau, X, y, **options):
-    """Fit times of which every fourth is cut short, and return the errors in place of the slopes."""
-    event = jnp.arange(len(y)) % 4 > 0
-    y = jnp.where(event, y, y - 2)
-    rows = core.censored_qr(X, y, tau, event=event)
-    return with_errors(estimator(X, y, tau, censor=rows, **options), X, y, tau, censor=rows)
-
-
-def mode(X, y, shift=0.0):
-    return core.posterior_mode(core.Position(y.mean(), 0 * X[0], y.std()), X, y, 0.7 + shift)
-
-
-# Each takes the data, and a shift of its levels. A sampler's key changes with the data.
-FUNCTIONS = {
-    "qr": lambda X, y, shift=0.0: core.qr(X, y, 0.7 + shift),
-    "smoothed_qr": lambda X, y, shift=0.0: core.smoothed_qr(X, y, 0.7 + shift),
-    "composite_qr": lambda X, y, shift=0.0: core.composite_qr(X, y, taus_of(y, shift)),
-    "directional_qr": lambda X, y, shift=0.0: core.directional_qr(
-        X[:, :2], X[:, 2:], 0.2 + shift, jnp.ones(2, y.dtype)
-    ),
-    "envelope_qr": inference,
-    "envelope_qr, auto": lambda X, y, shift=0.0: with_errors(
-        core.envelope_qr(X, y, 0.6 + shift, dim="auto", key=key_of(y), folds=2), X, y, 0.6 + shift
-    ),
-    "reduced_rank_qr, auto": lambda X, y, shift=0.0: core.reduced_rank_qr(
-        X, y, taus_of(y, shift + 0 * y[0]), rank="auto"
-    ),
-    "penalized_qr, auto": lambda X, y, shift=0.0: core.penalized_qr(
-        X, y, 0.71 + shift, "auto", key=key_of(y)
-    ),
-    "envelope_qr, full": lambda X, y, shift=0.0: core.envelope_qr(X, y, 0.5 + shift, dim=2, moments="full"),
-    **{
-        f"reduced_rank_qr, {method}": lambda X, y, shift=0.0, method=method: core.reduced_rank_qr(
-            X, y, taus_of(y, shift), rank=1, method=method
-        )
-        for method in ("gmm", "check_loss", "density_gmm")
-    },
-    **{
-        f"bayes_qr, {s}": lambda X, y, shift=0.0, s=s: core.bayes_qr(
-            key_of(y), X, y, 0.7 + shift, sampler=s, **SHORT
-        )
-        for s in ("hmc", "gibbs")
-    },
-    **{
-        f"bayes_envelope_qr, {s}": lambda X, y, shift=0.0, s=s: core.bayes_envelope_qr(
-            key_of(y), X, y, 0.7 + shift, dim=2, sampler=s, **SHORT
-        )
-        for s in ("collapsed", "published")
-    },
-    "censored_qr, limits": censored,
-    "censored_qr, events": lambda X, y, shift=0.0: core.censored_qr(
-        X, y, 0.4 + shift, event=jnp.arange(len(y)) % 4 > 0
-    ),
-    "envelope_qr, censored": lambda X, y, shift=0.0: on_rows(core.envelope_qr, 0.4 + shift, X, y, dim=2),
-    "reduced_rank_qr, censored": lambda X, y, shift=0.0: on_rows(
-        core.reduced_rank_qr, taus_of(y, shift) - 0.15, X, y, rank=1
-    ),
-    "posterior_mode": mode,
-    "inference, clusters": clustered,
-    "inference, lags": lagged,
-    "pls_qr": lambda X, y, shift=0.0: core.pls_qr(X, y, taus_of(y, shift), dim=2),
-    "penalized_qr": lambda X, y, shift=0.0: core.penalized_qr(X, y, 0.71 + shift, 0.05 + shift),
-}
 QUICK = ("qr", "bayes_qr, hmc", "reduced_rank_qr, gmm")
+PIECEWISE = ("qr", "penalized_qr, lasso", "penalized_qr, ridge", "composite_qr")
+# The scale of the weights means nothing to these, or they have no status in which to object to it.
+SCALE_FREE = ("qr", "composite_qr", "directional_qr", "penalized_qr", "objectives")
 
 
-def slow_except(quick):
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in FUNCTIONS]
+def test_the_table_calls_every_function():
+    text = Path(__file__).with_name("every_function.py").read_text()
+    functions = [name for name in core.__all__ if name.islower()]
+    assert [name for name in functions if not re.search(rf"core\.{name}\b", text)] == []
 
 
 @pytest.mark.parametrize("name", slow_except(["qr"]))
@@ -140,6 +49,103 @@ def test_runs_over_a_thousand_data_sets(x64, name):
     assert np.isclose(again.coef[::-1], found.coef, atol=1e-6).mean() > 0.99
 
 
+def three_problems():
+    """The last has a constant column, and so fails unless it is penalised."""
+    X, y = map(np.array, zip(*(simulate(seed) for seed in (1, 2, 3)), strict=True))
+    X[2, :, 3] = 0
+    generator = np.random.default_rng(0)
+    arguments = X, y, np.array(0.01), generator.uniform(1, 2, y.shape)
+    return arguments, [generator.normal(size=values.shape) for values in arguments]
+
+
+@pytest.mark.parametrize("name", slow_except(("qr", "smoothed_qr", "penalized_qr, ridge"), DIFFERENTIABLE))
+def test_gradients_match_finite_differences_in_both_precisions_beside_a_failed_fit(x64, name):
+    def summed(X, y, shift, weights):
+        fits = jax.vmap(lambda X, y, w: FUNCTIONS[name](X, y, shift, weights=w))(X, y, weights)
+        return jnp.where(np.arange(3) < 2, jax.vmap(total)(fits), 0).sum()
+
+    arguments, directions = three_problems()
+    if name == "objectives":
+        arguments[0][2] = arguments[0][1]
+    run = jax.jit(jax.value_and_grad(summed, range(4)))
+    fine, coarse = (run(*(values.astype(kind) for values in arguments))[1] for kind in (float, np.float32))
+    for index, direction in enumerate(directions):
+        alone = [direction if i == index else 0 for i in range(4)]
+        expected = finite_differences(lambda *given: run(*given)[0], arguments, alone, 1e-6)
+        assert np.sum(fine[index] * direction) == pytest.approx(float(expected), rel=1e-3, abs=1e-3)
+        assert np.linalg.norm(coarse[index] - fine[index]) <= 0.02 * np.linalg.norm(fine[index]) + 1e-4
+
+
+@pytest.mark.parametrize("name", slow_except((), [*PIECEWISE, "penalized_qr, elastic_net", "smoothed_qr"]))
+def test_second_derivatives_match_finite_differences(x64, name):
+    X, y = simulate(1)
+    move = np.random.default_rng(0).normal(size=X.shape)
+    slope = jax.grad(lambda t: total(FUNCTIONS[name](X + t * move, y)))
+    both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
+    np.testing.assert_allclose(both(0.0)[1], finite_differences(lambda t: both(t)[0], [0.0], [1]), rtol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PIECEWISE)
+@pytest.mark.parametrize(("count", "n"), [(300, 200), (30, 5000)])
+def test_float32_finds_the_piece_that_float64_does(x64, name, count, n):
+    X, y = (np.array(part, np.float32) for part in zip(*(simulate(s, n) for s in range(count)), strict=True))
+    run = jax.jit(jax.vmap(jax.grad(lambda X, y: total(FUNCTIONS[name](X, y, 1e-4)), 1)))
+    coarse, fine = run(X, y), run(X.astype(float), y.astype(float))
+    errors = np.linalg.norm(coarse - fine, axis=1) / np.linalg.norm(fine, axis=1)
+    assert np.isfinite(errors).all()
+    # The rest lie within rounding of another piece.
+    assert np.mean(errors < 0.01) >= 0.9
+
+
+def test_a_ridge_fit_has_a_derivative_in_a_weight_of_zero(x64):
+    X, y = simulate()
+    first = np.eye(len(y))[0]
+    run = jax.jit(jax.value_and_grad(lambda w: total(FUNCTIONS["penalized_qr, ridge"](X, y, weights=w))))
+    expected = (run(1 - first + 1e-4 * first)[0] - run(1 - first)[0]) / 1e-4
+    assert run(1 - first)[1][0] == pytest.approx(float(expected), rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("name", slow_except(("qr", "smoothed_qr")))
+def test_weights_leave_rows_out_and_must_make_sense(x64, name):
+    X, y = simulate(0, 132)
+    counts = np.r_[1.0 + np.arange(120) % 2, np.zeros(12)]
+    spoilt = X.copy(), y.copy()
+    spoilt[0][120:126, 1], spoilt[1][124:] = np.nan, np.inf
+    run = jax.jit(lambda X, y, w: FUNCTIONS[name](X, y, weights=w))
+    found = run(*spoilt, counts)
+    rows = slice(None if name in BY_POSITION else 120)
+    assert np.isfinite(found.coef).all()
+    np.testing.assert_allclose(found.coef, run(X[rows], y[rows], counts[rows]).coef, rtol=1e-4, atol=1e-5)
+    for bad in run(*spoilt, counts + 1), run(X, y, counts - 1):
+        assert np.isnan(bad.coef).all()
+        assert not np.any(bad.converged)
+    shares = run(X, y, counts / counts.sum())
+    if name.split(",")[0] not in SCALE_FREE:
+        assert not np.any(shares.converged)
+    elif name != "objectives":
+        np.testing.assert_allclose(shares.coef, found.coef, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", slow_except(("smoothed_qr",)))
+def test_equal_sampling_weights_of_any_scale_change_nothing(x64, name):
+    X, y = simulate()
+    found = FUNCTIONS[name](X, y, weights=np.full(len(y), 2.0**-10), weight_type="sampling")
+    expected = FUNCTIONS[name](X, y, **{"cluster": np.arange(len(y))} if name == "bootstrap" else {})
+    np.testing.assert_allclose(found.coef, expected.coef, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", slow_except(("qr",)))
+def test_runs_on_a_mesh_and_in_shard_map(name):
+    on_four_devices("meshes", name)
+
+
+@pytest.mark.parametrize("name", slow_except(("qr", "smoothed_qr"), DIFFERENTIABLE))
+def test_a_gradient_asks_for_full_precision(x64, name):
+    gradient = jax.jit(jax.grad(lambda X, y: total(FUNCTIONS[name](X, y)), (0, 1)))
+    assert has_only_exact_products(gradient.lower(*simulate()).as_text())
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_lowers_for_cuda_in_float32_with_batched_linear_algebra(x64, name):
     arguments = jax.ShapeDtypeStruct((37, 60, 14), np.float32), jax.ShapeDtypeStruct((37, 60), np.float32)
@@ -156,6 +162,38 @@ def test_lowers_for_cuda_in_float32_with_batched_linear_algebra(x64, name):
     ]
     assert solvers
     assert all(re.search(r"tensor<(\d+x)*37x", line) for line in solvers)
+
+
+def test_a_column_is_a_response_a_vector_is_a_predictor_and_lists_are_arrays():
+    X, y = simulate()
+    expected = core.qr(X[:, :1], y, 0.5)
+    for given in (X[:, 0], y[:, None]), (X[:, :1].tolist(), y.tolist()):
+        fit = core.qr(*given, 0.5)
+        np.testing.assert_allclose(fit.coef, expected.coef, rtol=1e-5)
+    np.testing.assert_allclose(core.predict(fit, X[:, 0]), core.predict(fit, X[:, :1]))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y": np.ones((120, 2))}, "y must be a vector.*vmap"),
+        ({"X": np.ones((3, 120, 4))}, "X must be a matrix.*vmap"),
+        ({"X": np.ones((119, 4))}, "a row for each of the 120"),
+        ({"tau": [0.1, 0.9]}, "tau must be one number.*vmap"),
+        ({"weight_type": "survey"}, "weight_type must be"),
+    ],
+)
+def test_a_wrong_shape_is_named(change, message):
+    given = dict(zip("Xy", simulate(), strict=True), tau=0.5) | change
+    for function in core.qr, core.smoothed_qr, lambda **given: core.kernel("hmc", **given):
+        with pytest.raises(ValueError, match=message):
+            function(**given)
+
+
+def test_a_fitting_function_under_jit_points_to_the_core():
+    X, y = simulate()
+    with pytest.raises(eq.InputError, match=r"y is being traced.*eq\.core\.qr"):
+        jax.jit(lambda y: eq.qr(X, y).coef)(y)
 
 
 def test_a_misspelt_method_is_refused():

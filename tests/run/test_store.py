@@ -144,3 +144,16 @@ def test_only_a_terminal_is_told_of_compiling(folder, monkeypatch):
         compiles(lambda matrix: linalg.whitener(matrix))
         assert ("compiling" in stream.getvalue()) == is_terminal
     assert stream.getvalue().endswith(" \r")
+
+
+def test_a_program_in_memory_follows_jaxs_settings():
+    def drawn():
+        key = np.array([0, 1], np.uint32)
+        return programs.program(normals, (key,), {}, batched=False).ready()(key)
+
+    def normals(key):
+        return jax.random.normal(key, (4,))
+
+    for setting in True, False, True:
+        with jax.threefry_partitionable(setting):
+            np.testing.assert_allclose(drawn(), normals(np.array([0, 1], np.uint32)), rtol=1e-5)

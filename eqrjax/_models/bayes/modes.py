@@ -10,7 +10,7 @@ from eqrjax._input.dataset import Dataset
 from eqrjax._models.bayes.chains import working_data
 from eqrjax._run import batch
 from eqrjax._run.units import Units
-from eqrjax.core._bayes.mode import Mode, posterior_mode
+from eqrjax.core._bayes.mode import Mode, find_mode
 from eqrjax.core._bayes.posterior import Position
 from eqrjax.core._bayes.prior import Prior
 
@@ -21,7 +21,7 @@ _DESIGN_COPIES = 8
 def _climb(data: tuple, item: tuple, *, keep: tuple[int, ...]) -> Mode:
     X, y, weights, censor, prior = data
     tau, start = item
-    return posterior_mode(start, X, y, tau, keep=keep, weights=weights, censor=censor, prior=prior)
+    return find_mode(start, X, y, tau, weights, censor, prior, keep=keep)
 
 
 def highest_modes(

@@ -14,7 +14,7 @@ from eqrjax._run.units import Units, WorkingData
 from eqrjax._run.users_code import current_optimizer
 from eqrjax.core._gmm.envelope import EnvelopeFit, fit_in_units
 from eqrjax.core._gmm.envelope_average import Candidates
-from eqrjax.core._gmm.envelope_inference import EnvelopeInference, envelope_inference
+from eqrjax.core._gmm.envelope_inference import EnvelopeInference, infer_envelope
 from eqrjax.core._numerics.subspace import in_use, split_columns
 
 # A block runs as long as its slowest fit, so small blocks waste the least.
@@ -157,9 +157,7 @@ def envelope_fits(
 
 
 def _infer(data: WorkingData, item: _FitAtLevel, **static: Any) -> EnvelopeInference:
-    return envelope_inference(
-        item.fit, data.X, data.y, item.tau, weights=data.weights, censor=data.censor, **static
-    )
+    return infer_envelope(item.fit, data.X, data.y, item.tau, data.weights, data.censor, **static)
 
 
 def inference(

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -17,11 +15,15 @@ from eqrjax.core._bayes.posterior import Censor, Position, log_joint, regression
 from eqrjax.core._bayes.prior import Prior
 from eqrjax.core._bayes.samplers import SAMPLERS
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.arguments import check_one_level, failed_unless, shaped, weighed
+from eqrjax.core._entry.blocked_vmap import of_arrays
+from eqrjax.core._entry.meshes import on_any_mesh
+from eqrjax.core._entry.public import public
+from eqrjax.core._numerics.design import as_floats
 from eqrjax.core._numerics.precision import exact_products
 
 
-@partial(jax.jit, static_argnames=("draws", "warmup", "sampler"))
-@exact_products
+@public("draws", "warmup", "sampler")
 @documented
 def bayes_qr(
     key: PRNGKeyArray,
@@ -52,6 +54,7 @@ def bayes_qr(
         Hamiltonian Monte Carlo, or Gibbs sampling. Both have the same posterior, and the first mixes faster.
         Under Gibbs a censored row's weight must be 0 or 1.
     {weights}
+    {weight_type}
     {censor}
     {prior}
 
@@ -80,8 +83,7 @@ def bayes_qr(
     return sample(SAMPLERS[sampler], key, regression(X, y, tau, weights, censor, prior), draws, warmup)
 
 
-@partial(jax.jit, static_argnames=("dim", "keep", "draws", "warmup", "sampler"))
-@exact_products
+@public("dim", "keep", "draws", "warmup", "sampler")
 @documented
 def bayes_envelope_qr(
     key: PRNGKeyArray,
@@ -120,6 +122,7 @@ def bayes_envelope_qr(
         which has the same posterior and mixes far more slowly. Under it a censored row's weight must be 0
         or 1.
     {weights}
+    {weight_type}
     {censor}
     {prior}
 
@@ -198,6 +201,7 @@ def kernel(
     weights: Float[ArrayLike, " n"] | None = None,
     censor: Censor = None,
     prior: Prior | None = None,
+    weight_type: str = "frequency",
 ) -> Kernel:
     """Return a sampler's single sweep on these data, for a loop of your own.
 
@@ -216,6 +220,7 @@ def kernel(
         at the full dimension the model is the plain one. With ``dim=0`` its basis is one column of zeros.
     {keep}
     {weights}
+    {weight_type}
     {censor}
     {prior}
 
@@ -244,21 +249,33 @@ def kernel(
     [1. 1. 1. 1.]
     """
     chosen = SAMPLERS[sampler]
-    model = chosen.build(X, y, tau, weights, censor, prior, width=dim, keep=keep)
+    check_one_level(tau)
+
+    def build(censor: Censor, prior: Prior | None, **data: Any) -> Any:
+        data, is_valid = weighed(shaped(data), weight_type, needs_counts=True)
+        X, y = as_floats(data["X"], data["y"])
+        rows = X, failed_unless(is_valid, y), data["tau"], data["weights"]
+        return chosen.build(*rows, censor, prior, width=dim, keep=tuple(map(int, keep)))
+
+    def call(function: Callable[..., Any], **given: Any) -> Any:
+        return of_arrays(on_any_mesh, exact_products(function), **given)
+
+    model = call(build, X=X, y=y, tau=tau, weights=weights, censor=censor, prior=prior)
 
     def init(key: PRNGKeyArray, position: Position | None = None) -> State:
-        return chosen.init(key, model, position)
+        return call(lambda given: chosen.init(*given), given=(key, model, position))
 
     def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        return chosen.step(key, state, model)
+        return call(lambda given: chosen.step(*given), given=(key, state, model))
 
     def tune(state: State, info: Info, iteration: ArrayLike, warmup: ArrayLike) -> State:
-        return chosen.tune(state, info, jnp.asarray(iteration, jnp.int32), jnp.asarray(warmup, jnp.int32))
+        counts = jnp.asarray(iteration, jnp.int32), jnp.asarray(warmup, jnp.int32)
+        return call(lambda given: chosen.tune(*given), given=(state, info, *counts))
 
-    return Kernel(exact_products(init), exact_products(step), exact_products(tune))
+    return Kernel(init, step, tune)
 
 
-@exact_products
+@public("keep", needs_counts=False)
 @documented
 def log_posterior(
     position: Position,
@@ -286,6 +303,7 @@ def log_posterior(
     {tau}
     {keep}
     {weights}
+    {weight_type}
     {censor}
     {prior}
 

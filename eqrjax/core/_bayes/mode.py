@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -26,11 +24,11 @@ from eqrjax.core._bayes.posterior import (
 )
 from eqrjax.core._bayes.prior import Prior
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.public import public
 from eqrjax.core._linear.exact_qr import fit_exact
 from eqrjax.core._numerics.design import weighted_mean
 from eqrjax.core._numerics.loss import check_loss, smoothed_check_loss
 from eqrjax.core._numerics.optimise import minimise
-from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.subspace import leading_pivots, orthonormal, slope_span
 
 # The check loss is smoothed ever less, at these fractions of the typical residual.
@@ -154,8 +152,24 @@ def _envelope_mode(start: Position, model: Envelope) -> Mode:
     return Mode(*position, log_density, settled)
 
 
-@partial(jax.jit, static_argnames="keep")
-@exact_products
+def find_mode(
+    start: Position,
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: ArrayLike,
+    weights: ArrayLike | None,
+    censor: Censor,
+    prior: Prior | None,
+    *,
+    keep: tuple[int, ...],
+) -> Mode:
+    if start.basis is None or start.basis.shape[0] == start.basis.shape[1]:
+        return _plain_mode(start, regression(X, y, tau, weights, censor, prior))
+    model = padded_envelope(X, y, tau, weights, censor, prior, width=start.basis.shape[1], keep=keep)
+    return _envelope_mode(start, model)
+
+
+@public("keep")
 @documented
 def posterior_mode(
     start: Position,
@@ -184,6 +198,7 @@ def posterior_mode(
     {tau}
     {keep}
     {weights}
+    {weight_type}
     {censor}
     {prior}
 
@@ -205,7 +220,4 @@ def posterior_mode(
     >>> print(mode.coef.round())
     [1. 1. 1. 1.]
     """
-    if start.basis is None or start.basis.shape[0] == start.basis.shape[1]:
-        return _plain_mode(start, regression(X, y, tau, weights, censor, prior))
-    model = padded_envelope(X, y, tau, weights, censor, prior, width=start.basis.shape[1], keep=keep)
-    return _envelope_mode(start, model)
+    return find_mode(start, X, y, tau, weights, censor, prior, keep=keep)

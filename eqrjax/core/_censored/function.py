@@ -11,24 +11,36 @@ from jaxtyping import Array, ArrayLike, Float
 
 from eqrjax.core._censored.portnoy import fit_portnoy
 from eqrjax.core._censored.powell import fit_powell
-from eqrjax.core._censored.rows import CensoredFit, Limits, Planes, at_levels, with_rows
+from eqrjax.core._censored.rows import CensoredFit, Limits, at_levels, with_rows
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
+from eqrjax.core._entry.public import public
 from eqrjax.core._inference.sample import Sample
+from eqrjax.core._linear import exact_solver
 from eqrjax.core._numerics import arrays
-from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights
 from eqrjax.core._numerics.precision import exact_products
 
 
-def _with_derivative(planes: Planes, X: Array, y: Array, side: Array, fixed: Sample) -> Planes:
-    """Almost everywhere, a plane stays pinned to the rows that it passes through."""
-    design = fixed.whitened()
-    residual = y - planes.estimates[:, :1] - planes.estimates[:, 1:] @ X.T
-    is_pinned = (jnp.abs(residual) <= fixed.resolution) & (fixed.weights * planes.shares > 0)
-    pinning = is_pinned.astype(y.dtype)
-    pull = (pinning * (residual - lax.stop_gradient(residual))) @ design.columns.T
-    moves = (arrays.pseudo_inverse(design.grams(pinning)) @ pull[..., None])[..., 0]
-    return planes._replace(estimates=planes.estimates + moves @ design.transform.T)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivative(intercept: bool, planes: Array, X: Array, y: Array, rows: tuple[Array, ...]) -> Array:
+    """Return the planes, with the derivative of the exact fits to their (levels, responses, weights)."""
+    return planes
+
+
+@_with_derivative.defjvp
+@exact_products
+def _of_exact_fits(intercept: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, X, y, rows = primals
+
+    def refit(X: Array, y: Array) -> Array:
+        def at_level(tau: Array, response: Array, weights: Array) -> Array:
+            moving = response + (y - lax.stop_gradient(y))
+            return exact_solver.solve(X, moving, tau, weights, intercept).estimates
+
+        return jax.vmap(at_level)(*rows)
+
+    return _with_derivative(intercept, *primals), jax.jvp(refit, (X, y), tangents[1:3])[1]
 
 
 def fit_censored(
@@ -44,12 +56,25 @@ def fit_censored(
         else:
             side = censoring
             planes, path = fit_portnoy(fixed, side, levels)
-        return with_rows(_with_derivative(planes, X, y, side, fixed), fixed._replace(y=y), levels, side, path)
+        found = with_rows(planes, fixed._replace(y=y), levels, side, path)
+        # A level that cannot be estimated gets harmless rows, so that it spoils no other's derivative.
+        is_fit = found.converged[:, None]
+        # Powell's plane may rest on a censored row, so it is the fit to the rows before they were moved.
+        responses = jnp.where(is_fit & (path is not None), found.response, y)
+        shares = jnp.where(is_fit, found.shares, 1)
+        rows = lax.stop_gradient((levels, responses, weights * shares))
+        estimates = _with_derivative(intercept, planes.estimates, X, y, rows)
+        estimates = jnp.where(planes.estimable[:, None], estimates, jnp.nan)
+        return found._replace(intercept=estimates[:, 0], coef=estimates[:, 1:])
 
 
-@partial(jax.jit, static_argnames="intercept")
-@in_blocks(HEAVY_ROWS)
-@exact_products
+def _of_each_row(limit: ArrayLike | None, edge: float, weights: Array) -> Array:
+    """Return a limit for each row. It is the ``edge`` if there is none, or a row that is left out has NaN."""
+    limits = jnp.full_like(weights, edge if limit is None else limit)
+    return jnp.where(jnp.isnan(limits) & (weights == 0), edge, limits)
+
+
+@public("intercept", rows=HEAVY_ROWS, one_level=False)
 @documented
 def censored_qr(
     X: Float[ArrayLike, "n p"],
@@ -81,6 +106,7 @@ def censored_qr(
         For survival times: 1 or True where ``y`` is the time of the event, and 0 or False where the event
         came later than that. For censoring from below, negate ``y`` and take the level 1 − τ.
     {weights}
+    {weight_type}
     {intercept}
 
     Returns
@@ -118,11 +144,12 @@ def censored_qr(
         censoring = 1 - jnp.asarray(event, y.dtype)
         if censoring.shape != y.shape:
             raise ValueError(f"event must hold a value for each of the {len(y)} rows, not {censoring.shape}.")
-        is_valid = ((censoring == 0) | (censoring == 1)).all()
+        is_valid = ((censoring == 0) | (censoring == 1) | (weights == 0)).all()
     else:
         pairs = zip(censor, (-jnp.inf, jnp.inf), strict=True)
-        censoring = Limits(*(jnp.full_like(y, edge if limit is None else limit) for limit, edge in pairs))
-        is_valid = (censoring.room(y) >= 0).all() & ~jnp.stack(censoring.are_disguised(y, weights)).any()
+        censoring = Limits(*(_of_each_row(limit, edge, weights) for limit, edge in pairs))
+        is_inside = (censoring.room(y) >= 0) | (weights == 0)
+        is_valid = is_inside.all() & ~jnp.stack(censoring.are_disguised(y, weights)).any()
     levels = jnp.atleast_1d(tau)
     fit = fit_censored(X, y, levels, weights, censoring, intercept)
     estimable = fit.estimable & is_valid & (levels > 0) & (levels < 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from eqrjax._types import Optimizer
 from eqrjax.core._censored.rows import CensoredFit, check_censor, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
+from eqrjax.core._entry.public import public
 from eqrjax.core._gmm import envelope_moments
 from eqrjax.core._gmm.envelope_average import average_dimensions
 from eqrjax.core._gmm.envelope_full_moments import full_step
@@ -22,15 +23,13 @@ from eqrjax.core._gmm.envelope_search import Step, find_starts, run_steps
 from eqrjax.core._gmm.far_fit_penalty import guard_at
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.bandwidth import chosen_bandwidth, pilot_fit
-from eqrjax.core._linear.exact_qr import qr
+from eqrjax.core._linear.exact_qr import fit_exact
 from eqrjax.core._linear.smoothed import SmoothedSolution, solve_smoothed
 from eqrjax.core._numerics import arrays
-from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, column_sds, row_weights, whiten
 from eqrjax.core._numerics.folds import held_weights
 from eqrjax.core._numerics.loss import weighted_quantile
 from eqrjax.core._numerics.optimise import implicit, without_derivative
-from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.subspace import orthonormal, rotated_design, split_columns
 from eqrjax.core._selection.averaging import AveragedFit
 
@@ -160,9 +159,7 @@ def fit_in_units(
     return found._replace(coef=found.coef / sd)
 
 
-@partial(jax.jit, static_argnames=("dim", "standardize", "folds", "keep", "moments", "starts", "optimizer"))
-@in_blocks(HEAVY_ROWS)
-@exact_products
+@public("dim", "standardize", "folds", "keep", "moments", "starts", "optimizer", rows=HEAVY_ROWS)
 @documented
 def envelope_qr(
     X: Float[ArrayLike, "n p"],
@@ -209,6 +206,7 @@ def envelope_qr(
     {folds}
     {keep}
     {weights}
+    {weight_type}
     {bandwidth}
     moments : {"profiled", "full"}
         ``"profiled"`` uses the moments above. ``"full"`` runs step two on all the paper's moments, which
@@ -261,7 +259,7 @@ def envelope_qr(
     def exact(weights: Array, dim: int) -> EnvelopeFit:
         response, shares = rows_of(censor, y, tau)
         used = kept if dim == 0 else np.arange(X.shape[1])
-        found = qr(X[:, used], response, tau, weights=weights if shares is None else weights * shares)
+        found = fit_exact(X[:, used], response, tau, weights if shares is None else weights * shares)
         coef = jnp.zeros_like(X[0]).at[used].set(found.coef)
         basis, zero = jnp.eye(len(enveloped), dim, dtype=X.dtype), jnp.zeros_like(tau)
         return EnvelopeFit(found.intercept, coef, basis, zero, zero, found.converged)

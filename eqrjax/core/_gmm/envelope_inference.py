@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from eqrjax.core._censored.inference import equation, influence_on
 from eqrjax.core._censored.rows import CensoredFit, in_columns, rows_of
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.public import public
 from eqrjax.core._gmm import envelope_moments
 from eqrjax.core._gmm.envelope import EnvelopeFit, StandardizedEnvelopeFit
 from eqrjax.core._gmm.envelope_moments import Charted, Problem
@@ -24,12 +24,11 @@ from eqrjax.core._inference.covariance import Covariance
 from eqrjax.core._inference.robust import balanced_scores, middle_and_spread
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._inference.sandwich import Densities, hessians, nid_densities
-from eqrjax.core._linear.exact_qr import qr
+from eqrjax.core._linear.exact_qr import fit_exact
 from eqrjax.core._numerics import arrays, linalg
 from eqrjax.core._numerics.arrays import AnyArray, epsilon, inverse_or_nan, namespace, symmetric_root
 from eqrjax.core._numerics.design import as_floats, column_sds, gram, row_weights, weighted_mean
 from eqrjax.core._numerics.loss import normal_pdf, smoothed_score
-from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.subspace import rotated_design, split_columns
 
 # Newton steps that take the intercept back from the residuals' quantile to its smoothed root.
@@ -229,8 +228,7 @@ def _hansen_statistic(
     return count * (jnp.square(weighted).sum() - explained @ test.bread @ explained)
 
 
-@partial(jax.jit, static_argnames=("keep", "standardized"))
-@exact_products
+@public("keep", "standardized")
 @documented
 def envelope_inference(
     fit: EnvelopeFit,
@@ -242,6 +240,7 @@ def envelope_inference(
     weights: Float[ArrayLike, " n"] | None = None,
     standardized: bool = False,
     censor: CensoredFit | None = None,
+    weight_type: str = "frequency",
 ) -> EnvelopeInference:
     """Return the covariance of an envelope fit's coefficients, and a test of its dimension.
 
@@ -257,6 +256,7 @@ def envelope_inference(
     {tau}
     {keep}
     {weights}
+    {weight_type}
     standardized : bool
         Pass True if you divided the columns of ``X`` by their sample standard deviations. The envelope
         depends on those, so their sampling error then enters the influences and the test. A fit that was made
@@ -289,11 +289,29 @@ def envelope_inference(
     """
     X, y, tau = as_floats(X, y, tau)
     weights = row_weights(weights, y)
+    found = infer_envelope(fit, X, y, tau, weights, censor, keep=keep, standardized=standardized)
+    # A row of sampling weight w adds w² to a variance, and one that counts w times adds w.
+    scales = jnp.sqrt(weights) if weight_type == "sampling" else jnp.ones_like(weights)
+    return found._replace(influence=found.influence * scales[None, :])
+
+
+def infer_envelope(
+    fit: EnvelopeFit,
+    X: Array,
+    y: Array,
+    tau: Array,
+    weights: Array,
+    censor: CensoredFit | None,
+    *,
+    keep: tuple[int, ...],
+    standardized: bool,
+) -> EnvelopeInference:
+    """Do as `envelope_inference`, for arrays of one floating type."""
     if isinstance(fit, StandardizedEnvelopeFit):
         sd = column_sds(X, weights)
         scaled = EnvelopeFit(*fit._replace(coef=fit.coef * sd))
-        options: dict[str, Any] = {"keep": keep, "weights": weights, "standardized": True}
-        found = envelope_inference(scaled, X / sd[None, :], y, tau, censor=in_columns(censor, sd), **options)
+        rows = X / sd[None, :], y, tau, weights, in_columns(censor, sd)
+        found = infer_envelope(scaled, *rows, keep=keep, standardized=True)
         back = jnp.append(1, 1 / sd)
         return EnvelopeInference(
             back[:, None] * found.influence, jnp.outer(back, back) * found.asymptotic_cov, found.statistic
@@ -379,10 +397,8 @@ def _(
         raise ValueError(f"The fit's envelope is of {enveloped} columns. Pass the keep that it was given.")
     estimates = jnp.append(fit.intercept, fit.coef)
     if 0 < dim < enveloped:
-        found = envelope_inference(
-            fit, X, y, levels[0], keep=keep, weights=weights, standardized=standardized, censor=censor
-        )
-        influence = per_unit_weight(found.influence, weights)
+        inferred = infer_envelope(fit, X, y, levels[0], weights, censor, keep=keep, standardized=standardized)
+        influence = per_unit_weight(inferred.influence, weights)
         return Linearised.of_influences(estimates[None], influence[None], sample.whitened())
 
     columns = np.arange(X.shape[1]) if dim else kept
@@ -394,7 +410,7 @@ def _(
         return Linearised.of_influences(estimates[None], influence[None], sample.whitened())
 
     def exact_fit(tau: Array) -> Array:
-        found = qr(restricted.X, y, tau, weights=weights)
+        found = fit_exact(restricted.X, y, tau, weights)
         return jnp.append(found.intercept, found.coef)
 
     densities = nid_densities(restricted, levels, jax.vmap(exact_fit))

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.public import public
 from eqrjax.core._gmm import envelope_moments
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import as_floats, gram, row_weights, whiten
 from eqrjax.core._numerics.levels import score_covariance
 from eqrjax.core._numerics.loss import smoothed_score
-from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.subspace import rotated_design
 
 
@@ -25,7 +25,7 @@ def _statistic(
     return jnp.square(level_root @ scores.T @ matrix @ design_root.T).sum()
 
 
-@exact_products
+@public(needs_counts=False)
 @documented
 def reduced_rank_objective(
     intercept: Float[ArrayLike, " K"],
@@ -52,6 +52,7 @@ def reduced_rank_objective(
     {distinct_taus}
     {given_bandwidth}
     {weights}
+    {weight_type}
 
     Returns
     -------
@@ -84,7 +85,7 @@ def reduced_rank_objective(
     return _statistic(residual, X, taus, row_weights(weights, y), bandwidth)
 
 
-@exact_products
+@public("keep", needs_counts=False)
 @documented
 def envelope_objective(
     intercept: Float[ArrayLike, ""],
@@ -118,6 +119,7 @@ def envelope_objective(
     {given_bandwidth}
     {keep}
     {weights}
+    {weight_type}
 
     Returns
     -------

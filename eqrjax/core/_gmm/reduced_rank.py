@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqrjax._types import Optimizer
 from eqrjax.core._censored.rows import CensoredFit, check_censor, rows_of, seen_weights
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
+from eqrjax.core._entry.public import public
 from eqrjax.core._gmm.reduced_rank_average import average_ranks
 from eqrjax.core._gmm.reduced_rank_check_loss import fit_by_check_loss
 from eqrjax.core._gmm.reduced_rank_gmm import fit_by_gmm
@@ -19,11 +20,9 @@ from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.bandwidth import chosen_bandwidth, pilot_fit
 from eqrjax.core._linear.separate_fits import Data, difference_densities
 from eqrjax.core._numerics import arrays
-from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights, whiten
 from eqrjax.core._numerics.loss import weighted_quantile
 from eqrjax.core._numerics.optimise import without_derivative
-from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._selection.averaging import AveragedFit
 
 METHODS = ("gmm", "check_loss", "density_gmm")
@@ -103,9 +102,7 @@ def fit_reduced_rank(
     return ReducedRankFit(coef[:, 0], coef[:, 1:], found.value, bandwidth, converged)
 
 
-@partial(jax.jit, static_argnames=("rank", "method", "optimizer"))
-@in_blocks(HEAVY_ROWS)
-@exact_products
+@public("rank", "method", "optimizer", rows=HEAVY_ROWS)
 @documented
 def reduced_rank_qr(
     X: Float[ArrayLike, "n p"],
@@ -141,6 +138,7 @@ def reduced_rank_qr(
         - ``"check_loss"``, (2.5), minimises the total check loss, from the truncated separate fits. It
           ignores ``bandwidth`` and ``optimizer``.
     {weights}
+    {weight_type}
     {bandwidth}
     densities : (n, K) array, optional
         For ``"density_gmm"``, the density of each row's response at each of its quantiles. By default they

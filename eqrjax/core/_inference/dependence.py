@@ -4,7 +4,10 @@ Influences are added up within each cluster or block of rows, and the covariance
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.covariance import Covariance
@@ -28,6 +31,7 @@ class Dependence(NamedTuple):
     block: int | None = None  # for rows in time order: one more than the longest lag
     # Whether the degrees of freedom allow for unequal clusters or blocks. In an older saved fit they do not.
     allows_for_sizes: bool = False
+    slots: int | None = None  # under ``jit``: a number that all codes are below, if one is known
 
     @classmethod
     def of(cls, *clusters: AnyArray, block: int | None = None) -> "Dependence":
@@ -47,14 +51,15 @@ class Dependence(NamedTuple):
 class _Clusters(NamedTuple):
     codes: AnyArray
     units: AnyArray  # how many have weight
+    slots: int | None
     overlap: int = 1  # how many hold each row
 
     @classmethod
-    def of(cls, codes: AnyArray, weights: AnyArray) -> "_Clusters":
-        return cls(codes, (sums_by_code(weights, codes) > 0).sum().astype(weights.dtype))
+    def of(cls, codes: AnyArray, weights: AnyArray, slots: int | None) -> "_Clusters":
+        return cls(codes, (sums_by_code(weights, codes, slots) > 0).sum().astype(weights.dtype), slots)
 
     def sums(self, values: AnyArray) -> AnyArray:
-        return sums_by_code(values, self.codes)
+        return sums_by_code(values, self.codes, self.slots)
 
     def leverage_times(self, rows: AnyArray, vectors: AnyArray) -> AnyArray:
         """Multiply each cluster's vector by H = Σ zᵢzᵢᵀ over its own rows. Both are held as columns."""
@@ -67,26 +72,34 @@ class _Blocks(NamedTuple):
     overlap: int  # the length of a run, and so the number of them that hold a row
     units: AnyArray  # how many would fit side by side
 
+    def _total(self, term: Callable[[AnyArray], AnyArray], values: AnyArray) -> AnyArray:
+        """Add up a term over each run. Rolling by one row at a time moves little between devices."""
+
+        def add(_: Any, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+            member = namespace(values).roll(state[1], -1, axis=-1)
+            return state[0] + term(member), member
+
+        return arrays.repeated(add, self.overlap - 1, (term(values), values))[0]
+
     def sums(self, values: AnyArray) -> AnyArray:
-        xp = namespace(values)
-        wrapped = xp.concat([0 * values[..., :1], values, values[..., : self.overlap - 1]], axis=-1)
-        running = xp.cumsum(wrapped, axis=-1)
-        return running[..., self.overlap :] - running[..., : -self.overlap]
+        return self._total(lambda member: member, values)
 
     def leverage_times(self, rows: AnyArray, vectors: AnyArray) -> AnyArray:
-        xp = namespace(rows)
-
-        def add(offset: Any, total: AnyArray) -> AnyArray:
-            member = xp.roll(rows, -offset, axis=1)
-            return total + member * (member * vectors).sum(axis=0)
-
-        return arrays.repeated(add, self.overlap, xp.zeros_like(vectors))
+        return self._total(lambda member: member * (member * vectors).sum(axis=0), rows)
 
 
 def _groupings(dependence: Dependence, weights: AnyArray) -> list[Any]:
     if dependence.block is not None:
         return [_Blocks(dependence.block, (weights > 0).sum().astype(weights.dtype) / dependence.block)]
-    return [_Clusters.of(codes, weights) for codes in dependence.clusters]
+    return [_Clusters.of(codes, weights, dependence.slots) for codes in dependence.clusters]
+
+
+def _cells(dependence: Dependence, weights: AnyArray) -> _Clusters:
+    """Return the groups of rows that share both their clusters."""
+    (first, second), slots = dependence.clusters, dependence.slots
+    if slots is not None and slots**2 < len(weights):
+        return _Clusters.of(first * slots + second, weights, slots**2)
+    return _Clusters.of(numbered(first, second), weights, None)
 
 
 def own_effects(design: Whitened, dependence: Dependence) -> AnyArray | None:
@@ -104,7 +117,7 @@ def own_effects(design: Whitened, dependence: Dependence) -> AnyArray | None:
             continue
 
         def of_squares(j: Any, codes: AnyArray = codes) -> AnyArray:
-            return rows @ (rows * sums_by_code(rows * rows[j], codes)[:, codes]).sum(axis=0)
+            return rows @ (rows * sums_by_code(rows * rows[j], codes, dependence.slots)[:, codes]).sum(axis=0)
 
         found = _projection(arrays.stacked(of_squares, design.order, rows), 1 - tolerance)
         total = found if total is None else _projection(total + found, tolerance)
@@ -176,7 +189,7 @@ def _of_dependent_rows(fit: Linearised, sample: Sample, dependence: Dependence) 
     xp = namespace(fit.estimates)
     groupings = _groupings(dependence, sample.weights)
     is_two_way = len(groupings) == 2
-    cells = _Clusters.of(numbered(*dependence.clusters), sample.weights) if is_two_way else None
+    cells = _cells(dependence, sample.weights) if is_two_way else None
     rows = None if fit.design is None else fit.design.columns * xp.sqrt(fit.design.weights)
     own = None if fit.design is None else own_effects(fit.design, dependence)
 
@@ -188,7 +201,10 @@ def _of_dependent_rows(fit: Linearised, sample: Sample, dependence: Dependence) 
         if is_two_way:
             factor = overlap_shrinkage(factor, _factor(cells, weighted, rows), counted=2) @ factor
         if own is not None:
-            factor = xp.concat([factor, own @ centred * xp.sqrt(sample.variance_weights)], axis=1)
+            alone = own @ centred * xp.sqrt(sample.variance_weights)
+            # Joining them would gather sharded rows, and the core needs no covariance between levels.
+            alone = alone if xp is np else arrays.symmetric_root(alone @ alone.T)
+            factor = xp.concat([factor, alone], axis=1)
         return _in_terms(fit, k, factor)
 
     units = dependence.units(sample.weights)

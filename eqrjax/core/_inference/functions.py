@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -13,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.arguments import failed_unless
+from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import linearise
 from eqrjax.core._inference.dependence import Dependence, covariance, numbered
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._numerics import arrays
-from eqrjax.core._numerics.blocked_vmap import in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights
 from eqrjax.core._numerics.distributions import critical_value
 from eqrjax.core._numerics.precision import exact_products
@@ -56,19 +56,7 @@ class Inference(NamedTuple):
     upper: Float[Array, "... terms"]
 
 
-def _sample(X: Array, y: Array, weights: Any, weight_type: str, intercept: bool) -> Sample:
-    if weight_type not in ("frequency", "sampling"):
-        raise ValueError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}.')
-    if len(X) != len(y):
-        raise ValueError(f"X must have a row for each of the {len(y)} rows of y, not shape {X.shape}.")
-    weights = variance_weights = row_weights(weights, y)
-    if weight_type == "sampling":
-        weights = weights * (weights.sum() / jnp.square(weights).sum())
-        variance_weights = jnp.square(weights)
-    return Sample.of(X, y, weights, intercept)._replace(variance_weights=variance_weights)
-
-
-def _dependence(cluster: Any, lags: int, n: int) -> Dependence | None:
+def _dependence(cluster: Any, clusters: int | None, lags: int, n: int) -> Dependence | None:
     if not isinstance(lags, Integral) or not 0 <= lags < max(n // 3, 1):
         raise ValueError(f"lags must be a whole number from 0 and below a third of the {n} rows, not {lags}.")
     if cluster is None:
@@ -77,7 +65,10 @@ def _dependence(cluster: Any, lags: int, n: int) -> Dependence | None:
         raise ValueError("Give cluster or lags, not both. For a panel, cluster by the unit and the period.")
     if cluster.shape not in ((n,), (n, 2)):
         raise ValueError(f"cluster must hold one or two codes for each of the {n} rows, not {cluster.shape}.")
-    return Dependence.of(*map(numbered, cluster.reshape(n, -1).T))
+    columns = cluster.reshape(n, -1).T
+    if clusters is None:
+        return Dependence.of(*map(numbered, columns))
+    return Dependence.of(*columns.astype(jnp.int32))._replace(slots=clusters)
 
 
 def _codes(cluster: Any) -> Array:
@@ -92,9 +83,12 @@ def _codes(cluster: Any) -> Array:
     return jnp.asarray(np.unique(labels, return_inverse=True)[1].reshape(labels.shape))
 
 
-def _check_columns(X: Array, coef: Array) -> None:
+def _with_columns(X: Array, coef: Array) -> Array:
+    if X.ndim == 1 and coef.shape[-1] == 1:
+        return X[:, None]
     if X.shape[1:] != coef.shape[-1:]:
         raise ValueError(f"X must be a matrix with the fit's {coef.shape[-1]} columns, not {X.shape}.")
+    return X
 
 
 def _check_options(fit: Any, options: dict[str, Any]) -> None:
@@ -105,29 +99,34 @@ def _check_options(fit: Any, options: dict[str, Any]) -> None:
         )
 
 
-@partial(jax.jit, static_argnames=("lags", "weight_type", "intercept", "static"))
-@in_blocks(_BLOCK_ROWS)
-@exact_products
+@public("clusters", "lags", "intercept", "static", rows=_BLOCK_ROWS, one_level=False)
 def _inference(
     X: Array,
-    y: Array,
+    Y: Array,
     tau: Array,
+    weights: Array | None,
     fit: Any,
     given: dict[str, Any],
     *,
+    clusters: int | None,
     lags: int,
     weight_type: str,
     intercept: bool,
     static: tuple[tuple[str, Any], ...],
 ) -> Inference:
+    y = Y if hasattr(fit, "normal") else Y[:, 0]
     with arrays.as_in_numpy():
-        sample = _sample(X, y, given["weights"], weight_type, intercept)
+        sample = Sample.of(X, y, row_weights(weights, y), intercept)
+        if weight_type == "sampling":
+            sample = sample._replace(variance_weights=jnp.square(sample.weights))
         linearised = linearise(fit, sample, jnp.atleast_1d(tau), **given["options"], **dict(static))
-        found = covariance(linearised, sample, _dependence(given["cluster"], lags, len(y)))
+        found = covariance(linearised, sample, _dependence(given["cluster"], clusters, lags, len(y)))
         errors = found.errors()
         dof = jnp.minimum(found.dof, sample.weights.sum() - linearised.transform.shape[1])
         half = errors * critical_value(dof, given["level"])
         whole = Inference(errors, found.within(), linearised.estimates - half, linearised.estimates + half)
+    if clusters is not None and (codes := given["cluster"]) is not None:
+        whole = failed_unless(((codes >= 0) & (codes < clusters)).all(), whole)
     return jax.tree.map(lambda values: values.reshape(tau.shape + values.shape[1:]), whole)
 
 
@@ -144,6 +143,7 @@ def inference(
     *,
     weight_type: str = "frequency",
     intercept: bool = True,
+    clusters: int | None = None,
     **options: ArrayLike | str | tuple | None,
 ) -> Inference:
     """Return the standard errors and confidence intervals of a fit.
@@ -172,11 +172,12 @@ def inference(
         dependence fades.
     level : float
         The confidence of the intervals.
-    weight_type : {"frequency", "sampling"}
-        Whether a weight counts repeated rows, or comes from a survey and has no scale of its own. The
-        core's fits read weights as counts, so first scale a survey's to add up to (Σw)²/Σw².
+    {weight_type}
     intercept : bool
         Pass False if the fit was made with ``intercept=False``.
+    clusters : int, optional
+        A promise that the codes lie from 0 to ``clusters`` − 1; if not, the errors are NaN. It saves sorting
+        them, which would gather rows that are sharded. It is static.
     **options
         What else the fit was given. A directional fit needs its ``direction``, and an envelope any ``keep``.
         For an envelope, also pass ``standardized=True`` if you divided the columns of ``X`` by their sample
@@ -211,20 +212,30 @@ def inference(
     if hasattr(fit, "intercept") and tau.shape != jnp.shape(fit.intercept):
         raise ValueError(f"tau has shape {tau.shape}, but the fit's levels have {jnp.shape(fit.intercept)}.")
     if hasattr(fit, "coef"):
-        _check_columns(X, fit.coef)
+        X = _with_columns(X, fit.coef)
+    if y.shape[1:] not in ((), jnp.shape(getattr(fit, "normal", np.ones(1)))):
+        raise ValueError(f"y must be the response that was fitted, not an array of shape {y.shape}.")
     if isinstance(level, Real) and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {level}.")
     _check_options(fit, options)
     cluster = None if cluster is None else _codes(cluster)
-    weights = None if weights is None else jnp.asarray(weights)
     # A fit among the options is a tuple too, but one of arrays.
     fits = {name: value for name, value in options.items() if hasattr(value, "converged")}
     others = {name: value for name, value in options.items() if name not in fits and value is not None}
     static = {name: value for name, value in others.items() if isinstance(value, str | int | tuple)}
     traced = fits | {name: jnp.asarray(value) for name, value in others.items() if name not in static}
-    given = {"weights": weights, "cluster": cluster, "level": level, "options": traced}
-    settings = {"lags": lags, "weight_type": weight_type, "intercept": intercept}
-    return _inference(X, y, tau, fit, given, static=tuple(sorted(static.items())), **settings)
+    given = {"cluster": cluster, "level": level, "options": traced}
+    settings = {"clusters": clusters, "lags": lags, "weight_type": weight_type, "intercept": intercept}
+    return _inference(
+        X,
+        y[:, None] if y.ndim == 1 else y,
+        tau,
+        weights,
+        fit,
+        given,
+        static=tuple(sorted(static.items())),
+        **settings,
+    )
 
 
 @exact_products
@@ -256,7 +267,6 @@ def predict(fit: tuple, X: Float[ArrayLike, "m p"]) -> Float[Array, "m ..."]:
     [4. 4.]
     """
     X, intercept, coef = map(jnp.asarray, (X, fit.intercept, fit.coef))  # type: ignore[attr-defined]
-    _check_columns(X, coef)
-    shifts = jnp.tensordot(X, coef, (1, -1))
+    shifts = jnp.tensordot(_with_columns(X, coef), coef, (1, -1))
     # The levels of a composite fit share their slopes.
     return intercept[None] + shifts.reshape(shifts.shape + (1,) * (intercept.ndim + 1 - shifts.ndim))

@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from eqrjax.core._linear import simplex
 from eqrjax.core._linear.locate import Rows, Window, locate, window_score
 from eqrjax.core._numerics import batch_loop
 from eqrjax.core._numerics.loss import check_loss
-from eqrjax.core._numerics.reductions import in_one_pass, summed_in_chunks
+from eqrjax.core._numerics.reductions import in_one_pass, largest_at, summed_in_chunks
 
 # The constants of this first group were tuned, and affect the speed alone.
 # A band is used on more rows than this, if it is this many times smaller than the data.
@@ -80,14 +79,14 @@ class Attempt(NamedTuple):
     window: Window
 
 
-def _band_size(n: int, order: int) -> int:
+def band_size(n: int, order: int) -> int:
     size = max(_ROWS_PER_COEFFICIENT * order + _SPARE_ROWS, round(_SHARE_OF_ROOT * math.sqrt(order * n)))
     return size + -size % simplex.GROUPS
 
 
 def pays(n: int, order: int) -> bool:
     """Whether a band is worth trying, for n rows and this many coefficients."""
-    return n > max(_FEW_ROWS, _LEAST_SAVING * _band_size(n, order))
+    return n > max(_FEW_ROWS, _LEAST_SAVING * band_size(n, order))
 
 
 def prepare(columns: Any, y: Any, shares: Any) -> Prepared:
@@ -108,6 +107,11 @@ def prepare(columns: Any, y: Any, shares: Any) -> Prepared:
 def _scattered(count: int) -> Array:
     """Return the fractions of the golden ratio's multiples, which spread evenly over [0, 1] in no order."""
     return (jnp.arange(count, dtype=jnp.uint32) * jnp.uint32(2654435761)).astype(jnp.float32) / 2.0**32
+
+
+def jitter(scale: Array, count: int) -> Array:
+    """Return distinct numbers that are no larger than the rounding of residuals of this scale."""
+    return _ROUNDINGS * jnp.finfo(scale.dtype).eps * scale * _scattered(count)
 
 
 def _approach(state: Attempt, problem: _Problem, size: int) -> tuple[Rows, Array, Window, Array]:
@@ -140,7 +144,7 @@ def _nearest(position: Array, rows: Rows, size: int, reach: Array) -> Array:
     """
     distance = jnp.minimum(jnp.abs(position), reach)
     distance = jnp.where(distance < 0.5, _scattered(len(position)) * rows.closeness / 4, distance)
-    return lax.top_k(jnp.where(rows.weights > 0, -distance, -jnp.inf), size)[1]
+    return largest_at(jnp.where(rows.weights > 0, -distance, -jnp.inf), size)
 
 
 def _prove(coef: Array, scores: Array, problem: _Problem) -> tuple[Array, Array]:
@@ -172,7 +176,7 @@ def _prove(coef: Array, scores: Array, problem: _Problem) -> tuple[Array, Array]
 def _attempt(state: Attempt, problem: _Problem) -> Attempt:
     data, tau, weights, _ = problem
     columns, y = data.columns, data.y
-    size = _band_size(len(y), len(columns))
+    size = band_size(len(y), len(columns))
     rows, move, window, passes = _approach(state, problem, size)
     near = state.coef + move
     position = rows.positions(move, window.width)
@@ -188,8 +192,7 @@ def _attempt(state: Attempt, problem: _Problem) -> Attempt:
     scores = scores.at[members].set(weights[members] * (tau - 0.5))
     pull = 2 * (summed_in_chunks(jnp.matmul, columns, scores) + problem.pull)
     band = simplex.Band(columns[:, members], y[members] - near @ columns[:, members], weights[members], pull)
-    jitter = _ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.minimum(window.width, data.scale) * _scattered(size)
-    optimum = simplex.minimise(band, jitter)
+    optimum = simplex.minimise(band, jitter(jnp.minimum(window.width, data.scale), size))
 
     exact = near + optimum.coef
     holds, gap = _prove(exact, scores.at[members].add(optimum.signs / 2), problem)
@@ -223,6 +226,6 @@ def solve(data: Prepared, tau: Array, weights: Array, pull: Array | float = 0.0)
         attempts=none,
         window=Window(unknown, unknown),
     )
-    room = _BLOCK_BYTES // (_BYTES_PER_NUMBER * (n + order * _band_size(n, order)))
+    room = _BLOCK_BYTES // (_BYTES_PER_NUMBER * (n + order * band_size(n, order)))
     block = max(1, min(_MOST_IN_BLOCK, room)) if batch_loop.is_one_cpu() else None
     return batch_loop.repeat(_attempt, _attempts_left, first, _Problem(data, tau, weights, pull), block)

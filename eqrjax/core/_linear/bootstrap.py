@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from eqrjax.core._docstrings import documented
-from eqrjax.core._linear.exact_qr import QRFit, qr
+from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
+from eqrjax.core._entry.public import public
+from eqrjax.core._linear.exact_qr import QRFit, fit_in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights
-from eqrjax.core._numerics.precision import exact_products
 
 _METHODS = "multiplier", "paired"
 # Weights are drawn for a group of replicates at a time, which holds about this many numbers.
@@ -75,8 +76,11 @@ def _check(n: int, replicates: int, cluster: Array | None, block: int | None, me
         raise ValueError(f"block must be at least 1 and less than the {n} rows, not {block}.")
 
 
-@partial(jax.jit, static_argnames=("replicates", "block", "method", "intercept"))
-@exact_products
+def _resamples_counts(given: dict[str, Any]) -> bool:
+    return given.get("cluster") is None and given.get("block") is None
+
+
+@public("replicates", "block", "method", "intercept", rows=HEAVY_ROWS, needs_counts=_resamples_counts)
 @documented
 def bootstrap(
     key: PRNGKeyArray,
@@ -90,6 +94,7 @@ def bootstrap(
     block: int | None = None,
     method: str = "multiplier",
     intercept: bool = True,
+    weight_type: str = "frequency",
 ) -> QRFit:
     """Fit `qr` to resampled data, many times. The spread of the fits estimates the sampling error.
 
@@ -103,8 +108,7 @@ def bootstrap(
     replicates : int
         How many fits to make. It is static.
     weights : (n,) array, optional
-        How many times each row counts, so that a row of weight w is resampled as w rows. For survey weights,
-        pass ``cluster=jnp.arange(n)`` too, which resamples each row as one.
+        How many times each row counts, so that a row of weight w is resampled as w rows.
     cluster : (n,) array of int, optional
         Rows with the same code are resampled together.
     block : int, optional
@@ -113,6 +117,8 @@ def bootstrap(
         ``"multiplier"`` gives each row, cluster or block a positive random weight. ``"paired"`` draws them
         with replacement, or for weighted rows draws Poisson counts. It is static.
     {intercept}
+    weight_type : {"frequency", "sampling"}
+        With a survey's ``"sampling"`` weights, each row is resampled as one. It is static.
 
     Returns
     -------
@@ -147,6 +153,8 @@ def bootstrap(
     cluster = None if cluster is None else jnp.asarray(cluster)
     _check(n, replicates, cluster, block, method)
     given = row_weights(weights, y)
+    if weight_type == "sampling" and cluster is None and block is None:
+        cluster = jnp.arange(n)
     if cluster is not None:
         codes, clusters = _cluster_codes(cluster, given)
 
@@ -160,7 +168,7 @@ def bootstrap(
         return _of_equal_units(key, method, n, n, n)
 
     def fit(key: Array) -> QRFit:
-        return qr(X, y, tau, weights=drawn(key), intercept=intercept)
+        return fit_in_blocks(X, y, tau, drawn(key).astype(y.dtype), intercept)
 
     # Groups are of one size, since a smaller last one would compile the solver again.
     groups = min(replicates, math.ceil(replicates * n / _WEIGHTS_IN_GROUP))

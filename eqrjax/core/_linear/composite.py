@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
+from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._inference.sandwich import Densities, check_loss_equations, kernel_densities, linearise_tied
 from eqrjax.core._linear.interior_point import Effort, Operator, Solution, counted_rows, minimise_check_loss
+from eqrjax.core._linear.piece import following, pinning_weights
 from eqrjax.core._linear.separate_fits import Data
 from eqrjax.core._numerics.arrays import AnyArray, namespace
-from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, gram, row_weights, weighted_mean, whiten
 from eqrjax.core._numerics.precision import exact_products
 
@@ -65,18 +70,18 @@ def solve_tied(data: Data, tie: Float[Array, "K d free"], start: Array) -> Solut
         gram=normal_matrix,
     )
     if shares is None:
-        return _solve_levels(design, scaled_y, taus, count, start)
+        return minimise_check_loss(*_at_each_level(design, scaled_y, taus, count), start)
     # The interior point cannot count a row for nothing at all.
     counts = count[None, :] * jnp.maximum(shares, jnp.finfo(y.dtype).eps)
     return minimise_check_loss(design, y * shrink[None, :], taus[:, None], counts, start)
 
 
-def _solve_levels(design: Operator, y: Array, taus: Array, count: Array, start: Array) -> Solution:
-    """Minimise the total check loss of a design that gives (K, n) fitted values."""
+def _at_each_level(
+    design: Operator, y: Array, taus: Array, count: Array
+) -> tuple[Operator, Array, Array, Array]:
+    """Return the problem of the total check loss, for a design that gives (K, n) fitted values."""
     each_level = jnp.ones_like(taus)
-    return minimise_check_loss(
-        design, jnp.outer(each_level, y), taus[:, None], jnp.outer(each_level, count), start
-    )
+    return design, jnp.outer(each_level, y), taus[:, None], jnp.outer(each_level, count)
 
 
 def _common_slopes(rows: Float[Array, "n d"], level_count: int) -> Operator:
@@ -96,24 +101,61 @@ def _common_slopes(rows: Float[Array, "n d"], level_count: int) -> Operator:
     )
 
 
-def fit_composite(X: Array, y: Array, taus: Array, weights: Array) -> tuple[CompositeFit, Effort]:
+def _fit(X: Array, y: Array, taus: Array, weights: Array) -> tuple[CompositeFit, Effort, Callable[[], Array]]:
+    """Also return a function that finds the rows on the planes."""
     design = whiten(X, weights)
     rows = counted_rows(design.matrix, y, weights)
-    operator = _common_slopes(rows.matrix, len(taus))
+    problem = _at_each_level(_common_slopes(rows.matrix, len(taus)), rows.y, taus, rows.counts)
     least_squares = weighted_mean(design.matrix * y[:, None], weights)
-    start = jnp.append(least_squares[0] * jnp.ones_like(taus), least_squares[1:])
-    found = _solve_levels(operator, rows.y, taus, rows.counts, start)
-    shared = design.transform[:, 1:] @ found.coef[len(taus) :]
-    intercept = shared[0] + design.transform[0, 0] * found.coef[: len(taus)]
-    converged = found.converged & jnp.isfinite(shared).all()
-    return CompositeFit(intercept, shared[1:], converged, found.iterations), Effort(
-        found.iterations, found.gap
+    found = minimise_check_loss(
+        *problem, jnp.append(least_squares[0] * jnp.ones_like(taus), least_squares[1:])
     )
+    intercept, coef = _in_data_units(found.coef, design.transform)
+    converged = found.converged & jnp.isfinite(intercept).all()
+    fit = CompositeFit(intercept, coef, converged, found.iterations)
+
+    def columns_at(index: Array) -> Array:
+        level, row = jnp.divmod(index, len(y))
+        columns = rows.matrix[row].T
+        return jnp.concatenate([jnp.eye(len(taus), dtype=y.dtype)[:, level] * columns[:1], columns[1:]])
+
+    pinning = partial(pinning_weights, found, rows.shrink, columns_at, *problem)
+    return fit, Effort(found.iterations, found.gap), pinning
 
 
-@jax.jit
-@in_blocks(HEAVY_ROWS)
+def _in_data_units(working: Array, transform: Array) -> tuple[Array, Array]:
+    levels, slopes = jnp.split(working, [len(working) + 1 - len(transform)])
+    shared = transform[:, 1:] @ slopes
+    return shared[0] + transform[0, 0] * levels, shared[1:]
+
+
+@jax.custom_jvp
+def fit_composite(X: Array, y: Array, taus: Array, weights: Array) -> tuple[CompositeFit, Effort]:
+    return _fit(X, y, taus, weights)[:2]
+
+
+@fit_composite.defjvp
 @exact_products
+def _composite_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    X, y, taus, weights = primals
+    X_change, y_change, _, _ = tangents
+    fit, effort, pinning = _fit(*lax.stop_gradient(primals))
+    design = whiten(X, weights)
+    follow = partial(following, _common_slopes(design.matrix, len(taus)), pinning())
+
+    def moved(residuals: Array) -> tuple[Array, Array]:
+        return _in_data_units(follow(residuals), design.transform)
+
+    # These zeros give the fit its derivative, which the next order needs.
+    residuals = (y - X @ fit.coef)[None, :] - fit.intercept[:, None]
+    shifts = moved(residuals - lax.stop_gradient(residuals))
+    fit = fit._replace(intercept=fit.intercept + shifts[0], coef=fit.coef + shifts[1])
+    change = moved(jnp.broadcast_to(y_change - X_change @ fit.coef, residuals.shape))
+    still: Any = np.zeros((), jax.dtypes.float0)
+    return (fit, effort), (CompositeFit(*change, still, still), Effort(still, jnp.zeros_like(effort.gap)))
+
+
+@public(rows=HEAVY_ROWS, needs_counts=False)
 @documented
 def composite_qr(
     X: Float[ArrayLike, "n p"],
@@ -133,6 +175,7 @@ def composite_qr(
     {y}
     {taus}
     {weights}
+    {weight_type}
 
     Returns
     -------
@@ -142,8 +185,8 @@ def composite_qr(
 
     Notes
     -----
-    It works under ``jit`` and ``vmap``, and no argument is static. Its derivatives go through the solver's
-    iterations, in forward mode only: use ``jax.jvp`` or ``jax.jacfwd``, since ``jax.grad`` raises an error.
+    It works under ``jit``, ``vmap`` and ``grad``, and in forward mode. Like `qr`, it has the derivatives of
+    the current piece.
 
     References
     ----------

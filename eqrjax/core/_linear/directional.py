@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.robust import linearise_plain
 from eqrjax.core._inference.sample import Sample
-from eqrjax.core._linear.exact_qr import qr
-from eqrjax.core._numerics.design import as_floats
-from eqrjax.core._numerics.precision import exact_products
+from eqrjax.core._linear.exact_qr import fit_exact
+from eqrjax.core._numerics.design import as_floats, row_weights
 from eqrjax.core._numerics.subspace import complement_of_vector
 
 
@@ -61,8 +60,7 @@ def regressors(across: Any, X: Any, local: str | None) -> Any:
     return across if local == "constant" else xp.concat([across, X], axis=1)
 
 
-@jax.jit
-@exact_products
+@public(needs_counts=False)
 @documented
 def directional_qr(
     Y: Float[ArrayLike, "n k"],
@@ -86,6 +84,7 @@ def directional_qr(
     direction : (k,) array
         The direction u, which points away from the rows that are cut off. It is scaled to unit length.
     {weights}
+    {weight_type}
 
     Returns
     -------
@@ -110,10 +109,10 @@ def directional_qr(
     >>> print(f"{np.mean(Y @ fit.normal < fit.intercept):.1f} of the rows are cut off")
     0.2 of the rows are cut off
     """
-    Y, X, direction = as_floats(Y, jnp.asarray(Y)[:, :0] if X is None else X, direction)
+    Y, X, tau, direction = as_floats(Y, jnp.asarray(Y)[:, :0] if X is None else X, tau, direction)
     unit = direction / jnp.linalg.norm(direction)
     complement = complement_of_vector(unit)
-    fit = qr(regressors(Y @ complement, X, None), Y @ unit, tau, weights=weights)
+    fit = fit_exact(regressors(Y @ complement, X, None), Y @ unit, tau, row_weights(weights, Y))
     tilt, coef = jnp.split(fit.coef, [len(unit) - 1])
     return DirectionalFit(fit.intercept, unit - complement @ tilt, coef, fit.converged)
 

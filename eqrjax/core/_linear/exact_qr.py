@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.blocked_vmap import LIGHT_ROWS, in_blocks
+from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.robust import linearise_plain
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear import band, exact_solver
-from eqrjax.core._numerics.blocked_vmap import LIGHT_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights
-from eqrjax.core._numerics.precision import exact_products
 
 
 @documented
@@ -51,8 +49,18 @@ def fit_exact(X: Array, y: Array, tau: Array, weights: Array, intercept: bool = 
     return QRFit(estimates[0], estimates[1:], converged, iterations)
 
 
-@partial(jax.jit, static_argnames="intercept")
-@exact_products
+def _has_band(X: Array) -> bool:
+    """Whether a batch that shares X goes to the band's solver, which makes its own blocks."""
+    return band.pays(len(X), X.shape[1] + 1)
+
+
+def fit_in_blocks(X: Array, y: Array, tau: Array, weights: Array, intercept: bool) -> QRFit:
+    """Do as `fit_exact`, inside a large ``vmap``."""
+    fit: Any = in_blocks(LIGHT_ROWS, _has_band(X))(fit_exact)
+    return fit(X=X, y=y, tau=tau, weights=weights, intercept=intercept)
+
+
+@public("intercept", own_blocks=lambda given: _has_band(given["X"]), needs_counts=False)
 @documented
 def qr(
     X: Float[ArrayLike, "n p"],
@@ -76,6 +84,7 @@ def qr(
     {y}
     {tau}
     {weights}
+    {weight_type}
     {intercept}
 
     Returns
@@ -105,8 +114,7 @@ def qr(
     [1. 1. 1. 1.] True
     """
     X, y, tau = as_floats(X, y, tau)
-    fit = in_blocks(LIGHT_ROWS, only_over_X=band.pays(len(X), X.shape[1] + intercept))(fit_exact)
-    return fit(X, y, tau, row_weights(weights, y), intercept)
+    return fit_exact(X, y, tau, row_weights(weights, y), intercept)
 
 
 @linearise.register(QRFit)

@@ -10,9 +10,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from eqrjax.core._linear import band
-from eqrjax.core._linear.interior_point import counted_rows, dense, minimise_check_loss
+from eqrjax.core._linear.interior_point import counted_rows, dense, minimise_check_loss, plain
+from eqrjax.core._linear.piece import following, pinning_weights
 from eqrjax.core._numerics import batch_loop, linalg
-from eqrjax.core._numerics.design import gram, weighted_mean, whiten
+from eqrjax.core._numerics.design import weighted_mean, whiten
 from eqrjax.core._numerics.precision import exact_products
 
 # The band's code takes seconds to compile, which is not worth it for fewer rows than this in all the fits.
@@ -37,10 +38,11 @@ def on_all_rows(
     matrix, transform = whiten(X, weights, intercept)
     rows = counted_rows(matrix, y, weights)
     start = weighted_mean(matrix * y[:, None], weights)
-    found = minimise_check_loss(dense(rows.matrix.T), rows.y, tau, rows.counts, start)
+    problem = dense(rows.matrix.T), rows.y, tau, rows.counts
+    found = minimise_check_loss(*problem, start)
     estimates = transform @ found.coef
     converged = found.converged & jnp.isfinite(estimates).all() & (tau > 0) & (tau < 1)
-    pinning = found.pinning * rows.shrink**2 if pinned else None
+    pinning = pinning_weights(found, rows.shrink, lambda at: rows.matrix[at].T, *problem) if pinned else None
     return Solved(estimates, converged, found.iterations, found.gap, pinning)
 
 
@@ -91,10 +93,10 @@ def solve_one_of_many(X: Array, y: Array, tau: Array, weights: Array, intercept:
 
 @partial(jax.custom_jvp, nondiff_argnums=(4, 5))
 def _solve(X: Array, y: Array, tau: Array, weights: Array, intercept: bool, pinned: bool) -> Solved:
-    plain, quick = (partial(route, intercept=intercept, pinned=pinned) for route in (on_all_rows, _by_band))
+    slow, quick = (partial(route, intercept=intercept, pinned=pinned) for route in (on_all_rows, _by_band))
     if not band.pays(len(X), X.shape[1] + intercept):
-        return plain(X, y, tau, weights)
-    return batch_loop.by_size_of_batch(plain, quick, _LEAST_WORK / len(X))(X, y, tau, weights)
+        return slow(X, y, tau, weights)
+    return batch_loop.by_size_of_batch(slow, quick, _LEAST_WORK / len(X))(X, y, tau, weights)
 
 
 @_solve.defjvp
@@ -106,7 +108,8 @@ def _solve_jvp(intercept: bool, pinned: bool, primals: tuple, tangents: tuple) -
     found = _solve(X, y, tau, weights, intercept, True)
     matrix, transform = whiten(X, weights, intercept)
     moved = y_change - X_change @ found.estimates[1:]
-    change = transform @ linalg.solve(gram(matrix, found.pinning), (found.pinning * moved) @ matrix)
+    assert found.pinning is not None
+    change = transform @ following(plain(matrix), found.pinning, moved)
     found = found if pinned else found._replace(pinning=None)
     still: Any = np.zeros((), jax.dtypes.float0)
     return found, Solved(change, still, still, *jax.tree.map(jnp.zeros_like, found[3:]))

@@ -57,6 +57,11 @@ def dense(columns: Float[Array, "d n"]) -> Operator:
     )
 
 
+def plain(matrix: Float[Array, "n d"]) -> Operator:
+    """Do as `dense`, for a design that is used too few times to pay for a table of products."""
+    return Operator(lambda b: matrix @ b, lambda v: v @ matrix, lambda w: gram(matrix, w))
+
+
 class Effort(NamedTuple):
     """How an exact solver ended. ``gap`` is its duality gap, as a share of the objective."""
 
@@ -80,12 +85,17 @@ def counted_rows(matrix: Array, y: Array, weights: Array) -> CountedRows:
     blocking a step. A row of no weight becomes a vanishing share of another, so that it changes no step.
     """
     weights = weights / jnp.minimum(weights.max(), 1)
-    heaviest = jnp.argmax(weights)
+    # Taking the row by its index would gather a design that is sharded.
+    is_heaviest = jnp.arange(len(y)) == jnp.argmax(weights)
+    stand_in, its_y = (
+        jnp.where(is_heaviest[:, None], matrix, 0).sum(axis=0),
+        jnp.where(is_heaviest, y, 0).sum(),
+    )
     is_absent = weights == 0
     shrink = jnp.where(is_absent, 1, jnp.minimum(weights, 1))
     return CountedRows(
-        matrix=jnp.where(is_absent[:, None], matrix[heaviest][None, :], matrix) * shrink[:, None],
-        y=jnp.where(is_absent, y[heaviest], y) * shrink,
+        matrix=jnp.where(is_absent[:, None], stand_in[None, :], matrix) * shrink[:, None],
+        y=jnp.where(is_absent, its_y, y) * shrink,
         counts=jnp.where(
             is_absent, float(jnp.finfo(weights.dtype).eps) ** _VANISHING_DIGITS, jnp.maximum(weights, 1)
         ),
@@ -95,7 +105,7 @@ def counted_rows(matrix: Array, y: Array, weights: Array) -> CountedRows:
 
 class Solution(NamedTuple):
     coef: Array
-    pinning: Array  # weights under which least squares gives `coef`: all but zero off the fitted plane
+    pinning: Array  # for each count: huge on the fitted plane, and all but zero off it
     converged: Array
     iterations: Array
     gap: Array
@@ -268,7 +278,9 @@ def _solve_from(
     last = _iterate(design, scaled, tau, count, allowed_gap)
     iterations = previous.iterations + last.iterations
     coef = previous.coef + size * last.coef
-    return Solution(coef, _pinning(last), last.converged, iterations, _relative_gap(last, total)), size
+    return Solution(
+        coef, _pinning(last) / count, last.converged, iterations, _relative_gap(last, total)
+    ), size
 
 
 def minimise_check_loss(design: Operator, y: Array, tau: Array, count: Array, start: Array) -> Solution:

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
+from eqrjax.core._entry.public import public
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear import penalty as penalties
 from eqrjax.core._linear.interior_point import Effort
 from eqrjax.core._linear.penalised_choice import held_out_losses
-from eqrjax.core._linear.penalised_exact import Solution, solve_penalised
+from eqrjax.core._linear.penalised_piece import Solution, solve_penalised
 from eqrjax.core._linear.penalty import Penalty, Shape
 from eqrjax.core._numerics import arrays
-from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights, weighted_mean
 from eqrjax.core._numerics.folds import held_weights
 from eqrjax.core._numerics.loss import middle_and_deviation
 from eqrjax.core._numerics.optimise import without_derivative
-from eqrjax.core._numerics.precision import exact_products
 
 # A column whose sd is below this many units of rounding in its mean is constant.
 _ROUNDING = 16
@@ -95,7 +93,9 @@ def fit_penalised(
     sd = lax.stop_gradient(jnp.sqrt(share @ jnp.square(centered)))
     varies = _varies(center, sd)
     sd = jnp.where(varies, sd, 1)
-    matrix = jnp.concatenate([jnp.ones_like(y)[:, None], centered * (varies / sd)[None, :]], axis=1)
+    # A constant column is zero here, but has its derivative.
+    columns = (centered - jnp.where(varies[None, :], 0, lax.stop_gradient(centered))) / sd[None, :]
+    matrix = jnp.concatenate([jnp.ones_like(y)[:, None], columns], axis=1)
     shape = shape._replace(x_scale=shape.x_scale * sd, y_scale=shape.y_scale * deviation)
 
     def solve(last: Solution, _: None) -> tuple[Solution, None]:
@@ -124,42 +124,7 @@ def _standardised(X: Array, y: Array, weights: Array) -> tuple[tuple[Array, Arra
     return ((X - center) * varies / sd, (y - middle) / deviation, weights), sd, deviation
 
 
-@partial(jax.jit, static_argnames=("penalty", "keep", "standardize", "folds"))
-@in_blocks(HEAVY_ROWS)
-@exact_products
-def _penalized_qr(
-    X: Array,
-    y: Array,
-    tau: Array,
-    alpha: Any,
-    given: dict[str, Any],
-    *,
-    penalty: str,
-    keep: tuple[int, ...],
-    standardize: bool,
-    folds: int,
-) -> PenalizedFit | CrossValidatedFit:
-    """An ``alpha`` of None is chosen."""
-    X, y, tau = as_floats(X, y, tau)
-    weights = row_weights(given["weights"], y)
-    shape = penalties.shape_of(penalty, given["l1_ratio"], given["gamma"], keep, jnp.ones_like(X[0]), 1)
-    if alpha is None:
-        X, y, tau, weights, shape = without_derivative((X, y, tau, weights, shape))
-    with arrays.as_in_numpy():
-        working, sd, deviation = _standardised(X, y, weights)
-    stated = shape._replace(x_scale=1 / sd, y_scale=1 / deviation) if standardize else shape
-    if alpha is not None:
-        return fit_penalised(X, y, tau, weights, jnp.asarray(alpha, y.dtype), penalty, stated)[0]
-
-    held = held_weights(y, weights, given["key"], folds, given["held_out"])
-    shape = shape if standardize else shape._replace(x_scale=sd, y_scale=deviation)
-    with arrays.as_in_numpy():
-        grid, losses = held_out_losses(Sample.of(*working), tau, held, penalty, shape, keep)
-    best = grid[losses.argmin()]
-    fit, _ = fit_penalised(X, y, tau, weights, best, penalty, stated)
-    return CrossValidatedFit(fit.intercept, fit.coef, best, grid, losses * deviation, fit.converged)
-
-
+@public("penalty", "keep", "standardize", "folds", rows=HEAVY_ROWS, needs_counts=False)
 @documented
 def penalized_qr(
     X: Float[ArrayLike, "n p"],
@@ -203,6 +168,7 @@ def penalized_qr(
     keep : tuple of int
         The positions of columns that are not penalised.
     {weights}
+    {weight_type}
 
     Returns
     -------
@@ -239,7 +205,22 @@ def penalized_qr(
     is_auto = isinstance(alpha, str)
     if is_auto and alpha != "auto":
         raise ValueError(f'alpha must be a number or "auto", not {alpha!r}.')
-    given = {"weights": weights, "l1_ratio": l1_ratio, "gamma": gamma, "key": key, "held_out": held_out}
-    standardize = is_auto if standardize is None else bool(standardize)
-    static = {"penalty": penalty, "keep": keep, "standardize": standardize, "folds": folds}
-    return _penalized_qr(X, y, tau, None if is_auto else alpha, given, **static)
+    X, y, tau = as_floats(X, y, tau)
+    weights = row_weights(weights, y)
+    shape = penalties.shape_of(penalty, l1_ratio, gamma, keep, jnp.ones_like(X[0]), 1)
+    if is_auto:
+        X, y, tau, weights, shape = without_derivative((X, y, tau, weights, shape))
+    standardize = is_auto if standardize is None else standardize
+    with arrays.as_in_numpy():
+        working, sd, deviation = _standardised(X, y, weights)
+    stated = shape._replace(x_scale=1 / sd, y_scale=1 / deviation) if standardize else shape
+    if not is_auto:
+        return fit_penalised(X, y, tau, weights, jnp.asarray(alpha, y.dtype), penalty, stated)[0]
+
+    held = held_weights(y, weights, key, folds, held_out)
+    shape = shape if standardize else shape._replace(x_scale=sd, y_scale=deviation)
+    with arrays.as_in_numpy():
+        grid, losses = held_out_losses(Sample.of(*working), tau, held, penalty, shape, keep)
+    best = grid[losses.argmin()]
+    fit, _ = fit_penalised(X, y, tau, weights, best, penalty, stated)
+    return CrossValidatedFit(fit.intercept, fit.coef, best, grid, losses * deviation, fit.converged)

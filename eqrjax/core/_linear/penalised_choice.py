@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from eqrjax.core._inference.sample import Sample
-from eqrjax.core._linear.exact_qr import qr
+from eqrjax.core._linear.exact_qr import fit_exact
 from eqrjax.core._linear.penalised_path import Decomposed, solve_path
 from eqrjax.core._linear.penalty import Shape
 from eqrjax.core._linear.penalty_grid import GRID_POINTS, balanced_scores, default_grid
@@ -20,12 +20,17 @@ def held_out_losses(
     """Return the default grid of penalties, and the mean held-out loss at each. The data are standardised."""
     X, y, weights, *_ = sample
     centered = X - X.mean(axis=0)
-    values, vectors = linalg.right_singular(centered)
-    decomposed = Decomposed(centered @ vectors, vectors.T, jnp.square(values), jnp.ones_like(y))
+    if len(X) > X.shape[1] and jax.device_count() > 1:
+        # The singular value decomposition would gather rows that are sharded.
+        vectors = linalg.eigh(centered.T @ centered).vectors[:, ::-1]
+    else:
+        vectors = linalg.right_singular(centered).vectors
+    scores = centered @ vectors
+    decomposed = Decomposed(scores, vectors.T, jnp.square(scores).sum(axis=0), jnp.ones_like(y))
 
     kept, _ = split_columns(X.shape[1], keep)
     if keep:
-        start = qr(X[:, kept], y, tau, weights=weights)
+        start = fit_exact(X[:, kept], y, tau, weights)
         residual = (y - start.intercept - X[:, kept] @ start.coef)[None]
     else:
         residual = y - arrays.quantiles(y[None], weights, (tau,))[0]

@@ -5,14 +5,15 @@ sum of n + d kinks and a quadratic, and Mehrotra's method treats all the kinks a
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from eqrjax.core._linear.interior_point import Effort
-from eqrjax.core._linear.penalty import Penalty
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.design import gram
 from eqrjax.core._numerics.loss import check_loss
@@ -38,72 +39,92 @@ _FARTHEST = 1e3
 _ZERO_RATIO = 1e-3
 
 
-class Solution(NamedTuple):
+class Kinks(NamedTuple):
+    """A value for each row, and one for each coefficient. Joining them would gather sharded rows."""
+
+    rows: Float[Array, " n"]
     coef: Float[Array, " d"]
-    converged: Array
-    effort: Effort
 
 
-class _Problem(NamedTuple):
-    """Minimise Σ weights · ρ(kinks) + Σ squared · b²/2, where the kinks are y − matrix b and then −b."""
+def each(function: Callable[..., Any], *kinks: Any) -> Any:
+    """Apply a function to the rows' values, and to the coefficients'."""
+    return Kinks(*map(function, *kinks))
+
+
+def _total(weights: Kinks, values: Kinks) -> Array:
+    return weights.rows @ values.rows + weights.coef @ values.coef
+
+
+class Problem(NamedTuple):
+    """Minimise Σ weights · ρ(kinks) + Σ squared · b²/2 − pullᵀb, where the kinks are y − (matrix b, b)."""
 
     matrix: Float[Array, "n d"]
-    y: Float[Array, " n"]
-    weights: Float[Array, " n+d"]
-    tau: Float[Array, " n+d"]
+    y: Kinks
+    weights: Kinks
+    tau: Kinks
     squared: Float[Array, " d"]
+    pull: Float[Array, " d"]
 
-    def apply(self, coef: Array) -> Array:
-        return jnp.concatenate([self.matrix @ coef, coef])
+    def apply(self, coef: Array) -> Kinks:
+        return Kinks(self.matrix @ coef, coef)
 
-    def transpose(self, values: Array) -> Array:
-        return values[: len(self.y)] @ self.matrix + values[len(self.y) :]
+    def kinks(self, coef: Array) -> Kinks:
+        return each(jnp.subtract, self.y, self.apply(coef))
 
-    def kinks(self, coef: Array) -> Array:
-        return jnp.concatenate([self.y, jnp.zeros_like(coef)]) - self.apply(coef)
+    def descent(self, coef: Array, forces: Kinks) -> Array:
+        """Return the gradient, negated, if the kinks pull with these weighted duals."""
+        return forces.rows @ self.matrix + forces.coef - self.squared * coef + self.pull
 
 
-class _Point(NamedTuple):
-    """An iterate, or a step from one."""
+class Duals(NamedTuple):
+    """The state of some kinks, or a step from it."""
 
-    coef: Array
     above: Array  # tends to one where the kink is positive, and to zero where it is negative
     below: Array  # one less `above`, kept apart so that it too is accurate near zero
     positive: Array  # the kink is positive − negative
     negative: Array
 
-    def moved(self, step: "_Point", length: Array) -> "_Point":
-        return _Point(*(value + length * change for value, change in zip(self, step, strict=True)))
-
-    @property
     def products(self) -> Array:
         return self.above * self.negative + self.below * self.positive
 
-    @property
     def stiffness(self) -> Array:
         """How fast the dual moves with its kink: huge at a kink that the optimum sits on."""
-        softness = jnp.finfo(self.coef.dtype).eps ** _SOFTNESS_DIGITS
+        softness = jnp.finfo(self.above.dtype).eps ** _SOFTNESS_DIGITS
         return 1 / (self.positive / self.below + self.negative / self.above + softness)
+
+    def score(self, tau: Array) -> Array:
+        return tau * self.above - (1 - tau) * self.below
+
+
+class Point(NamedTuple):
+    """An iterate, or a step from one."""
+
+    coef: Array
+    duals: Any  # the `Duals` of the rows and of the coefficients, as `Kinks`
+
+    def moved(self, step: "Point", length: Array) -> "Point":
+        return jax.tree.map(lambda value, change: value + length * change, self, step)
+
+    def gap(self, problem: Problem) -> Array:
+        return _total(problem.weights, each(Duals.products, self.duals))
+
+    def imbalance(self, problem: Problem) -> Array:
+        scores = each(Duals.score, self.duals, problem.tau)
+        return problem.descent(self.coef, each(jnp.multiply, problem.weights, scores))
 
 
 class _State(NamedTuple):
-    point: _Point
-    best: _Point
+    point: Point
+    best: Point
     error: Array  # of the best
     iterations: Array | int
 
 
-def _imbalance(problem: _Problem, point: _Point) -> Array:
-    """Return the gradient that the dual implies, negated."""
-    dual = problem.tau * point.above - (1 - problem.tau) * point.below
-    return problem.transpose(problem.weights * dual) - problem.squared * point.coef
-
-
-def _newton_solver(problem: _Problem, point: _Point) -> Callable[[Array, Array], Array]:
+def newton_solver(problem: Problem, stiffness: Kinks) -> Callable[[Kinks, Array], Array]:
     """Return the function of (e, g) that solves (AᵀDA + Q) b = AᵀDe + g, in the smaller of n and d."""
     matrix = problem.matrix
     n, order = matrix.shape
-    on_rows, on_coef = jnp.split(problem.weights * point.stiffness, [n])
+    on_rows, on_coef = stiffness
     limits = jnp.finfo(matrix.dtype)
     proximal = limits.eps**_PROXIMAL_DIGITS * (on_rows @ jnp.square(matrix) + on_rows.max())
     diagonal = on_coef + problem.squared + proximal
@@ -111,7 +132,7 @@ def _newton_solver(problem: _Problem, point: _Point) -> Callable[[Array, Array],
     if order <= n:
         root = linalg.inverse_cholesky(gram(matrix, on_rows) + jnp.diag(diagonal))
         return lambda moves, pull: (
-            root.T @ (root @ ((on_rows * moves[:n]) @ matrix + on_coef * moves[n:] + pull))
+            root.T @ (root @ ((on_rows * moves.rows) @ matrix + on_coef * moves.coef + pull))
         )
 
     scaled = matrix * jnp.sqrt(on_rows)[:, None]
@@ -122,9 +143,9 @@ def _newton_solver(problem: _Problem, point: _Point) -> Callable[[Array, Array],
         alone = of_coef / diagonal
         return alone + (root.T @ (root @ (of_rows - scaled @ alone))) @ scaled / diagonal
 
-    def solve(moves: Array, pull: Array) -> Array:
-        of_rows = jnp.sqrt(on_rows) * moves[:n]
-        of_coef = on_coef * moves[n:] + pull
+    def solve(moves: Kinks, pull: Array) -> Array:
+        of_rows = jnp.sqrt(on_rows) * moves.rows
+        of_coef = on_coef * moves.coef + pull
 
         def refine(_: Array, coef: Array) -> Array:
             error = (of_rows - scaled @ coef) @ scaled + of_coef - diagonal * coef
@@ -135,54 +156,57 @@ def _newton_solver(problem: _Problem, point: _Point) -> Callable[[Array, Array],
     return solve
 
 
-def _longest_step(point: _Point, step: _Point) -> Array:
-    ratios = [jnp.max(-change / value) for value, change in zip(point[1:], step[1:], strict=True)]
-    return _FRACTION / jnp.maximum(jnp.stack(ratios).max(), _FRACTION)
+def _longest_step(point: Point, step: Point) -> Array:
+    def worst(duals: Duals, changes: Duals) -> Array:
+        return reduce(
+            jnp.maximum, (-change / value for value, change in zip(duals, changes, strict=True))
+        ).max()
+
+    return _FRACTION / jnp.maximum(jnp.maximum(*each(worst, point.duals, step.duals)), _FRACTION)
 
 
-def _advance(problem: _Problem, point: _Point) -> _Point:
-    solve = _newton_solver(problem, point)
-    imbalance = _imbalance(problem, point)
+def _dual_step(duals: Duals, move: Array, aims: tuple[Array, Array], weights: Array) -> Duals:
+    above, below, positive, negative = duals
+    rise = duals.stiffness() * move
+    changes = (aims[1] - positive * (below - rise)) / below, (aims[0] - negative * (above + rise)) / above
+    # A kink that does not count must not shorten the step.
+    return Duals(*(jnp.where(weights > 0, change, 0) for change in (rise, -rise, *changes)))
+
+
+def _advance(problem: Problem, point: Point) -> Point:
+    solve = newton_solver(problem, each(lambda w, duals: w * duals.stiffness(), problem.weights, point.duals))
+    imbalance = point.imbalance(problem)
     kinks = problem.kinks(point.coef)
-    _, above, below, positive, negative = point
 
-    def towards(aim_above: Array, aim_below: Array) -> _Point:
-        """Return Newton's step for above · negative = aim_above and below · positive = aim_below."""
-        moves = kinks + aim_above / above - aim_below / below
+    def towards(aims: Any) -> Point:
+        """Return Newton's step for which above · negative and below · positive meet a pair of aims."""
+        moves = each(lambda k, aim, at: k + aim[0] / at.above - aim[1] / at.below, kinks, aims, point.duals)
         coef = solve(moves, imbalance)
-        rise = point.stiffness * (moves - problem.apply(coef))
-        step = _Point(
-            coef=coef,
-            above=rise,
-            below=-rise,
-            positive=(aim_below - positive * (below - rise)) / below,
-            negative=(aim_above - negative * (above + rise)) / above,
-        )
-        # A kink that does not count must not shorten the step.
-        return _Point(coef, *(jnp.where(problem.weights > 0, change, 0) for change in step[1:]))
+        left = each(jnp.subtract, moves, problem.apply(coef))
+        return Point(coef, each(_dual_step, point.duals, left, aims, problem.weights))
 
-    zero = jnp.zeros_like(above)
-    trial = towards(zero, zero)
-    gap = problem.weights @ point.products
-    left = problem.weights @ point.moved(trial, _longest_step(point, trial)).products / gap
-    barrier = left**3 * gap / (2 * problem.weights.sum())
-    step = towards(barrier - trial.above * trial.negative, barrier - trial.below * trial.positive)
+    trial = towards([(0, 0)] * 2)
+    gap = point.gap(problem)
+    left = point.moved(trial, _longest_step(point, trial)).gap(problem) / gap
+    barrier = left**3 * gap / (2 * sum(each(jnp.sum, problem.weights)))
+    step = towards([(barrier - t.above * t.negative, barrier - t.below * t.positive) for t in trial.duals])
     return point.moved(step, _longest_step(point, step))
 
 
-def _error(problem: _Problem, point: _Point) -> Array:
+def _error(problem: Problem, point: Point) -> Array:
     """Return about how far the objective is above its minimum, as a share of itself."""
-    kinks = problem.kinks(point.coef)
-    loss = problem.weights @ check_loss(jnp.clip(kinks, -_FARTHEST, _FARTHEST), problem.tau)
+    kinks = each(lambda kinks: jnp.clip(kinks, -_FARTHEST, _FARTHEST), problem.kinks(point.coef))
+    loss = _total(problem.weights, each(check_loss, kinks, problem.tau))
     objective = loss + problem.squared @ jnp.square(point.coef) / 2 + _LEAST_OBJECTIVE
-    imbalance = jnp.abs(_imbalance(problem, point))
+    imbalance = jnp.abs(point.imbalance(problem))
     # Under a squared penalty, the imbalance could move a slope only so far.
     moves = jnp.fmin(jnp.abs(point.coef), imbalance / problem.squared)
-    return (problem.weights @ point.products + imbalance @ moves) / objective
+    return (point.gap(problem) + imbalance @ moves) / objective
 
 
-def _minimise(problem: _Problem) -> tuple[_Point, Array, Effort]:
-    eps = float(jnp.finfo(problem.y.dtype).eps)
+def minimise(problem: Problem, digits: float = _AIMED_DIGITS) -> tuple[Point, Array, Effort]:
+    """Return the best point, and whether it is good enough. It has no derivative."""
+    eps = float(jnp.finfo(problem.matrix.dtype).eps)
 
     def advance(state: _State) -> _State:
         point = _advance(problem, state.point)
@@ -193,45 +217,21 @@ def _minimise(problem: _Problem) -> tuple[_Point, Array, Effort]:
         return _State(point, best, jnp.where(is_better, error, state.error), state.iterations + 1)
 
     def unfinished(state: _State) -> Array:
-        gap = problem.weights @ state.point.products
+        gap = state.point.gap(problem)
         is_alive = jnp.isfinite(gap) & (gap > eps * _LEAST_OBJECTIVE)
-        return (state.error > eps**_AIMED_DIGITS) & is_alive & (state.iterations < _MOST_ITERATIONS)
+        return (state.error > eps**digits) & is_alive & (state.iterations < _MOST_ITERATIONS)
+
+    def start(kinks: Array, tau: Array) -> Duals:
+        return Duals(1 - tau, tau, jnp.maximum(kinks, 0) + 1, jnp.maximum(-kinks, 0) + 1)
 
     origin = jnp.zeros_like(problem.squared)
-    kinks = problem.kinks(origin)
-    first = _Point(
-        origin, 1 - problem.tau, problem.tau, jnp.maximum(kinks, 0) + 1, jnp.maximum(-kinks, 0) + 1
-    )
+    first = Point(origin, each(start, problem.y, problem.tau))
     last = lax.while_loop(unfinished, advance, _State(first, first, jnp.asarray(jnp.inf, origin.dtype), 0))
-    return (
-        last.best,
-        last.error <= eps**_ENOUGH_DIGITS,
-        Effort(jnp.asarray(last.iterations, jnp.int32), last.error),
-    )
+    effort = Effort(jnp.asarray(last.iterations, jnp.int32), last.error)
+    return last.best, last.error <= eps**_ENOUGH_DIGITS, effort
 
 
-def solve_penalised(matrix: Array, y: Array, tau: Array, share: Array, penalty: Penalty) -> Solution:
-    """Minimise Σ shareᵢ ρ(yᵢ − matrixᵢᵀb) + penalty(b), for a response and columns whose size is about one.
-
-    Zeros are exact. The derivatives are those of the piece on which the same rows and slopes stay at zero.
-    """
-    problem = _Problem(
-        matrix=matrix,
-        y=y,
-        weights=jnp.concatenate([share, 2 * penalty.absolute]),
-        tau=jnp.concatenate([jnp.full_like(y, tau), jnp.full_like(penalty.absolute, 0.5)]),
-        squared=penalty.squared,
-    )
-    constant = lax.stop_gradient(problem)
-    point, converged, effort = _minimise(constant)
-
-    def change(values: Array) -> Array:
-        """Return zeros that carry the derivative of these values."""
-        return values - lax.stop_gradient(values)
-
-    step = _newton_solver(constant, point)(
-        change(problem.kinks(point.coef)), change(_imbalance(problem, point))
-    )
-    inside = jnp.minimum(point.above, point.below)[len(y) :]
-    is_zero = (penalty.absolute > 0) & (jnp.abs(point.coef) < _ZERO_RATIO * inside)
-    return Solution(jnp.where(is_zero, 0, point.coef + step), converged, effort)
+def are_zero(problem: Problem, point: Point) -> Array:
+    """Return which coefficients the absolute penalty holds at zero."""
+    inside = jnp.minimum(point.duals.coef.above, point.duals.coef.below)
+    return (problem.weights.coef > 0) & (jnp.abs(point.coef) < _ZERO_RATIO * inside)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,13 +10,13 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
+from eqrjax.core._entry.public import public
 from eqrjax.core._linear.cleaned_response import cleaned_response
 from eqrjax.core._linear.components import partial_least_squares, partial_out, principal_axes
 from eqrjax.core._linear.shrunken import TIED_LEVELS, fit_shrunken, retained_shares
-from eqrjax.core._numerics.blocked_vmap import HEAVY_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, row_weights
 from eqrjax.core._numerics.loss import weighted_quantile
-from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.subspace import split_columns
 
 
@@ -47,9 +46,7 @@ class PLSFit(NamedTuple):
     converged: Bool[Array, ""]
 
 
-@partial(jax.jit, static_argnames=("dim", "shared", "keep"))
-@in_blocks(HEAVY_ROWS)
-@exact_products
+@public("dim", "shared", "keep", rows=HEAVY_ROWS)
 @documented
 def pls_qr(
     X: Float[ArrayLike, "n p"],
@@ -78,6 +75,7 @@ def pls_qr(
         an envelope and slopes of its own.
     {keep}
     {weights}
+    {weight_type}
 
     Returns
     -------

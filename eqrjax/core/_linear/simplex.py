@@ -35,6 +35,7 @@ class Optimum(NamedTuple):
     coef: Float[Array, " d"]
     signs: Float[Array, " m"]  # the dual: w · sign(residual), or for a row of the basis a value between ±w
     basis: Int[Array, " d"]
+    is_flat: Bool[Array, " d"]  # whether the plane can leave each of those rows at no cost
     found: Bool[Array, ""]  # there may be no minimum, if the pull is more than these rows can balance
     pivots: Int[Array, ""]
 
@@ -115,7 +116,7 @@ def _pivot(vertex: _Vertex, band: Band) -> _Vertex:
     return jax.tree.map(lambda new, old: jnp.where(moving, new, old), moved, vertex._replace(moving=moving))
 
 
-def _to_the_middle(vertex: _Vertex, band: Band, forces: Array) -> Array:
+def _to_the_middle(vertex: _Vertex, band: Band, forces: Array, is_flat: Array) -> Array:
     """Return the move from an optimal vertex to the middle of all optima, which is zero if there is one.
 
     For a median of an even number of rows, or of several such groups, that is the usual midpoint.
@@ -125,7 +126,6 @@ def _to_the_middle(vertex: _Vertex, band: Band, forces: Array) -> Array:
         nearest = _distances(vertex, band, direction @ band.columns, jnp.linalg.norm(direction)).min()
         return jnp.where(nearest < jnp.inf, nearest, 0)
 
-    is_flat = jnp.abs(forces) >= (1 - _digits(forces, _FLAT_DIGITS)) * vertex.basis_weights
     flat_edges = jnp.where(is_flat, jnp.sign(forces), 0)[:, None] * vertex.edges
     across = jax.vmap(room_along)(flat_edges) @ flat_edges
     return room_along(across) / 2 * across
@@ -155,11 +155,13 @@ def minimise(band: Band, jitter: Float[Array, " m"]) -> Optimum:
     last = lax.while_loop(unfinished, lambda vertex: _pivot(vertex, band), first)
     forces = _forces(last, band)
     is_balanced = jnp.abs(forces) <= (1 + 2 * _digits(forces, _FLAT_DIGITS)) * last.basis_weights
+    is_flat = jnp.abs(forces) >= (1 - _digits(forces, _FLAT_DIGITS)) * last.basis_weights
     in_basis = jnp.arange(len(residual))[:, None] == last.basis[None, :]
     return Optimum(
-        coef=band.residual[last.basis] @ last.edges + _to_the_middle(last, band, forces),
+        coef=band.residual[last.basis] @ last.edges + _to_the_middle(last, band, forces, is_flat),
         signs=last.signs - jnp.where(in_basis, forces[None, :], 0).sum(axis=1),
         basis=last.basis,
+        is_flat=is_flat,
         found=(is_balanced & (last.basis != _NO_ROW)).all(),
         pivots=last.pivots,
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +10,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqrjax.core._docstrings import documented
+from eqrjax.core._entry.public import public
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.bandwidth import Pilot, chosen_bandwidth, pilot_fit
 from eqrjax.core._numerics import linalg
 from eqrjax.core._numerics.arrays import AnyArray, namespace, stacked
-from eqrjax.core._numerics.blocked_vmap import LIGHT_ROWS, in_blocks
 from eqrjax.core._numerics.design import as_floats, column_products, gram, row_weights, whiten
 from eqrjax.core._numerics.loss import normal_pdf, smoothed_check_loss, smoothed_score, weighted_quantile
 from eqrjax.core._numerics.optimise import CLOSE_ENOUGH, implicit, rounding_of, tight_tolerance
-from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._numerics.trees import select
 
 _MOST_NEWTON_STEPS = 200
@@ -159,9 +157,19 @@ def solve_smoothed(
     return found._replace(coef=implicit(_loss, found.coef, data))
 
 
-@partial(jax.jit, static_argnames="intercept")
-@in_blocks(LIGHT_ROWS)
-@exact_products
+def fit_smoothed(
+    X: Array, y: Array, tau: Array, weights: Array, bandwidth: Any, intercept: bool
+) -> SmoothedFit:
+    """Do as `smoothed_qr`, for arrays of one floating type."""
+    design = whiten(X, weights, intercept)
+    pilot = pilot_fit(design.matrix, y, weights)
+    bandwidth = chosen_bandwidth(bandwidth, pilot, weights)
+    working = solve_smoothed(design.matrix, y, tau, weights, bandwidth, pilot)
+    coef = design.transform @ working.coef
+    return SmoothedFit(coef[0], coef[1:], bandwidth, working.converged & jnp.isfinite(coef).all())
+
+
+@public("intercept", needs_counts=lambda given: given.get("bandwidth") is None)
 @documented
 def smoothed_qr(
     X: Float[ArrayLike, "n p"],
@@ -183,6 +191,7 @@ def smoothed_qr(
     {y}
     {tau}
     {weights}
+    {weight_type}
     {bandwidth}
     {intercept}
 
@@ -208,13 +217,7 @@ def smoothed_qr(
     [1. 1. 1. 1.] True
     """
     X, y, tau = as_floats(X, y, tau)
-    weights = row_weights(weights, y)
-    design = whiten(X, weights, intercept)
-    pilot = pilot_fit(design.matrix, y, weights)
-    bandwidth = chosen_bandwidth(bandwidth, pilot, weights)
-    working = solve_smoothed(design.matrix, y, tau, weights, bandwidth, pilot)
-    coef = design.transform @ working.coef
-    return SmoothedFit(coef[0], coef[1:], bandwidth, working.converged & jnp.isfinite(coef).all())
+    return fit_smoothed(X, y, tau, row_weights(weights, y), bandwidth, intercept)
 
 
 def recentred(sample: Sample, levels: AnyArray, estimates: AnyArray) -> AnyArray:

@@ -54,17 +54,17 @@ def stacked(function: Callable[[Any], Any], count: int, like: AnyArray) -> Any:
     return lax.map(function, jnp.arange(count))
 
 
-def repeated(step: Callable[[Any, Any], Any], count: int, start: AnyArray) -> AnyArray:
+def repeated(step: Callable[[Any, Any], Any], count: int, start: Any) -> Any:
     """Apply ``step(index, value)`` this many times."""
-    if namespace(start) is np:
+    if namespace(jax.tree.leaves(start)[0]) is np:
         return functools.reduce(lambda value, index: step(index, value), range(count), start)
     return lax.fori_loop(0, count, step, start)
 
 
-def sums_by_code(values: AnyArray, codes: AnyArray) -> AnyArray:
-    """Add up the last axis by codes from 0. In JAX, where shapes are fixed, there is a sum for every row."""
+def sums_by_code(values: AnyArray, codes: AnyArray, slots: int | None = None) -> AnyArray:
+    """Add up the last axis by codes from 0. JAX needs a fixed shape: ``slots`` sums, or one a row."""
     if namespace(values) is jnp:
-        return jnp.zeros_like(values).at[..., codes].add(values)
+        return jnp.zeros((*values.shape[:-1], slots or len(codes)), values.dtype).at[..., codes].add(values)
     sums = [np.bincount(codes, row) for row in values.reshape(-1, len(codes))]
     return np.reshape(sums, (*values.shape[:-1], -1))
 
@@ -84,9 +84,11 @@ def _flipped(bits: jax.Array) -> jax.Array:
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
-def _bisected(values: jax.Array, weights: jax.Array, share: jax.Array) -> jax.Array:
-    """Find one quantile by halving its range. On a CPU that is several times as fast as XLA's sort."""
-    wanted = share * weights.sum()
+def _bisected(values: jax.Array, weights: jax.Array, wanted: jax.Array) -> jax.Array:
+    """Find the least value with the ``wanted`` weight at or below it, by halving the range.
+
+    On a CPU that is several times as fast as XLA's sort, and it needs no rows to move between devices.
+    """
     bounds = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
     keys = _flipped(values.view(bounds.dtype))
 
@@ -111,22 +113,37 @@ def _bisected(values: jax.Array, weights: jax.Array, share: jax.Array) -> jax.Ar
     return lax.while_loop(lambda ends: ends[0] < ends[1], halve, (values.min(), values.max()))[1]
 
 
+def at_ranks(values: AnyArray, weights: AnyArray, ranks: AnyArray) -> AnyArray:
+    """Return the least of (n,) values with each of these weights at or below it."""
+    if namespace(values) is np:
+        order = np.argsort(values)
+        return values[order[np.searchsorted(np.cumsum(weights[order]), ranks)]]
+    fixed, weights, ranks = lax.stop_gradient((values, weights.astype(values.dtype), ranks))
+    found = jax.vmap(_bisected, (None, None, 0))(fixed, weights, ranks)
+    # Each answer has the derivative of the rows that hold it.
+    holds = jnp.where(fixed[None, :] == found[:, None], weights[None, :], 0)
+    change = jnp.where(holds > 0, holds * (values - fixed)[None, :], 0).sum(axis=1)
+    return found + change / jnp.where(holds.any(axis=1), holds.sum(axis=1), 1)
+
+
 def quantiles(values: AnyArray, weights: AnyArray, shares: tuple[Any, ...]) -> AnyArray:
     """Return the least of each row of (K, n) values with these shares of the weight at or below it.
 
     The shares increase, the weights are (n,) or (K, n), and the answer is (shares, K, 1).
     """
     if namespace(values) is jnp:
-        of_rows = jax.vmap(_bisected, (0, 0 if weights.ndim == 2 else None, None))
-        return lax.map(lambda share: of_rows(values, weights, share), jnp.array(shares, values.dtype))[
-            ..., None
-        ]
+        axis = 0 if weights.ndim == 2 else None
+        of_rows, totals = jax.vmap(_bisected, (0, axis, axis)), weights.sum(axis=-1)
+        found = lax.map(
+            lambda share: of_rows(values, weights, share * totals), jnp.array(shares, values.dtype)
+        )
+        return found[..., None]
     if (weights == weights.flat[0]).all():
-        found = []
+        lasts = []
         for count in np.ceil(np.multiply(shares[::-1], values.shape[1])).astype(int):
             values = np.partition(values, count - 1, axis=1)[:, :count]
-            found.append(values[:, -1:].copy())
-        return np.stack(found[::-1])
+            lasts.append(values[:, -1:].copy())
+        return np.stack(lasts[::-1])
     order = np.argsort(values, axis=1)
     totals = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, axis=1), axis=1)
     ranks = np.stack([(totals < share * totals[:, -1:]).sum(axis=1) for share in shares])

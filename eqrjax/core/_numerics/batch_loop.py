@@ -21,6 +21,7 @@ _State = TypeVar("_State")
 
 # Saying that indexes are valid spares XLA a kernel to check them.
 _VALID: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_LONGEST_PACKED = 4096
 
 
 def is_one_cpu() -> bool:
@@ -29,20 +30,24 @@ def is_one_cpu() -> bool:
 
 
 def _packed(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
-    """Return a state as a vector of floats and one of integers, and the way back.
+    """Return a state as a vector of floats, one of integers and any long arrays; and the way back.
 
-    XLA compiles a gather and a scatter for each array that is kept for a batch.
+    XLA compiles a gather and a scatter for each array that is kept for a batch. A long one may be sharded,
+    and joining it to others would gather it.
     """
     leaves, tree = jax.tree.flatten(state)
-    is_float = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
-    floats, unravel_floats = ravel_pytree([v for v, flag in zip(leaves, is_float, strict=True) if flag])
-    others, unravel_others = ravel_pytree([v for v, flag in zip(leaves, is_float, strict=True) if not flag])
+    homes = [
+        2 + i if leaf.size > _LONGEST_PACKED else int(not jnp.issubdtype(leaf.dtype, jnp.floating))
+        for i, leaf in enumerate(leaves)
+    ]
+    groups = {home: [v for v, own in zip(leaves, homes, strict=True) if own == home] for home in homes}
+    vectors, unravels = zip(*map(ravel_pytree, groups.values()), strict=True)
 
     def unpack(vectors: list[Array]) -> Any:
-        floats, others = iter(unravel_floats(vectors[0])), iter(unravel_others(vectors[1]))
-        return jax.tree.unflatten(tree, [next(floats if flag else others) for flag in is_float])
+        parts = {home: iter(unravel(v)) for home, unravel, v in zip(groups, unravels, vectors, strict=True)}
+        return jax.tree.unflatten(tree, [next(parts[home]) for home in homes])
 
-    return [floats, others], unpack
+    return list(vectors), unpack
 
 
 def _while_loop(unfinished: Callable, advance: Callable, first: Any) -> Any:
@@ -116,10 +121,10 @@ def repeat(
         states = [v if batched else jnp.broadcast_to(v, (count, *v.shape)) for v, batched in pairs]
         # An exported batch may have no fixed size.
         if not isinstance(count, int) or count == 0:
-            return jax.vmap(alone, (0, _axes(is_batched[1])))(states, data), [True, True]
+            return jax.vmap(alone, (0, _axes(is_batched[1])))(states, data), [True] * len(state)
         run = partial(_in_blocks, packed_left, packed_step, block, is_batched[1])
         # A further vmap, as over data sets, takes these batches in turn.
-        return (sequential_vmap(run) if is_one_cpu() else run)(states, data), [True, True]
+        return (sequential_vmap(run) if is_one_cpu() else run)(states, data), [True] * len(state)
 
     return unpack(loop(vectors, data))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqrjax.core._numerics.arrays import AnyArray, namespace
+from eqrjax.core._numerics.loss import weighted_quantile
 
 
 def held_weights(y: Array, weights: Array, key: Any, folds: int, held_out: Any) -> Float[Array, "folds n"]:
@@ -35,7 +36,11 @@ def row_losses(X: AnyArray, y: AnyArray, levels: AnyArray, held: AnyArray, estim
     """
     xp = namespace(estimates)
     is_finite = xp.isfinite(estimates).all(axis=2, keepdims=True)
-    flat = xp.pad(xp.quantile(y, levels)[:, None], ((0, 0), (0, X.shape[1])))
+    if xp is jnp:
+        own = jax.vmap(weighted_quantile, (None, None, 0))(y.ravel(), jnp.ones(y.size, y.dtype), levels)
+    else:
+        own = xp.quantile(y, levels)
+    flat = xp.pad(own[:, None], ((0, 0), (0, X.shape[1])))
     total = 0
     for fold, fitted in zip(held, xp.where(is_finite, estimates, flat), strict=True):
         residual = y - fitted[:, :1] - fitted[:, 1:] @ X.T

@@ -20,6 +20,8 @@ from eqrjax.core._numerics.precision import exact_products
 _LARGEST_ELIMINATED = 12
 # Up to this order, unrolling the elimination also shortens compilation.
 _LARGEST_UNROLLED = 2
+# Rounding moves a correlation by less than this many units.
+_SHIFT_ROUNDING = 4
 
 
 class Spectrum(NamedTuple):
@@ -158,14 +160,30 @@ def _orthogonalise(matrix: Array) -> Array:
     return lax.fori_loop(0, len(index), project_out, first).transform.T
 
 
+def _by_repeated_cholesky(matrix: Array) -> Array:
+    """Each pass mends the rounding of the last, and a shift lets the first succeed (Fukaya et al., 2020)."""
+    shift = _SHIFT_ROUNDING * matrix.shape[1] * float(jnp.finfo(matrix.dtype).eps)
+
+    def refine(transform: Array, shift: Array) -> tuple[Array, None]:
+        columns = matrix @ transform
+        products = columns.T @ columns
+        return transform @ inverse_cholesky(products + shift * jnp.diag(jnp.diag(products))).T, None
+
+    first = jnp.diag(1 / jnp.abs(matrix).max(axis=0))
+    return lax.scan(refine, first, jnp.array([shift, 0, 0], matrix.dtype))[0]
+
+
 def whitener(matrix: Float[Array, "n d"]) -> Float[Array, "d d"]:
     """Return the upper triangular T for which A T is orthonormal, with no derivative.
 
     It comes from modified Gram–Schmidt or from Householder reflections, so the condition number of A is not
     squared. The first avoids LAPACK, whose threads spin after a call and can double a short fit's time.
+    The second would gather rows that are sharded, so several devices use Cholesky's method three times over.
     """
     if 0 < matrix.shape[1] <= _LARGEST_ELIMINATED:
         return _orthogonalise(lax.stop_gradient(matrix))
+    if jax.device_count() > 1:
+        return _by_repeated_cholesky(lax.stop_gradient(matrix))
 
     def invert(a: Array) -> Array:
         factor = jnp.linalg.qr(a, mode="r")

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from eqrjax.core._numerics.arrays import at_ranks
+
 
 def check_loss(residual: Float[ArrayLike, "..."], tau: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """Return the loss that a quantile minimises, for each residual.
@@ -64,11 +66,10 @@ def smoothed_check_loss(residual: Array, tau: Array, bandwidth: Array) -> Array:
 def weighted_quantile(values: Any, weights: Any, tau: Any) -> Any:
     """Return what ``np.quantile`` gives on repeated rows, at one level, for NumPy or JAX arrays."""
     xp = values.__array_namespace__()
-    order = xp.argsort(values)
-    ends = xp.cumsum(weights[order])
-    position = tau * (ends[-1] - 1)
-    ranks = xp.minimum(xp.floor(position) + xp.asarray([0.5, 1.5], dtype=values.dtype), ends[-1] - 0.5)
-    low, high = values[order[(ends[None, :] < ranks[:, None]).sum(axis=1)]]
+    total = weights.sum()
+    position = tau * (total - 1)
+    ranks = xp.minimum(xp.floor(position) + xp.asarray([0.5, 1.5], dtype=values.dtype), total - 0.5)
+    low, high = at_ranks(values, weights, ranks)
     return low + (position - xp.floor(position)) * (high - low)
 
 

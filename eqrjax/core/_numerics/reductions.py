@@ -37,6 +37,18 @@ def in_one_pass(largest: tuple[Array, ...] = (), sums: tuple[Array, ...] = ()) -
     return [lax.bitcast_convert_type(value, dtype) for value in found]
 
 
+def largest_at(values: Array, count: int) -> Array:
+    """Return where the ``count`` largest values are. They may be sharded, so each device offers its own."""
+    parts = math.gcd(len(values), jax.device_count())
+    each = len(values) // parts
+    if parts == 1 or each < count:
+        return lax.top_k(values, count)[1]
+    # XLA would gather the operand of ``top_k``, but not that of a sort.
+    places = jnp.arange(len(values), dtype=jnp.int32).reshape(parts, each)
+    negated, places = lax.sort_key_val(-values.reshape(parts, each), places)
+    return places[:, :count].ravel()[lax.top_k(-negated[:, :count].ravel(), count)[1]]
+
+
 def summed_in_chunks(sums: Callable[..., Any], *arrays: Array) -> Any:
     """Return ``sums(*arrays)``, a pytree of sums over the arrays' last axis to which zeros add nothing.
 

@@ -13,9 +13,9 @@ from eqrjax.core._inference.dependence import covariance
 from eqrjax.core._inference.robust import linearise_plain
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.bandwidth import chosen_bandwidth, pilot_fit
-from eqrjax.core._linear.exact_qr import qr
+from eqrjax.core._linear.exact_qr import fit_exact
 from eqrjax.core._linear.penalised import CrossValidatedFit, PenalizedFit
-from eqrjax.core._linear.smoothed import SmoothedFit, recentred, smoothed_qr
+from eqrjax.core._linear.smoothed import SmoothedFit, fit_smoothed, recentred
 from eqrjax.core._numerics.design import whiten
 from eqrjax.core._selection.distance import Yardstick
 
@@ -42,11 +42,10 @@ def unrestricted_fit(
 
     def at_level(k: Array) -> tuple[SmoothedFit, Array]:
         own = sample if shares is None else sample._replace(y=responses[k], weights=weights * shares[k])
-        options: dict[str, Any] = {"weights": own.weights, "intercept": sample.intercept}
-        fit = smoothed_qr(X, own.y, levels[k], bandwidth=bandwidth, **options)
+        fit = fit_smoothed(X, own.y, levels[k], own.weights, bandwidth, sample.intercept)
         if sample.intercept:
             return fit, recentred(own, levels[k, None], jnp.append(fit.intercept, fit.coef)[None])[0]
-        return fit, jnp.append(0, qr(X, own.y, levels[k], **options).coef)
+        return fit, jnp.append(0, fit_exact(X, own.y, levels[k], own.weights, False).coef)
 
     fits, unbiased = lax.map(at_level, jnp.arange(len(levels)))
     smoothed = jnp.column_stack([fits.intercept, fits.coef])
