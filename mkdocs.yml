@@ -60,6 +60,7 @@ nav:
       - tutorial-first-analysis.md
       - tutorial-envelope.md
       - tutorial-simulation.md
+      - tutorial-network.md
   - How to:
       - choosing.md
       - data-and-results.md
@@ -67,6 +68,7 @@ nav:
       - files.md
       - inference.md
       - prediction.md
+      - many.md
       - tables-and-plots.md
       - migrating.md
       - command-line.md

@@ -10,6 +10,7 @@ from.
   `reduced_rank_qr` and `composite_qr` to share what several levels have in common.
 - To predict, with any number of predictors: `auto_qr`, `pls_qr` and `penalized_qr`. `compare` ranks models.
 - For several responses: `directional_qr` and `tukey_median`.
+- For a fit to each of many responses, groups or windows: `fit_many`.
 
 `read_table` reads data, `table` sets fits side by side, and `load` reads a saved one. `eqrjax.core` has the
 estimators as pure JAX functions, `eqrjax.sklearn` as regressors, and `eqrjax.numpyro_models` as NumPyro
@@ -43,6 +44,7 @@ __all__ = [
     "ConvergenceWarning",
     "EqrjaxWarning",
     "InputError",
+    "ManyResult",
     "Prior",
     "RegressionResult",
     "Result",
@@ -50,6 +52,7 @@ __all__ = [
     "compare",
     "core",
     "datasets",
+    "fit_many",
     "load",
     "read_table",
     "study",

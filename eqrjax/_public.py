@@ -10,6 +10,8 @@ from eqrjax._models.compare import compare
 from eqrjax._models.directional.fit import tukey_median
 from eqrjax._models.directional.priors import SphericalPrior
 from eqrjax._models.load import load
+from eqrjax._models.many.fit import fit_many
+from eqrjax._models.many.result import ManyResult
 from eqrjax._models.table import DISTINCT
 from eqrjax._results.base import Result
 from eqrjax._results.regression import RegressionResult

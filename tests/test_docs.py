@@ -20,6 +20,8 @@ SLOW = (
     "envelope.md",
     "tutorial-envelope.md",
     "tutorial-simulation.md",
+    "tutorial-network.md",
+    "many.md",
 )
 
 

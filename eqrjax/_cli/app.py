@@ -26,6 +26,7 @@ _FLAGS = {
     'weight_type="sampling"': "--weight-type sampling",
     'weight_type="frequency"': "--weight-type frequency",
     "fit auto_qr, pls_qr or penalized_qr": "use --model auto, pls or penalized",
+    "overview() has all": "The report of --out has all",
     ".bootstrap()": "--bootstrap 500",
     'dtype="float64"': "--dtype float64",
 }
@@ -35,6 +36,7 @@ _LIST_FLAGS = (
     "--alpha",
     "--at",
     "--keep",
+    "--by",
     "--cluster",
     "--censor",
     "--models",

@@ -5,11 +5,13 @@ import os
 import sys
 import unicodedata
 from collections.abc import Container
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+import eqrjax as eq
 from eqrjax._cli import flags, interruption, output
 from eqrjax._cli.flags import Format, Reading, Signed, read
 from eqrjax._errors import InputError
@@ -74,6 +76,10 @@ def fit(
     *,
     model: Model = "qr",
     tau: Signed = None,
+    by: str | None = None,
+    window: int | None = None,
+    step: int = 1,
+    expanding: bool = False,
     dim: Signed = None,
     rank: Signed = None,
     shared: Annotated[bool | None, Parameter(negative="--no-shared")] = None,
@@ -121,6 +127,14 @@ def fit(
         The estimator.
     tau
         Levels, such as 0.1,0.5,0.9.
+    by
+        Columns, separated by commas, whose groups are each fitted apart.
+    window
+        Fit each run of this many consecutive rows, within any group.
+    step
+        How many rows each window ends after the last.
+    expanding
+        Begin every window at the first row.
     dim
         Envelope dimension: auto, one number, or one for each level.
     rank
@@ -195,6 +209,11 @@ def fit(
 
     function = MODELS[model].function
     accepted = inspect.signature(function).parameters
+    if by is not None or window is not None or step != 1 or expanding:
+        if bootstrap is not None or block is not None:
+            raise InputError("--bootstrap and --block are for a single fit. Drop them, or --by and --window.")
+        many: dict[str, Any] = {"by": flags.names(by), "window": window, "step": step, "expanding": expanding}
+        function = partial(eq.fit_many, model=model, **many)
     given: dict[str, Any] = {
         "dim": flags.size(dim, "--dim"),
         "rank": flags.size(rank, "--rank"),

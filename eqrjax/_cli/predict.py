@@ -90,6 +90,8 @@ def predict(
     from eqrjax._input import frames, options
 
     result = eq.load(fit / "fit.eqr" if fit.is_dir() else fit)
+    if isinstance(result, eq.ManyResult):
+        raise InputError(f"{fit} holds many fits, and predict takes one. Fit one group alone, without --by.")
     reading = reading or Reading()
     # Every row is one to predict, even if it holds the others' means.
     reading.last_line = reading.last_line or sys.maxsize

@@ -64,6 +64,8 @@ def _contours(fit: Any) -> str:
 
 def sections(fit: Any) -> list[Section]:
     """Return the report's parts, for a fit whose tau is a sequence."""
+    if isinstance(fit, eq.ManyResult):
+        return [Section("Fits", _table(fit.overview())), Section("Estimates", _table(fit.summary()))]
     parts = []
     diagnostics = _table(_diagnostics(fit))
     if isinstance(fit, eq.RegressionResult):
@@ -84,7 +86,7 @@ def sections(fit: Any) -> list[Section]:
 
 
 def page(fit: Any, parts: Sequence[Section], source: str, warnings: Sequence[str]) -> str:
-    title, *details = map(escape, map(printable, [*fit._heading(), *fit._unit_lines()]))
+    title, *details = map(escape, map(printable, fit._page().heading))
     body = [f"<h1>{title}</h1>", f"<p><code>{escape(source)}</code><br>{'<br>'.join(details)}</p>"]
     body += [f'<p class="warning">{escape(message)}</p>' for message in warnings]
     body += [f"<h2>{part.title}</h2>\n{part.html}" for part in parts]

@@ -11,16 +11,22 @@ _COUNT_DECIMALS = 9
 EXACT_REMEDY = 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
 
 
-def warn_if_extreme(levels: np.ndarray, count: float) -> None:
-    """Warn of the levels beyond which too few rows lie for any interval to hold."""
+def extreme_levels(levels: np.ndarray, count: float) -> str:
+    """Name any levels beyond which too few rows lie for an interval to hold."""
     beyond = (count * np.minimum(levels, 1 - levels)).round(_COUNT_DECIMALS)
     extreme = beyond < _FEWEST_BEYOND
-    if extreme.any():
-        warn(
-            f"At tau = {listed(levels[extreme])}, too few rows lie beyond the level for intervals to hold: "
-            f"about {beyond.min():.2g}, where {_FEWEST_BEYOND} are needed. "
-            "Intervals and tests there can be far too confident. Use a level nearer the middle, or more rows."
-        )
+    if not extreme.any():
+        return ""
+    return (
+        f"At tau = {listed(levels[extreme])}, too few rows lie beyond the level for intervals to hold: "
+        f"about {beyond.min():.2g}, where {_FEWEST_BEYOND} are needed. "
+        "Intervals and tests there can be far too confident. Use a level nearer the middle, or more rows."
+    )
+
+
+def warn_if_extreme(levels: np.ndarray, count: float) -> None:
+    if message := extreme_levels(levels, count):
+        warn(message)
 
 
 def warn_unless_converged(levels: np.ndarray, converged: np.ndarray, remedy: str) -> None:

@@ -51,7 +51,7 @@ def _codes(cluster: Any, data: Dataset) -> np.ndarray:
     return codes
 
 
-def _each_clustering(cluster: Any) -> list[Any]:
+def each_clustering(cluster: Any) -> list[Any]:
     if frames.is_frame(cluster):
         is_labelled = rows.labels_of(cluster) is not None
         frame = frames.as_pandas(cluster, "cluster")
@@ -110,7 +110,7 @@ def checked_dependence(data: Dataset, cluster: Any, block: Any, lags: Any = 0) -
         found = Dependence.of(block=options.whole(block, "block", 1, longest, " (a third of the rows)"))
     elif cluster is None:
         return data.dependence
-    elif 1 <= len(each := _each_clustering(cluster)) <= 2:
+    elif 1 <= len(each := each_clustering(cluster)) <= 2:
         found = Dependence.of(*(_codes(labels, data) for labels in each))
     else:
         raise InputError(f"cluster must be one set of labels or two, not {len(each)}.")
@@ -123,7 +123,7 @@ def unlabelled_rows(cluster: Any, frame: Any, n: int) -> np.ndarray:
     import pandas as pd
 
     found = np.zeros(n, bool)
-    for labels in _each_clustering(cluster):
+    for labels in each_clustering(cluster):
         if isinstance(labels, str):
             labels = None if frame is None else frame.get(labels)
         if getattr(labels, "shape", None) == (n,) or (isinstance(labels, list | tuple) and len(labels) == n):

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 
 from eqrjax._models.directional.result import DirectionalResult
+from eqrjax._models.many.result import ManyResult
 from eqrjax._results import saved
 from eqrjax._results.docstrings import documented
 from eqrjax._results.regression import RegressionResult
 
 
 @documented
-def load(path: str | os.PathLike) -> RegressionResult | DirectionalResult:
+def load(path: str | os.PathLike) -> RegressionResult | DirectionalResult | ManyResult:
     """Open a fit that its ``save`` method wrote, with this or any earlier release.
 
     No code in the file is run.

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import pandas as pd
 
-from experiments.benchmark import agreement, cases, censored, error_costs, measure, waiting
+from experiments.benchmark import agreement, cases, censored, error_costs, many, measure, waiting
 
 
 def _import_seconds(module: str) -> float:
@@ -90,8 +90,9 @@ def _jobs(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[dict
     suite, folder = arguments.suite, arguments.data
     if suite == "errors":
         return {name: partial(error_costs.rows, name) for name in error_costs.CASES}
-    if suite == "censored":
-        return {name: partial(censored.rows, name, arguments.without) for name in censored.CASES}
+    if suite in ("censored", "many"):
+        own: Any = censored if suite == "censored" else many
+        return {name: partial(own.rows, name, arguments.without) for name in own.CASES}
     if suite != "waiting":
         names = cases.suites(folder)[suite]
         return {name: partial(_rows, suite, name, arguments.without, folder) for name in names}
@@ -105,7 +106,10 @@ def _jobs(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[dict
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "suite", nargs="?", default="peers", choices=[*cases.suites(None), "censored", "errors", "waiting"]
+        "suite",
+        nargs="?",
+        default="peers",
+        choices=[*cases.suites(None), "censored", "many", "errors", "waiting"],
     )
     parser.add_argument("--only", nargs="+", default=[""], help="run the cases whose name holds any of these")
     parser.add_argument(

@@ -1,0 +1,243 @@
+"""Making many fits: together where the model allows, and otherwise one at a time by its fitting function.
+
+The batch only saves time. A member about which it has any doubt goes to the fitting function, which then
+says what is wrong.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eqrjax._errors import EqrjaxWarning, InputError
+from eqrjax._inference.diagnostics import extreme_levels
+from eqrjax._input import options
+from eqrjax._input.dataset import Dataset
+from eqrjax._models.many.data import Recipe
+from eqrjax._models.many.members import Members
+from eqrjax._results.saved import saved_as
+from eqrjax._run import batch, padding, progress
+from eqrjax._run.threads import one_blas_thread
+from eqrjax.core._inference.dependence import covariance
+from eqrjax.core._inference.robust import linearise_plain
+from eqrjax.core._inference.sample import Sample
+from eqrjax.core._linear.exact_qr import fit_exact
+from eqrjax.core._linear.smoothed import fit_smoothed
+from eqrjax.core._numerics import arrays
+from eqrjax.core._selection.unrestricted import robust_linearisation
+
+# The models that batch, and the options with which they do.
+_BATCHED = {"qr": set(), "smoothed": {"bandwidth"}}
+_COMMON = {"intercept", "dtype", "weight_type", "missing"}
+# Sizes are rounded up to powers of two. One gets a program of its own if that saves this many padded rows.
+_WORTH_A_PROGRAM = 50_000
+# A column is doubtful if less than this power of epsilon of its size is left, after regression on the others.
+_DOUBTFUL_DIGITS = 1 / 3
+# How many numbers a fit holds for each row at each level.
+_NUMBERS_A_ROW = 16
+
+
+@saved_as(
+    "many_found", **dict.fromkeys(["estimates", "errors", "dof"], "members K each"), converged="members K"
+)
+class Found(NamedTuple):
+    """The last axis holds the intercept and the slopes. A member that could not be fitted has NaN."""
+
+    estimates: np.ndarray
+    errors: np.ndarray
+    dof: np.ndarray
+    converged: np.ndarray
+    notes: dict[int, str]
+
+
+def _job(
+    shared: dict[str, Any], item: dict[str, Any], *, model: str, intercept: bool, sampled: bool
+) -> tuple:
+    """Fit one member to centred data. Return its estimates, their errors, and whether all is well."""
+    given = shared | item
+    X, y, weights, levels = (given[name] for name in ("X", "y", "weights", "levels"))
+    if sampled:
+        weights /= weights.max()
+        weights *= weights.sum() / jnp.square(weights).sum()
+    sample = Sample.of(X, y, weights, intercept)
+    if sampled:
+        sample = sample._replace(variance_weights=jnp.square(weights))
+
+    def at_level(tau: Array) -> Any:
+        if model == "qr":
+            return fit_exact(X, y, tau, weights, intercept)
+        return fit_smoothed(X, y, tau, weights, given.get("bandwidth"), intercept)
+
+    fits = jax.lax.map(at_level, levels)
+    estimates = jnp.column_stack([fits.intercept, fits.coef])
+    with arrays.as_in_numpy():
+        if model == "qr":
+            linearised = linearise_plain(sample, levels, estimates)
+        else:
+            linearised = robust_linearisation(fits, sample, levels)
+        found = covariance(linearised, sample)
+        factor = found.factor.at[:, 0].add(-given["center"] @ found.factor[:, 1:])
+        errors = found._replace(factor=factor).errors()
+        size = jnp.sqrt(weights @ jnp.square(X))
+        inflation = jnp.abs(jnp.diag(linearised.transform[1:, intercept:])) * size
+    is_clear = (inflation * arrays.epsilon(y) ** _DOUBTFUL_DIGITS < 1).all()
+    return estimates, errors, weights.sum(), is_clear & fits.converged.all() & jnp.isfinite(errors).all()
+
+
+class _Blocks:
+    """Stands among a job's items for some members' rows, which are gathered only a block at a time."""
+
+    def __init__(self, rows: "_Rows", chosen: np.ndarray, size: int, names: tuple[str, ...]) -> None:
+        self.rows, self.chosen, self.size, self.names = rows, chosen, size, names
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def __getitem__(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        return self.rows.of(self.chosen[places], self.size, self.names)
+
+
+class _Rows:
+    """The data in the members' order, centred, and with weights of zero where a response is missing."""
+
+    def __init__(self, data: Dataset, members: Members, weights: np.ndarray, dtype: str) -> None:
+        self.members, self.dtype = members, dtype
+        self.x_center = data.X.mean(axis=0) * data.intercept
+        self.X = (data.X[members.order] - self.x_center).astype(dtype)
+        self.weights = weights[members.order].astype(dtype)
+        self.y = np.ascontiguousarray(data.y.T[:, members.order])
+        # Any number amid a response keeps its digits, so a few rows settle it. NaN sorts last.
+        few = np.sort(self.y[:, :: max(1, len(data.y) // 32)], axis=1)
+        middle = few[np.arange(len(few)), (~np.isnan(few)).sum(axis=1) // 2]
+        self.y_center = np.nan_to_num(middle) * data.intercept
+
+    def of(self, chosen: np.ndarray, size: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        first, last, response = (values[chosen, None] for values in self.members[1:4])
+        wanted = first + np.arange(size)
+        index = np.minimum(wanted, last - 1)
+        y = (self.y.take(response * self.y.shape[1] + index) - self.y_center[response]).astype(self.dtype)
+        is_missing = np.isnan(y)
+        makers = {
+            "X": lambda: self.X.take(index, axis=0),
+            "y": lambda: np.where(is_missing, 0, y),
+            "weights": lambda: np.where(is_missing | (wanted >= last), 0, self.weights[index]),
+        }
+        return {name: makers[name]() for name in names}
+
+
+def _by_size(sizes: np.ndarray) -> list[np.ndarray]:
+    """Return the places of the sizes that are padded alike."""
+    powers = np.ceil(np.log2(sizes))
+    for power in np.unique(powers)[:-1]:
+        larger = powers[powers > power].min()
+        if (powers == power).sum() * (2**larger - 2**power) < _WORTH_A_PROGRAM:
+            powers[powers == power] = larger
+    return [np.flatnonzero(powers == power) for power in np.unique(powers)]
+
+
+@one_blas_thread()
+def _fit_together(data: Dataset, members: Members, recipe: Recipe, levels: np.ndarray, found: Found) -> None:
+    """Fill in the members that the batch fits without doubt."""
+    given, (n, p) = recipe.options, data.X.shape
+    weights = recipe.per_row.get("weights", np.ones(n))
+    is_seen = ~np.isnan(data.y)
+    counted = members.totals(is_seen & (weights > 0)[:, None])
+    rows = _Rows(data, members, weights, options.floating_type(given.get("dtype", "float64")))
+    shared = {
+        "levels": levels,
+        "center": rows.x_center,
+        "bandwidth": options.bandwidth(given.get("bandwidth")),
+    }
+    shared = {name: np.asarray(value, rows.dtype) for name, value in shared.items() if value is not None}
+    static: dict[str, Any] = {
+        "model": recipe.model,
+        "intercept": data.intercept,
+        "sampled": given.get("weight_type") == "sampling",
+    }
+
+    sizes = members.last - members.first
+    (enough,) = np.nonzero(counted > data.order)
+    # Responses that have all the rows share their design, and those with no gaps their weights too.
+    own = np.where(sizes < n, 3, np.where(members.totals(is_seen) < n, 2, 1))
+    jobs = []
+    for count in np.unique(own[enough]):
+        alike = enough[own[enough] == count]
+        names, others = ("y", "weights", "X")[:count], ("y", "weights", "X")[count:]
+        for places in _by_size(sizes[alike]):
+            chosen, size = alike[places], padding.padded_size(int(sizes[alike[places]].max()))
+            common = shared | {name: values[0] for name, values in rows.of(chosen[:1], size, others).items()}
+            numbers = size * (_NUMBERS_A_ROW * len(levels) // 4 + (count > 1) * (p + 2) * (p + 5) // 2)
+            jobs.append((common, _Blocks(rows, chosen, size, names), batch.NUMBER_BYTES * numbers))
+
+    with batch.precision(rows.dtype):
+        # Asking for every program first lets them compile side by side.
+        for common, items, item_bytes in jobs:
+            batch.block_program(_job, common, items, item_bytes=item_bytes, **static)
+        for common, items, item_bytes in jobs:
+            parts = batch.map_batch(_job, common, items, item_bytes=item_bytes, label="fitting", **static)
+            is_sound = parts[3] & (parts[2] > data.order)
+            estimates, errors, totals = (values[is_sound].astype(float) for values in parts[:3])
+            done = items.chosen[is_sound]
+            estimates[..., 0] += (
+                rows.y_center[members.response[done], None] - estimates[..., 1:] @ rows.x_center
+            )
+            found.estimates[done], found.errors[done], found.converged[done] = estimates, errors, True
+            found.dof[done] = totals[:, None, None] - data.order
+            notes = {total: extreme_levels(levels, total) for total in np.unique(totals)}
+            found.notes.update(
+                {int(m): notes[total] for m, total in zip(done, totals, strict=True) if notes[total]}
+            )
+
+
+def _fit_alone(
+    data: Dataset, members: Members, recipe: Recipe, levels: np.ndarray, found: Found, member: int
+) -> None:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EqrjaxWarning)
+        try:
+            fit = recipe.fit(data, members, member, levels)
+            found.estimates[member], found.converged[member] = (
+                fit._for_all_levels(fit._estimates),
+                fit.converged,
+            )
+            if fit._has_intervals:
+                uncertainty = fit._uncertainty(None)
+                found.errors[member] = fit._for_all_levels(uncertainty.errors())
+                found.dof[member] = fit._for_all_levels(uncertainty.dof)
+            said = [] if fit._has_intervals else ["It has too few rows for standard errors."]
+        except InputError as error:
+            said = [str(error)]
+    said += [str(each.message) for each in caught if issubclass(each.category, EqrjaxWarning)]
+    if said:
+        found.notes[member] = " ".join(dict.fromkeys(said))
+
+
+def is_batched(recipe: Recipe) -> bool:
+    if recipe.model not in _BATCHED or recipe.clusters:
+        return False
+    given = {
+        name: value
+        for name, value in recipe.options.items()
+        if (name, value) not in (("lags", 0), ("se", "robust"))
+    }
+    return given.keys() <= _COMMON | _BATCHED[recipe.model]
+
+
+def fit_members(data: Dataset, members: Members, recipe: Recipe, levels: np.ndarray) -> Found:
+    shape = len(members.first), len(levels), 1 + len(data.names)
+    options.fits_in_memory(
+        3 * np.prod(shape, dtype=float), f"Keeping {shape[0]:,} fits", "Make fewer at a time."
+    )
+    estimates, errors, dof = np.full((3, *shape), np.nan)
+    found = Found(estimates, errors, dof, np.zeros(shape[:2], bool), {})
+    if is_batched(recipe):
+        _fit_together(data, members, recipe, levels, found)
+    left = np.flatnonzero(~found.converged.all(axis=1)).tolist()
+    with progress.bar("fitting", len(left)) as show:
+        for member in left:
+            _fit_alone(data, members, recipe, levels, found, member)
+            show(1)
+    return found
