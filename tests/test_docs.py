@@ -22,6 +22,7 @@ SLOW = (
     "tutorial-simulation.md",
     "tutorial-network.md",
     "many.md",
+    "censoring.md",
 )
 
 

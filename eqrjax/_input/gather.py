@@ -147,7 +147,7 @@ def gather(
     if not multiple and len(y.names) != 1:
         raise InputError(
             f"y must be one column, but has {len(y.names)}. "
-            "For a fit to each use fit_many, and for their joint quantiles directional_qr."
+            "For their joint quantiles use directional_qr, and for a fit to each, fit_many."
         )
     weights = per_row.get("weights")
     size_check(wide)(*X.values.shape)

@@ -55,7 +55,8 @@ def with_errors(function, **dependence):
         fit = function(X, y, tau, **options)
         shared = {name: options[name] for name in options.keys() & {"weights", "weight_type"}}
         given = {name: value(len(y)) if callable(value) else value for name, value in dependence.items()}
-        return fit._replace(coef=core.inference(fit, X, y, tau, **shared, **given).se[..., 1:])
+        errors = core.inference(fit, X, y, tau, **shared, **given).se[..., 1:]
+        return fit._replace(coef=errors, converged=fit.converged & jnp.isfinite(errors).all())
 
     return call
 
@@ -110,9 +111,9 @@ def objectives(X, y, tau, **w):
 
 def predicted(X, y, tau, **w):
     fit = core.smoothed_qr(X, y, tau, **w)
-    return Value(
-        core.check_loss(core.predict(fit, jnp.eye(2, X.shape[1], dtype=X.dtype)), tau), fit.converged
-    )
+    fit = fit._replace(intercept=jnp.nan_to_num(fit.intercept), coef=jnp.nan_to_num(fit.coef))
+    losses = core.check_loss(core.predict(fit, jnp.eye(2, X.shape[1], dtype=X.dtype)), tau)
+    return Value(jnp.where(fit.converged, losses, jnp.nan), fit.converged)
 
 
 def penalised(penalty):
@@ -138,7 +139,7 @@ DIFFERENTIABLE = {
     "reduced_rank_qr, density_gmm": at_taus(core.reduced_rank_qr, rank=2, method="density_gmm"),
     "objectives": at_tau(objectives),
     "predict": at_tau(predicted),
-    "bootstrap": keyed(core.bootstrap, replicates=3),
+    "bootstrap, blocks": keyed(core.bootstrap, replicates=3, block=2),
 }
 # The answers of these depend on the rows' positions, through random numbers or their order in time.
 BY_POSITION = {
@@ -151,13 +152,16 @@ BY_POSITION = {
     },
     "kernel": at_tau(sweep),
     "inference, lags": at_taus(with_errors(core.reduced_rank_qr, lags=2), rank=1),
-    "bootstrap": DIFFERENTIABLE["bootstrap"],
+    "bootstrap": keyed(core.bootstrap, replicates=3),
+    "bootstrap, blocks": DIFFERENTIABLE["bootstrap, blocks"],
 }
 FUNCTIONS = (
     DIFFERENTIABLE
     | BY_POSITION
     | {
-        "reduced_rank_qr, auto": at_taus(core.reduced_rank_qr, rank="auto"),
+        "reduced_rank_qr, auto": lambda X, y, shift=0.0, **w: core.reduced_rank_qr(
+            X, y, taus_of(y, shift + 0 * jnp.nanmin(y)), rank="auto", **w
+        ),
         "reduced_rank_qr, check_loss": at_taus(core.reduced_rank_qr, rank=1, method="check_loss"),
         "envelope_inference": at_tau(envelope_test),
         "envelope_qr, censored": at_tau(on_rows(core.envelope_qr, dim=2), 0.57),

@@ -85,7 +85,7 @@ def largest_message(compiled):
 def analysis(name, X, y, weights, cluster):
     options = {"alpha": 0.01, "standardize": True} if name == "penalized_qr" else {}
     fit = getattr(core, name)(X, y, 0.703, weights=weights, **options)
-    kinds = [{}, {"cluster": cluster, "clusters": 50}, {"lags": 2}] if name == "qr" else [{}]
+    kinds = [{}, {"cluster": cluster, "cluster_count": 50}, {"lags": 2}] if name == "qr" else [{}]
     return fit.converged, fit.coef, [core.inference(fit, X, y, 0.703, weights, **kind).se for kind in kinds]
 
 

@@ -37,7 +37,9 @@ def drawn_weights(monkeypatch):
 
     def drawn(*arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(module, "qr", lambda *_, weights, intercept: core.QRFit(0.0, weights, True, 0))
+            patch.setattr(
+                module, "fit_in_blocks", lambda X, y, tau, weights, _: core.QRFit(0.0, weights, True, 0)
+            )
             return np.asarray(core.bootstrap.__wrapped__(*arguments, **options).coef, float)
 
     return drawn

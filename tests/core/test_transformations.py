@@ -15,9 +15,22 @@ from tests.core.on_devices import on_four_devices
 from tests.support import finite_differences, has_only_exact_products, simulate
 
 QUICK = ("qr", "bayes_qr, hmc", "reduced_rank_qr, gmm")
+ONE_OF_EACH = (
+    *QUICK,
+    *(
+        "smoothed_qr",
+        "composite_qr",
+        "directional_qr",
+        "pls_qr",
+        "penalized_qr, lasso",
+        "censored_qr, events",
+    ),
+    *("envelope_inference", "bayes_envelope_qr, collapsed", "inference, clusters", "posterior_mode"),
+)
 PIECEWISE = ("qr", "penalized_qr, lasso", "penalized_qr, ridge", "composite_qr")
 # The scale of the weights means nothing to these, or they have no status in which to object to it.
-SCALE_FREE = ("qr", "composite_qr", "directional_qr", "penalized_qr", "objectives")
+SCALE_FREE = {"qr", "composite_qr", "directional_qr", "bootstrap, blocks", "objectives"}
+SCALE_FREE |= {name for name in DIFFERENTIABLE if name.startswith("penalized_qr")}
 
 
 def test_the_table_calls_every_function():
@@ -103,8 +116,11 @@ def test_float32_finds_the_piece_that_float64_does(x64, name, count, n):
 def test_a_ridge_fit_has_a_derivative_in_a_weight_of_zero(x64):
     X, y = simulate()
     first = np.eye(len(y))[0]
-    run = jax.jit(jax.value_and_grad(lambda w: total(FUNCTIONS["penalized_qr, ridge"](X, y, weights=w))))
+    run = jax.jit(
+        jax.value_and_grad(lambda w: total(core.penalized_qr(X, y, 0.7, 5.0, penalty="ridge", weights=w)))
+    )
     expected = (run(1 - first + 1e-4 * first)[0] - run(1 - first)[0]) / 1e-4
+    assert abs(expected) > 1e-4
     assert run(1 - first)[1][0] == pytest.approx(float(expected), rel=0.01, abs=0)
 
 
@@ -123,7 +139,7 @@ def test_weights_leave_rows_out_and_must_make_sense(x64, name):
         assert np.isnan(bad.coef).all()
         assert not np.any(bad.converged)
     shares = run(X, y, counts / counts.sum())
-    if name.split(",")[0] not in SCALE_FREE:
+    if name not in SCALE_FREE:
         assert not np.any(shares.converged)
     elif name != "objectives":
         np.testing.assert_allclose(shares.coef, found.coef, atol=1e-5)
@@ -148,7 +164,7 @@ def test_a_gradient_asks_for_full_precision(x64, name):
     assert has_only_exact_products(gradient.lower(*simulate()).as_text())
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", slow_except(ONE_OF_EACH))
 def test_lowers_for_cuda_in_float32_with_batched_linear_algebra(x64, name):
     arguments = jax.ShapeDtypeStruct((37, 60, 14), np.float32), jax.ShapeDtypeStruct((37, 60), np.float32)
     with jax.numpy_rank_promotion("raise"):

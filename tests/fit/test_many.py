@@ -92,7 +92,7 @@ def test_a_missing_response_is_dropped_from_its_own_fit_only(only_batches):
     np.testing.assert_allclose(fits.conf_int(0.8)[1], fits[1].conf_int(0.8))
 
 
-@pytest.mark.parametrize("expanding", [False, True])
+@pytest.mark.parametrize("expanding", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_windows_count_dropped_rows_and_have_their_last_rows_label(expanding):
     data = panel()[:64].set_axis(pd.date_range("2020-01-01", periods=64, tz="Europe/Paris"))
     data.loc[data.index[20], "x"] = np.nan

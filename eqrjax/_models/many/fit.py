@@ -58,8 +58,9 @@ def fit_many(
     expanding : bool
         Whether every window begins at the first row. Then ``window`` is the length of the first.
     model : str
-        The estimator, named as in `eqrjax.compare`. ``"qr"`` and ``"smoothed"`` are fitted in batches, which
-        is many times as fast as a loop. The others, and any with ``cluster`` or ``lags``, go one at a time.
+        The estimator. ``"qr"`` and ``"smoothed"`` are fitted in batches, which is many times as fast as a
+        loop. The others, such as ``"envelope"``, ``"lasso"`` or ``"bayes"``, go one at a time, and so does
+        any with ``cluster`` or ``lags``.
     **options
         What else the model's fitting function takes, such as ``weights`` or ``missing``.
 

@@ -56,7 +56,7 @@ class Inference(NamedTuple):
     upper: Float[Array, "... terms"]
 
 
-def _dependence(cluster: Any, clusters: int | None, lags: int, n: int) -> Dependence | None:
+def _dependence(cluster: Any, count: int | None, lags: int, n: int) -> Dependence | None:
     if not isinstance(lags, Integral) or not 0 <= lags < max(n // 3, 1):
         raise ValueError(f"lags must be a whole number from 0 and below a third of the {n} rows, not {lags}.")
     if cluster is None:
@@ -66,9 +66,9 @@ def _dependence(cluster: Any, clusters: int | None, lags: int, n: int) -> Depend
     if cluster.shape not in ((n,), (n, 2)):
         raise ValueError(f"cluster must hold one or two codes for each of the {n} rows, not {cluster.shape}.")
     columns = cluster.reshape(n, -1).T
-    if clusters is None:
+    if count is None:
         return Dependence.of(*map(numbered, columns))
-    return Dependence.of(*columns.astype(jnp.int32))._replace(slots=clusters)
+    return Dependence.of(*columns.astype(jnp.int32))._replace(slots=count)
 
 
 def _codes(cluster: Any) -> Array:
@@ -99,7 +99,7 @@ def _check_options(fit: Any, options: dict[str, Any]) -> None:
         )
 
 
-@public("clusters", "lags", "intercept", "static", rows=_BLOCK_ROWS, one_level=False)
+@public("cluster_count", "lags", "intercept", "static", rows=_BLOCK_ROWS, one_level=False)
 def _inference(
     X: Array,
     Y: Array,
@@ -108,7 +108,7 @@ def _inference(
     fit: Any,
     given: dict[str, Any],
     *,
-    clusters: int | None,
+    cluster_count: int | None,
     lags: int,
     weight_type: str,
     intercept: bool,
@@ -120,13 +120,13 @@ def _inference(
         if weight_type == "sampling":
             sample = sample._replace(variance_weights=jnp.square(sample.weights))
         linearised = linearise(fit, sample, jnp.atleast_1d(tau), **given["options"], **dict(static))
-        found = covariance(linearised, sample, _dependence(given["cluster"], clusters, lags, len(y)))
+        found = covariance(linearised, sample, _dependence(given["cluster"], cluster_count, lags, len(y)))
         errors = found.errors()
         dof = jnp.minimum(found.dof, sample.weights.sum() - linearised.transform.shape[1])
         half = errors * critical_value(dof, given["level"])
         whole = Inference(errors, found.within(), linearised.estimates - half, linearised.estimates + half)
-    if clusters is not None and (codes := given["cluster"]) is not None:
-        whole = failed_unless(((codes >= 0) & (codes < clusters)).all(), whole)
+    if cluster_count is not None and (codes := given["cluster"]) is not None:
+        whole = failed_unless(((codes >= 0) & (codes < cluster_count)).all(), whole)
     return jax.tree.map(lambda values: values.reshape(tau.shape + values.shape[1:]), whole)
 
 
@@ -143,7 +143,7 @@ def inference(
     *,
     weight_type: str = "frequency",
     intercept: bool = True,
-    clusters: int | None = None,
+    cluster_count: int | None = None,
     **options: ArrayLike | str | tuple | None,
 ) -> Inference:
     """Return the standard errors and confidence intervals of a fit.
@@ -175,8 +175,8 @@ def inference(
     {weight_type}
     intercept : bool
         Pass False if the fit was made with ``intercept=False``.
-    clusters : int, optional
-        A promise that the codes lie from 0 to ``clusters`` − 1; if not, the errors are NaN. It saves sorting
+    cluster_count : int, optional
+        A promise that the codes lie from 0 up to below this; if not, the errors are NaN. It saves sorting
         them, which would gather rows that are sharded. It is static.
     **options
         What else the fit was given. A directional fit needs its ``direction``, and an envelope any ``keep``.
@@ -225,7 +225,12 @@ def inference(
     static = {name: value for name, value in others.items() if isinstance(value, str | int | tuple)}
     traced = fits | {name: jnp.asarray(value) for name, value in others.items() if name not in static}
     given = {"cluster": cluster, "level": level, "options": traced}
-    settings = {"clusters": clusters, "lags": lags, "weight_type": weight_type, "intercept": intercept}
+    settings = {
+        "cluster_count": cluster_count,
+        "lags": lags,
+        "weight_type": weight_type,
+        "intercept": intercept,
+    }
     return _inference(
         X,
         y[:, None] if y.ndim == 1 else y,

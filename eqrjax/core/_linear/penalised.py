@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -124,7 +124,11 @@ def _standardised(X: Array, y: Array, weights: Array) -> tuple[tuple[Array, Arra
     return ((X - center) * varies / sd, (y - middle) / deviation, weights), sd, deviation
 
 
-@public("penalty", "keep", "standardize", "folds", rows=HEAVY_ROWS, needs_counts=False)
+def _is_auto(given: dict[str, Any]) -> bool:
+    return isinstance(given["alpha"], str)
+
+
+@public("penalty", "keep", "standardize", "folds", rows=HEAVY_ROWS, needs_counts=_is_auto)
 @documented
 def penalized_qr(
     X: Float[ArrayLike, "n p"],
