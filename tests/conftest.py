@@ -21,6 +21,13 @@ def _release_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def _release_a_slow_tests_programs(request):
+    yield
+    if request.node.get_closest_marker("slow"):
+        jax.clear_caches()
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that JAX lowers."""

@@ -58,9 +58,10 @@ def test_a_shared_argument_that_is_also_returned_has_its_derivative(batch):
 
 
 @pytest.mark.parametrize(
-    ("count", "platform", "loops"), [(20, "cpu", False), (41, "cpu", True), (41, "cuda", False)]
+    ("count", "platform", "loops"),
+    [(20, "cpu", False), (41, "cpu", True), (41, "cuda", False), (4000, "cuda", True)],
 )
-def test_only_a_large_batch_on_a_cpu_is_split(count, platform, loops):
+def test_a_batch_is_split_for_a_cpus_cache_or_any_devices_memory(count, platform, loops):
     run = jax.jit(jax.vmap(lambda X, y: blocked(X, y, power=1)))
     text = jax.export.export(run, platforms=[platform])(*data(count)).mlir_module()
     assert ("stablehlo.while" in text) == loops

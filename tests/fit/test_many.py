@@ -139,6 +139,12 @@ def test_a_group_that_cannot_be_fitted_has_its_reason_and_the_rest_go_on():
         fits["b"]
 
 
+def test_a_response_that_is_all_missing_fails_alone():
+    with pytest.warns(eq.EqrjaxWarning, match="For z: It has no complete rows"):
+        fits = eq.fit_many("y + z ~ x", panel()[:60].assign(z=np.nan), 0.503)
+    assert fits.converged.tolist() == [True, False]
+
+
 def test_a_whole_number_is_a_label_where_labels_are_numbers():
     data = panel().assign(year=lambda data: data["state"].map({"a": 2, "b": 0, "c": 7}))
     fits = eq.fit_many("y ~ .", data[["y", "x", "kind", "year"]], LEVELS, by="year")

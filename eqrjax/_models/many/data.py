@@ -11,7 +11,7 @@ from eqrjax._input import checks, frames, options, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import each_clustering
 from eqrjax._input.formula import Coding, coding
-from eqrjax._input.formula.terms import variables
+from eqrjax._input.formula.terms import variables, written
 from eqrjax._input.frames import Table
 from eqrjax._input.gather import checked_rows, dataset_of, source_of
 from eqrjax._input.sources import FromArrays, FromFormula, Sides
@@ -46,7 +46,7 @@ class Recipe(NamedTuple):
     options: dict[str, Any]
     per_row: dict[str, np.ndarray]  # the weights, the events and the limits, for all the rows
     clusters: tuple[np.ndarray, ...]
-    response_codings: tuple[Coding, ...]  # a formula's, one for each response
+    response_codings: tuple[Coding | None, ...]  # a formula's, one for each response
 
     def fit(self, data: Dataset, members: Members, member: int, tau: Any) -> Any:
         """Call the fitting function on one member's rows."""
@@ -101,24 +101,25 @@ def _labels(given: Any, argument: str, frame: Any, n: int) -> dict[str, Any]:
 
 def _formula_sides(
     source: FromFormula, complete: np.ndarray, labels: Any
-) -> tuple[Sides, tuple[Coding, ...]]:
+) -> tuple[Sides, tuple[Coding | None, ...]]:
     """Code the predictors on all the complete rows, and each response on those where it is not missing."""
     frame = source.used[complete]
     frame = frame if labels is None else frame.set_axis(labels)
     X = coding.learn(source.right, frame, checks.wide_size if source.wide else checks.size)
-    values, learned = np.full((len(frame), len(source.left)), np.nan), []
+    values = np.full((len(frame), len(source.left)), np.nan)
+    names, codings = [*map(written, source.left)], [None] * len(source.left)
     for column, term in enumerate(source.left):
         used = frame[variables((term,))]
-        is_seen = used.notna().all(axis=1).to_numpy()
-        learned.append(coding.learn_responses((term,), used[is_seen]))
-        if len(learned[-1].table.names) != 1:
-            raise InputError(f"Each response must be one column, unlike {listed(learned[-1].table.names)}.")
-        frames.refuse_non_finite(learned[-1].table, "y", used.index[is_seen], source.remedy)
-        values[is_seen, column] = learned[-1].table.values[:, 0]
-    y = Table(values, tuple(each.table.names[0] for each in learned), True)
-    return Sides(X.table, y, X.coding, None, X.categorical, X.variables), tuple(
-        each.coding for each in learned
-    )
+        if not (is_seen := used.notna().all(axis=1).to_numpy()).any():
+            continue
+        found: Any = coding.learn_responses((term,), used[is_seen])
+        if len(found.table.names) != 1:
+            raise InputError(f"Each response must be one column, unlike {listed(found.table.names)}.")
+        frames.refuse_non_finite(found.table, "y", used.index[is_seen], source.remedy)
+        values[is_seen, column] = found.table.values[:, 0]
+        names[column], codings[column] = found.table.names[0], found.coding
+    y = Table(values, tuple(names), True)
+    return Sides(X.table, y, X.coding, None, X.categorical, X.variables), tuple(codings)
 
 
 def check_options(model: str, given: dict[str, Any]) -> None:

@@ -265,7 +265,11 @@ class ManyResult:
 
     def _notes(self, members: Any, most: int = _MOST_NOTES) -> list[str]:
         shown = sorted(members, key=lambda member: (self._found.converged[member].all(), member))[:most]
-        lines = [f"{listed([self.labels[member]])}: {self._found.notes[member]}" for member in shown]
+        labels = self.labels[shown].to_frame().astype(str).to_numpy()
+        lines = [
+            f"For {', '.join(label)}: {self._found.notes[member]}"
+            for label, member in zip(labels, shown, strict=True)
+        ]
         return lines + [f"overview() has all {len(members)} notes."] * (len(members) > most)
 
     def _page(self) -> printing.Page:
