@@ -5,9 +5,9 @@ except that `composite_qr`, `pls_qr` and `reduced_rank_qr` fit several together,
 `inference` gives a fit's standard errors and intervals, and `predict` its quantiles. For formulas, frames,
 checks of the input and summaries, use the functions of the same names in `eqrjax`.
 
-Nothing here validates the data, prints or keeps state. A fit reports failure in its ``converged`` field.
- The floating type follows the input, so it is float32 unless you have switched on JAX's
-float64.
+Shapes are checked, but nothing here prints or keeps state. A fit reports failure in its ``converged`` field,
+and its derivative is then zero. The floating type follows the input, so it is float32 unless you have
+switched on JAX's float64.
 
 Every function runs under the caller's own ``jit``, ``vmap`` and sharding, and says which derivatives it has.
 A static argument is a hashable Python value, not a traced array, and each new value compiles again.
