@@ -83,6 +83,7 @@ def test_a_standardised_envelope_of_a_given_dimension_is_the_fitting_functions()
 
 
 @pytest.mark.parametrize("method", ["gmm", pytest.param("check_loss", marks=slow)])
+@pytest.mark.slow
 def test_the_average_over_ranks_is_the_fitting_functions(method):
     taus = np.array([0.21, 0.52, 0.83])
     found, fit = (

@@ -71,7 +71,7 @@ def three_problems():
     return arguments, [generator.normal(size=values.shape) for values in arguments]
 
 
-@pytest.mark.parametrize("name", slow_except(("qr", "smoothed_qr", "penalized_qr, ridge"), DIFFERENTIABLE))
+@pytest.mark.parametrize("name", slow_except(("qr", "penalized_qr, ridge"), DIFFERENTIABLE))
 def test_gradients_match_finite_differences_in_both_precisions_beside_a_failed_fit(x64, name):
     def summed(X, y, shift, weights):
         fits = jax.vmap(lambda X, y, w: FUNCTIONS[name](X, y, shift, weights=w))(X, y, weights)
@@ -153,7 +153,7 @@ def test_equal_sampling_weights_of_any_scale_change_nothing(x64, name):
     np.testing.assert_allclose(found.coef, expected.coef, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", slow_except(("qr",)))
+@pytest.mark.parametrize("name", slow_except(("kernel",)))
 def test_runs_on_a_mesh_and_in_shard_map(name):
     on_four_devices("meshes", name)
 

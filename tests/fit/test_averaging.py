@@ -53,6 +53,7 @@ def test_the_rank_is_the_weighted_mean_of_its_candidates_even_if_the_full_one_is
     np.testing.assert_allclose(fit.factors @ fit.loadings, parts[fit.rank - 1].coef.T)
 
 
+@pytest.mark.slow
 def test_the_bayesian_average_mixes_draws_and_keeps_every_member():
     fit = eq.bayes_envelope_qr(X, Y, LEVELS, dims=[1, 2], **RAW)
     table = fit.selection.query("tau == 0.25")

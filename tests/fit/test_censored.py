@@ -244,7 +244,8 @@ def test_a_band_holds_the_uncensored_response(kind):
         fitted(kind).predict_interval(new_X)
 
 
-@pytest.mark.parametrize("kind", ["limits", pytest.param("events", marks=pytest.mark.slow)])
+@either_kind
+@pytest.mark.slow
 def test_the_core_gives_the_same_fit_errors_and_derivatives(x64, kind):
     (y, censoring), fit, levels = KINDS[kind], fitted(kind), np.array(LEVELS)
     found = eq.core.censored_qr(X, y, levels, **censoring)

@@ -69,6 +69,7 @@ def test_a_batch_of_groups_has_the_fitting_functions_numbers(only_batches, model
         ("censored", {"censor": (None, "top")}),
     ],
 )
+@pytest.mark.slow
 def test_other_models_and_dependent_rows_go_one_at_a_time(model, options):
     data = panel().assign(top=10052.5, pair=np.arange(170) // 4)
     data["y"] = data["y"].clip(upper=data["top"])

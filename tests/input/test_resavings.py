@@ -136,8 +136,6 @@ def read(tmp_path, content, formula=FORMULA, **options):
     (tmp_path / "sample").write_bytes(content)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        # The garbage of other tests may be collected at any moment.
-        warnings.simplefilter("ignore", ResourceWarning)
         data = gather(formula, eq.read_table(tmp_path / "sample", **options), wide=True)
     assert all(warning.category is eq.EqrjaxWarning for warning in said)
     return data, " ".join(str(warning.message) for warning in said)

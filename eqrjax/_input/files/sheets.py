@@ -47,7 +47,16 @@ def _by_openpyxl(source: Source) -> _Book:
 def _by_calamine(source: Source) -> _Book:
     calamine = formats.reader_for(source, "python_calamine", "python-calamine", "excel")
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(source.content))
-    return book.sheet_names, lambda name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+    def values(name: str) -> Any:
+        try:
+            sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        except TypeError:
+            # Older versions lack the option, and newer ones warn unless it is given.
+            sheet = book.get_sheet_by_name(name)
+        return sheet.to_python(skip_empty_area=False)
+
+    return book.sheet_names, values
 
 
 def rows_of(source: Source) -> list[Row]:
