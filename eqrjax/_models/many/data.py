@@ -14,7 +14,7 @@ from eqrjax._input.formula import Coding, coding
 from eqrjax._input.formula.terms import variables, written
 from eqrjax._input.frames import Table
 from eqrjax._input.gather import checked_rows, dataset_of, source_of
-from eqrjax._input.sources import FromArrays, FromFormula, Sides
+from eqrjax._input.sources import FromArrays, FromFormula, Sides, size_check
 from eqrjax._input.weights import by_type
 from eqrjax._models.many.members import Members, Windows, members_of
 from eqrjax._models.table import MODELS
@@ -105,7 +105,7 @@ def _formula_sides(
     """Code the predictors on all the complete rows, and each response on those where it is not missing."""
     frame = source.used[complete]
     frame = frame if labels is None else frame.set_axis(labels)
-    X = coding.learn(source.right, frame, checks.wide_size if source.wide else checks.size)
+    X = coding.learn(source.right, frame, size_check(source.wide))
     values = np.full((len(frame), len(source.left)), np.nan)
     names, codings = [*map(written, source.left)], [None] * len(source.left)
     for column, term in enumerate(source.left):

@@ -21,6 +21,7 @@ from eqrjax._models.many.members import Members
 from eqrjax._results.saved import saved_as
 from eqrjax._run import batch, padding, progress
 from eqrjax._run.threads import one_blas_thread
+from eqrjax.core._entry.arguments import as_counts
 from eqrjax.core._inference.dependence import covariance
 from eqrjax.core._inference.robust import linearise_plain
 from eqrjax.core._inference.sample import Sample
@@ -37,7 +38,7 @@ _WORTH_A_PROGRAM = 50_000
 # A column is doubtful if less than this power of epsilon of its size is left, after regression on the others.
 _DOUBTFUL_DIGITS = 1 / 3
 # How many numbers a fit holds for each row at each level.
-_NUMBERS_A_ROW = 16
+_NUMBERS_A_ROW = 4
 
 
 @saved_as(
@@ -59,12 +60,8 @@ def _job(
     """Fit one member to centred data. Return its estimates, their errors, and whether all is well."""
     given = shared | item
     X, y, weights, levels = (given[name] for name in ("X", "y", "weights", "levels"))
-    if sampled:
-        weights /= weights.max()
-        weights *= weights.sum() / jnp.square(weights).sum()
-    sample = Sample.of(X, y, weights, intercept)
-    if sampled:
-        sample = sample._replace(variance_weights=jnp.square(weights))
+    weights = as_counts(weights) if sampled else weights
+    sample = Sample.of(X, y, weights, intercept, sampled)
 
     def at_level(tau: Array) -> Any:
         if model == "qr":
@@ -109,7 +106,7 @@ class _Rows:
         self.X = (data.X[members.order] - self.x_center).astype(dtype)
         self.weights = weights[members.order].astype(dtype)
         self.y = np.ascontiguousarray(data.y.T[:, members.order])
-        # Any number amid a response keeps its digits, so a few rows settle it. NaN sorts last.
+        # Centring only guards against rounding, so the median of a few rows will do. NaN sorts last.
         few = np.sort(self.y[:, :: max(1, len(data.y) // 32)], axis=1)
         middle = few[np.arange(len(few)), (~np.isnan(few)).sum(axis=1) // 2]
         self.y_center = np.nan_to_num(middle) * data.intercept
@@ -169,7 +166,7 @@ def _fit_together(data: Dataset, members: Members, recipe: Recipe, levels: np.nd
         for places in _by_size(sizes[alike]):
             chosen, size = alike[places], padding.padded_size(int(sizes[alike[places]].max()))
             common = shared | {name: values[0] for name, values in rows.of(chosen[:1], size, others).items()}
-            numbers = size * (_NUMBERS_A_ROW * len(levels) // 4 + (count > 1) * (p + 2) * (p + 5) // 2)
+            numbers = size * (_NUMBERS_A_ROW * len(levels) + (count > 1) * (p + 2) * (p + 5) // 2)
             jobs.append((common, _Blocks(rows, chosen, size, names), batch.NUMBER_BYTES * numbers))
 
     with batch.precision(rows.dtype):

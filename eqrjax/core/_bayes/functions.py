@@ -251,26 +251,26 @@ def kernel(
     chosen = SAMPLERS[sampler]
     check_one_level(tau)
 
-    def build(censor: Censor, prior: Prior | None, **data: Any) -> Any:
+    def build(data: dict[str, Any], censor: Censor, prior: Prior | None) -> Any:
         data, is_valid = weighed(shaped(data), weight_type, needs_counts=True)
         X, y = as_floats(data["X"], data["y"])
         rows = X, failed_unless(is_valid, y), data["tau"], data["weights"]
         return chosen.build(*rows, censor, prior, width=dim, keep=tuple(map(int, keep)))
 
-    def call(function: Callable[..., Any], **given: Any) -> Any:
-        return of_arrays(on_any_mesh, exact_products(function), **given)
+    def call(function: Callable[..., Any], *given: Any) -> Any:
+        return of_arrays(on_any_mesh, lambda given: exact_products(function)(*given), given=given)
 
-    model = call(build, X=X, y=y, tau=tau, weights=weights, censor=censor, prior=prior)
+    model = call(build, {"X": X, "y": y, "tau": tau, "weights": weights}, censor, prior)
 
     def init(key: PRNGKeyArray, position: Position | None = None) -> State:
-        return call(lambda given: chosen.init(*given), given=(key, model, position))
+        return call(chosen.init, key, model, position)
 
     def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        return call(lambda given: chosen.step(*given), given=(key, state, model))
+        return call(chosen.step, key, state, model)
 
     def tune(state: State, info: Info, iteration: ArrayLike, warmup: ArrayLike) -> State:
         counts = jnp.asarray(iteration, jnp.int32), jnp.asarray(warmup, jnp.int32)
-        return call(lambda given: chosen.tune(*given), given=(state, info, *counts))
+        return call(chosen.tune, state, info, *counts)
 
     return Kernel(init, step, tune)
 

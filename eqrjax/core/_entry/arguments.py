@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from eqrjax.core._numerics.design import row_weights
 
-WEIGHT_TYPES = "frequency", "sampling"
+_WEIGHT_TYPES = "frequency", "sampling"
 # The arguments that hold data for each row.
 _OF_ROWS = "X", "y", "Y", "event", "densities"
 # The squares of whole counts add up to at least the number of observations, and no fit has fewer than this.
@@ -56,12 +56,18 @@ def _filled(values: Array) -> tuple[Array, Array]:
     return jnp.where(is_finite, values, largest), is_finite.all(axis=tuple(range(1, values.ndim)))
 
 
+def as_counts(weights: Array) -> Array:
+    """Scale sampling weights so that they add up to Kish's effective number of rows, (Σw)²/Σw²."""
+    weights = weights / lax.stop_gradient(weights.max())
+    return weights * (weights.sum() / jnp.square(weights).sum())
+
+
 def weighed(given: dict[str, Any], weight_type: str, needs_counts: bool) -> tuple[dict[str, Any], Any]:
     """Return arguments whose weights are counts and whose data are finite, and whether they can be fitted.
 
     They cannot if a weight is negative, a row that counts is not finite, or shares were given as counts.
     """
-    if weight_type not in WEIGHT_TYPES:
+    if weight_type not in _WEIGHT_TYPES:
         raise ValueError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}.')
     if given.get("weights") is None:
         return given, True
@@ -75,9 +81,7 @@ def weighed(given: dict[str, Any], weight_type: str, needs_counts: bool) -> tupl
             is_sound &= is_whole | (weights == 0)
     is_valid = is_sound.all()
     if weight_type == "sampling":
-        # Their sum becomes Kish's effective number of rows.
-        weights = weights / lax.stop_gradient(weights.max())
-        weights = weights * (weights.sum() / jnp.square(weights).sum())
+        weights = as_counts(weights)
     elif needs_counts:
         is_valid &= jnp.square(weights).sum() >= _FEWEST_OBSERVATIONS
     return given | data | {"weights": weights}, is_valid

@@ -22,9 +22,9 @@ _Fit = TypeVar("_Fit", bound=Callable[..., Any])
 # The rows in a CPU's block: for one linear fit, and for a fit that works on several levels or starts at once.
 LIGHT_ROWS = 40_000
 HEAVY_ROWS = 2_000
-# Where only memory limits a block, one of light fits holds about this many numbers on each device. A fit
-# holds the products of its columns, and the second many more numbers for each row.
+# Where only memory limits a block, it holds about this many numbers on each device: 2 GB in float64.
 _MOST_NUMBERS = 2**28
+# For each row, a linear fit holds the products of all pairs of columns, and about this many more numbers.
 _NUMBERS_PER_ROW = 32
 # Fits that share their predictors share work too, which a smaller block would repeat too often.
 _SMALLEST_BLOCK = 8

@@ -116,9 +116,7 @@ def _inference(
 ) -> Inference:
     y = Y if hasattr(fit, "normal") else Y[:, 0]
     with arrays.as_in_numpy():
-        sample = Sample.of(X, y, row_weights(weights, y), intercept)
-        if weight_type == "sampling":
-            sample = sample._replace(variance_weights=jnp.square(sample.weights))
+        sample = Sample.of(X, y, row_weights(weights, y), intercept, weight_type == "sampling")
         linearised = linearise(fit, sample, jnp.atleast_1d(tau), **given["options"], **dict(static))
         found = covariance(linearised, sample, _dependence(given["cluster"], cluster_count, lags, len(y)))
         errors = found.errors()

@@ -41,10 +41,13 @@ class Sample(NamedTuple):
     intercept: bool = True
 
     @classmethod
-    def of(cls, X: AnyArray, y: AnyArray, weights: AnyArray, intercept: bool = True) -> "Sample":
-        """Wrap the arguments of a core function, whose weights count rows."""
+    def of(
+        cls, X: AnyArray, y: AnyArray, weights: AnyArray, intercept: bool = True, sampled: bool = False
+    ) -> "Sample":
+        """Wrap the arguments of a core function, whose weights add up to the number of observations."""
+        variance_weights = jnp.square(weights) if sampled else weights
         with arrays.as_in_numpy():
-            return cls(X, y, weights, weights, _resolution(y, weights), y.dtype.name, intercept)
+            return cls(X, y, weights, variance_weights, _resolution(y, weights), y.dtype.name, intercept)
 
     @property
     def size(self) -> AnyArray:

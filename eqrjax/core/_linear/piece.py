@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from eqrjax.core._linear import band, simplex
 from eqrjax.core._linear.interior_point import Operator, Solution
-from eqrjax.core._numerics import linalg
+from eqrjax.core._numerics import arrays, linalg
 from eqrjax.core._numerics.reductions import largest_at
 
 # These are powers of the type's epsilon.
@@ -24,7 +24,7 @@ _CORRECTIONS = 2
 
 
 def _power(like: Array, digits: float) -> float:
-    return float(jnp.finfo(like.dtype).eps) ** digits
+    return arrays.epsilon(like) ** digits
 
 
 def is_coarse(like: Array) -> bool:
