@@ -60,6 +60,18 @@ def test_a_batch_of_groups_has_the_fitting_functions_numbers(only_batches, model
         np.testing.assert_allclose(fits[state].predict(data), alone.predict(data))
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + kind", "y ~ kind"])
+@pytest.mark.filterwarnings("ignore:.*not unique")
+def test_a_large_batch_has_the_same_numbers_even_where_the_optimum_is_not_unique(
+    only_batches, monkeypatch, formula
+):
+    monkeypatch.setattr(run, "_WORTH_A_BAND", 0)
+    data = panel()
+    fits = eq.fit_many(formula, data, [0.303, 0.5], by="state")
+    for position, (_, rows) in enumerate(data.groupby("state")):
+        agrees(fits, position, eq.qr(formula, rows, [0.303, 0.5]), atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -25,6 +25,7 @@ from eqrjax.core._entry.arguments import as_counts
 from eqrjax.core._inference.dependence import covariance
 from eqrjax.core._inference.robust import linearise_plain
 from eqrjax.core._inference.sample import Sample
+from eqrjax.core._linear import band
 from eqrjax.core._linear.exact_qr import fit_exact
 from eqrjax.core._linear.smoothed import fit_smoothed
 from eqrjax.core._numerics import arrays
@@ -35,6 +36,8 @@ _BATCHED = {"qr": set(), "smoothed": {"bandwidth"}}
 _COMMON = {"intercept", "dtype", "weight_type", "missing"}
 # Sizes are rounded up to powers of two. One gets a program of its own if that saves this many padded rows.
 _WORTH_A_PROGRAM = 50_000
+# From this many rows in all the fits, the band's solver goes first. In a batch it pays even for short members.
+_WORTH_A_BAND = 200_000
 # A column is doubtful if less than this power of epsilon of its size is left, after regression on the others.
 _DOUBTFUL_DIGITS = 1 / 3
 # How many numbers a fit holds for each row at each level.
@@ -54,8 +57,19 @@ class Found(NamedTuple):
     notes: dict[int, str]
 
 
+def _by_band(sample: Sample, levels: Array) -> tuple[Array, Array]:
+    """Return the exact fits, and whether each is proved to be the only optimum.
+
+    Of several optima, the band could end at another than the one which the fitting function finds.
+    """
+    design, total = sample.whitened(), sample.weights.sum()
+    prepared = band.prepare(design.columns * jnp.sqrt(total), sample.y, sample.weights / total)
+    found = jax.lax.map(lambda tau: band.solve(prepared, tau, sample.weights), levels)
+    return jnp.sqrt(total) * found.coef @ design.transform.T, found.proved & found.is_unique
+
+
 def _job(
-    shared: dict[str, Any], item: dict[str, Any], *, model: str, intercept: bool, sampled: bool
+    shared: dict[str, Any], item: dict[str, Any], *, method: str, intercept: bool, sampled: bool
 ) -> tuple:
     """Fit one member to centred data. Return its estimates, their errors, and whether all is well."""
     given = shared | item
@@ -64,24 +78,27 @@ def _job(
     sample = Sample.of(X, y, weights, intercept, sampled)
 
     def at_level(tau: Array) -> Any:
-        if model == "qr":
+        if method == "qr":
             return fit_exact(X, y, tau, weights, intercept)
         return fit_smoothed(X, y, tau, weights, given.get("bandwidth"), intercept)
 
-    fits = jax.lax.map(at_level, levels)
-    estimates = jnp.column_stack([fits.intercept, fits.coef])
+    if method == "band":
+        estimates, converged = _by_band(sample, levels)
+    else:
+        fits = jax.lax.map(at_level, levels)
+        estimates, converged = jnp.column_stack([fits.intercept, fits.coef]), fits.converged
     with arrays.as_in_numpy():
-        if model == "qr":
-            linearised = linearise_plain(sample, levels, estimates)
-        else:
+        if method == "smoothed":
             linearised = robust_linearisation(fits, sample, levels)
+        else:
+            linearised = linearise_plain(sample, levels, estimates)
         found = covariance(linearised, sample)
         factor = found.factor.at[:, 0].add(-given["center"] @ found.factor[:, 1:])
         errors = found._replace(factor=factor).errors()
         size = jnp.sqrt(weights @ jnp.square(X))
         inflation = jnp.abs(jnp.diag(linearised.transform[1:, intercept:])) * size
     is_clear = (inflation * arrays.epsilon(y) ** _DOUBTFUL_DIGITS < 1).all()
-    return estimates, errors, weights.sum(), is_clear & fits.converged.all() & jnp.isfinite(errors).all()
+    return estimates, errors, weights.sum(), is_clear & converged.all() & jnp.isfinite(errors).all()
 
 
 class _Blocks:
@@ -136,8 +153,13 @@ def _by_size(sizes: np.ndarray) -> list[np.ndarray]:
 
 
 @one_blas_thread()
-def _fit_together(data: Dataset, members: Members, recipe: Recipe, levels: np.ndarray, found: Found) -> None:
-    """Fill in the members that the batch fits without doubt."""
+def _fit_together(
+    data: Dataset, members: Members, recipe: Recipe, levels: np.ndarray, found: Found, method: str
+) -> None:
+    """Fill in those of the unfitted members that a batch fits without doubt."""
+    left = ~found.converged.all(axis=1)
+    if not left.any():
+        return
     given, (n, p) = recipe.options, data.X.shape
     weights = recipe.per_row.get("weights", np.ones(n))
     is_seen = ~np.isnan(data.y)
@@ -150,13 +172,13 @@ def _fit_together(data: Dataset, members: Members, recipe: Recipe, levels: np.nd
     }
     shared = {name: np.asarray(value, rows.dtype) for name, value in shared.items() if value is not None}
     static: dict[str, Any] = {
-        "model": recipe.model,
+        "method": method,
         "intercept": data.intercept,
         "sampled": given.get("weight_type") == "sampling",
     }
 
     sizes = members.last - members.first
-    (enough,) = np.nonzero(counted > data.order)
+    (enough,) = np.nonzero(left & (counted > data.order))
     # Responses that have all the rows share their design, and those with no gaps their weights too.
     own = np.where(sizes < n, 3, np.where(members.totals(is_seen) < n, 2, 1))
     jobs = []
@@ -165,6 +187,8 @@ def _fit_together(data: Dataset, members: Members, recipe: Recipe, levels: np.nd
         names, others = ("y", "weights", "X")[:count], ("y", "weights", "X")[count:]
         for places in _by_size(sizes[alike]):
             chosen, size = alike[places], padding.padded_size(int(sizes[alike[places]].max()))
+            if method == "band" and size < band.band_size(size, data.order):
+                continue
             common = shared | {name: values[0] for name, values in rows.of(chosen[:1], size, others).items()}
             numbers = size * (_NUMBERS_A_ROW * len(levels) + (count > 1) * (p + 2) * (p + 5) // 2)
             jobs.append((common, _Blocks(rows, chosen, size, names), batch.NUMBER_BYTES * numbers))
@@ -231,7 +255,9 @@ def fit_members(data: Dataset, members: Members, recipe: Recipe, levels: np.ndar
     estimates, errors, dof = np.full((3, *shape), np.nan)
     found = Found(estimates, errors, dof, np.zeros(shape[:2], bool), {})
     if is_batched(recipe):
-        _fit_together(data, members, recipe, levels, found)
+        if recipe.model == "qr" and (members.last - members.first).sum() * len(levels) >= _WORTH_A_BAND:
+            _fit_together(data, members, recipe, levels, found, "band")
+        _fit_together(data, members, recipe, levels, found, recipe.model)
     left = np.flatnonzero(~found.converged.all(axis=1)).tolist()
     with progress.bar("fitting", len(left)) as show:
         for member in left:

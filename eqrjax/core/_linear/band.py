@@ -68,11 +68,12 @@ class _Problem(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The state of a fit. Its ``basis`` and ``gap`` mean nothing unless it is ``proved``."""
+    """The state of a fit. Its ``basis``, ``is_unique`` and ``gap`` mean nothing unless it is ``proved``."""
 
     coef: Float[Array, " d"]
     basis: Int[Array, " d"]  # the rows on which the plane rests
     proved: Bool[Array, ""]
+    is_unique: Bool[Array, ""]
     gap: Float[Array, ""]  # the duality gap, as a share of the loss
     iterations: Int[Array, ""]  # passes and pivots
     attempts: Int[Array, ""]
@@ -201,6 +202,7 @@ def _attempt(state: Attempt, problem: _Problem) -> Attempt:
         coef=jnp.where(proved, exact, near),
         basis=members[optimum.basis],
         proved=proved,
+        is_unique=~optimum.is_flat.any(),
         gap=gap,
         iterations=state.iterations + passes + optimum.pivots,
         attempts=state.attempts + 1,
@@ -221,6 +223,7 @@ def solve(data: Prepared, tau: Array, weights: Array, pull: Array | float = 0.0)
         coef=start,
         basis=jnp.zeros(order, jnp.int32),
         proved=jnp.asarray(False),
+        is_unique=jnp.asarray(False),
         gap=jnp.ones_like(tau),
         iterations=none,
         attempts=none,
