@@ -1,7 +1,6 @@
 """A digest of all that decides a study's numbers. What cannot be read into one is refused."""
 
 import dataclasses
-import dis
 import functools
 import hashlib
 import importlib.util
@@ -9,9 +8,9 @@ import inspect
 import os
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._former_paths import known_to_studies
+from eqrjax.study import _code
 
 _LIBRARY_FOLDERS = Path(sysconfig.get_path("stdlib")), Path(os.__file__).parent, Path(__file__).parents[1]
 _PLAIN = str, bytes, int, float, complex, range, slice, PurePath, np.dtype, type(None), type(...)
@@ -51,25 +51,17 @@ def _library_name(value: Any) -> str | None:
     return f"{known_to_studies(home, name)} {name}" if is_offered else None
 
 
-def _all_code(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _all_code(constant)
-
-
-def _imported_files(code: CodeType) -> Iterator[bytes]:
+def _imported_files(modules: list[str]) -> Iterator[bytes]:
     """Yield the text of the user's modules that are imported inside a function, and may not be loaded yet."""
-    for instruction in dis.get_instructions(code):
-        if instruction.opname == "IMPORT_NAME" and instruction.argval:
-            try:
-                spec = importlib.util.find_spec(instruction.argval)
-            except (ImportError, ValueError):
-                continue
-            if spec and spec.origin and _is_users(spec.origin):
-                origin = Path(spec.origin)
-                files = sorted(origin.parent.rglob("*.py")) if spec.submodule_search_locations else [origin]
-                yield from (file.read_bytes() for file in files)
+    for module in modules:
+        try:
+            spec = importlib.util.find_spec(module)
+        except (ImportError, ValueError):
+            continue
+        if spec and spec.origin and _is_users(spec.origin):
+            origin = Path(spec.origin)
+            files = sorted(origin.parent.rglob("*.py")) if spec.submodule_search_locations else [origin]
+            yield from (file.read_bytes() for file in files)
 
 
 def _attributes_reached(values: list[Any], names: set[str]) -> dict[str, Any]:
@@ -95,21 +87,31 @@ def _enclosed(function: FunctionType) -> dict[str, Any]:
     return found
 
 
-def _of_function(function: FunctionType) -> dict[str, Any]:
+def _of_function(function: FunctionType, read: Callable[[FunctionType], _code.Reading]) -> dict[str, Any]:
     """Return a function's parts. One that a library made, such as a ``vmap``, is what it encloses."""
     parts = _enclosed(function) | {"(defaults)": (function.__defaults__, function.__kwdefaults__)}
     if not _is_users(function.__code__.co_filename):
         return parts | {"(name)": function.__code__.co_qualname}
-    codes = list(_all_code(function.__code__))
-    instructions = [i for code in codes for i in dis.get_instructions(code)]
-    read = sorted({i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
-    parts |= {name: function.__globals__[name] for name in read if name in function.__globals__}
-    names = {n for code in codes for n in (*code.co_names, *code.co_consts) if isinstance(n, str)}
-    parts |= _attributes_reached([*parts.values(), *(function.__defaults__ or ())], names)
-    # The code that is loaded decides what runs, whatever its file now says.
-    said = [(i.opname, None if isinstance(i.argval, CodeType) else i.argval) for i in instructions]
-    imported = [text for code in codes for text in _imported_files(code)]
-    return parts | {"(code)": said, "(imports)": imported, "(attributes)": vars(function)}
+    code = read(function)
+    parts |= {
+        name: function.__globals__[name] for name in sorted(code.globals) if name in function.__globals__
+    }
+    parts |= _attributes_reached([*parts.values(), *(function.__defaults__ or ())], code.names)
+    imported = list(_imported_files(code.imports))
+    return parts | {"(code)": code.said, "(imports)": imported, "(attributes)": vars(function)}
+
+
+def _is_pythons_own(name: str, member: Any) -> bool:
+    """Whether Python put this in a dataclass, a named tuple or an enumeration. Each version has its own."""
+    if not name.startswith("_"):
+        return False
+    function = inspect.unwrap(getattr(member, "__func__", member))
+    if inspect.isfunction(function):
+        path = function.__code__.co_filename
+        return name.endswith(("_", "_make", "_replace", "_asdict")) and (
+            path == "<string>" or not _is_users(path)
+        )
+    return name.endswith("_") and not name.endswith("__")
 
 
 def _of_class(kind: type) -> dict[str, Any]:
@@ -163,7 +165,8 @@ def _pickled_state(value: Any) -> Any:
 class Fingerprinter:
     """Digests values. ``saw_objects`` says whether any was an object whose state had to be read."""
 
-    def __init__(self) -> None:
+    def __init__(self, format_version: int = 3) -> None:
+        self._is_portable = format_version >= 3
         self.saw_objects = False
         self._done: dict[int, tuple[Any, str]] = {}
         self._open: set[int] = set()
@@ -177,9 +180,10 @@ class Fingerprinter:
         if name := _library_name(value):
             return name
         if isinstance(value, FunctionType):
-            return _of_function(value)
+            return _of_function(value, _code.from_source if self._is_portable else _code.from_bytecode)
         if isinstance(value, type):
-            return _of_class(value)
+            members = _of_class(value).items()
+            return {k: v for k, v in members if not (self._is_portable and _is_pythons_own(k, v))}
         if isinstance(value, MethodType):
             return value.__func__, value.__self__
         if isinstance(value, functools.partial):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -14,12 +13,12 @@ import numpy as np
 from eqrjax import _former_paths
 from eqrjax._errors import InputError
 from eqrjax._input import options
-from eqrjax._run import batch, progress
+from eqrjax._run import batch
 from eqrjax._types import ArrayObject, FilePath, FloatType, Numbers, Seed
 from eqrjax.core import Draws
+from eqrjax.study._cells import Cell, run_missing
 from eqrjax.study._entries import documented
 from eqrjax.study._grid import settings_of
-from eqrjax.study._processes import from_all_processes
 from eqrjax.study._store import Columns, Store
 
 if TYPE_CHECKING:
@@ -75,7 +74,7 @@ class OnHost(NamedTuple):
     """Marks an estimator that JAX cannot trace, such as `eqrjax.qr` or any NumPy code.
 
     A study calls it one replication at a time. A data set that it refuses with `eqrjax.InputError` counts as
-    a failed fit.
+    a failed fit. If it refuses every one in a setting, the study stops with that error.
 
     Attributes
     ----------
@@ -101,16 +100,6 @@ Generate: TypeAlias = Callable[..., Mapping[str, Any]]
 # Each is a function or an `OnHost`. Type checkers infer `object` for a dict of both, which a union refuses.
 Estimators: TypeAlias = Mapping[str, Any]
 Grid: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]]
-
-
-class _Cell(NamedTuple):
-    """One estimator in one setting, with the chunks of it that this process has read or run."""
-
-    label: str  # begins the names of its files
-    setting: dict[str, Any]
-    name: str
-    estimator: Any
-    chunks: list[Columns]
 
 
 def _as_estimate(found: Any, confidence: float, xp: Any) -> Estimate:
@@ -197,9 +186,9 @@ def _fitted_on_host(
     generate: Callable,
     setting: tuple,
 ) -> Columns:
-    """A data set that the estimator refuses is a failed fit. If it refuses all, the study is at fault."""
+    """A data set that the estimator refuses is a failed fit."""
     rows: list[Columns | None] = []
-    refusal = None
+    refusal: Any = "The estimator returned None. It must return a result, an array or an Estimate."
     for index in indexes:
         words, data = jax.device_get(batch.call(_generated, seed, index, generate=generate, setting=setting))
         try:
@@ -208,8 +197,8 @@ def _fitted_on_host(
             found = None
             refusal = error
         rows.append(None if found is None else _columns(found, data, confidence, np))
-    if refusal is not None and not any(rows):
-        raise refusal
+    if not any(rows):
+        return {"refusal": np.array(str(refusal))}
     example = next(filter(None, rows))
     failure = {name: values * np.nan for name, values in example.items()}
     failure["failed"] = np.ones_like(failure["failed"])
@@ -226,7 +215,7 @@ def _data_bytes(generate: Callable, setting: tuple) -> int:
 
 
 def _run_chunk(
-    cell: _Cell, indexes: np.ndarray, *, seed: np.ndarray, generate: Callable, confidence: float
+    cell: Cell, indexes: np.ndarray, *, seed: np.ndarray, generate: Callable, confidence: float
 ) -> Columns:
     setting = tuple(cell.setting.items())
     item_bytes = _WORKING_COPIES * _data_bytes(generate, setting)
@@ -237,7 +226,9 @@ def _run_chunk(
         columns = batch.map_batch(
             _fitted, seed, indexes, item_bytes=item_bytes, most=_LARGEST_BLOCK, lean=True, **static
         )
-    return {"replication": indexes} | {name: values.astype(float) for name, values in columns.items()}
+    if "refusal" not in columns:
+        columns = {name: values.astype(float) for name, values in columns.items()}
+    return {"replication": indexes} | columns
 
 
 def _check_estimators(estimators: Any) -> None:
@@ -256,42 +247,20 @@ def _fresh(function: Any) -> Any:
     return function if isinstance(function, OnHost) else partial(function)
 
 
-def _cells(settings: list[dict[str, Any]], estimators: Mapping[str, Any], store: Store) -> list[_Cell]:
+def _cells(settings: list[dict[str, Any]], estimators: Mapping[str, Any], store: Store) -> list[Cell]:
     wrapped = {name: _fresh(estimator) for name, estimator in estimators.items()}
     cells = []
     for i, setting in enumerate(settings):
         for j, (name, estimator) in enumerate(wrapped.items()):
             label = f"{i}-{j}"
-            cells.append(_Cell(label, setting, name, estimator, store.read(label)))
+            cells.append(Cell(label, setting, name, estimator, store.read(label)))
     return cells
 
 
-def _run_missing(
-    cells: list[_Cell],
-    count: int,
-    chunk: int,
-    run_chunk: Callable[[_Cell, np.ndarray], Columns],
-    store: Store,
-) -> None:
-    """Run and save the replications that the cells lack. The processes take the chunks in turn."""
-    chunks = np.split(np.arange(count, dtype=np.uint32), range(chunk, count, chunk))
-    turns = itertools.cycle(range(jax.process_count()))
-    with progress.bar("replications", len(cells) * count) as show:
-        for cell in cells:
-            done = np.concatenate([np.zeros(0), *(part["replication"] for part in cell.chunks)])
-            for indexes in chunks:
-                left = indexes[~np.isin(indexes, done)]
-                if next(turns) == jax.process_index() and len(left):
-                    columns = run_chunk(cell, left)
-                    cell.chunks.append(columns)
-                    store.write(cell.label, columns)
-                show(len(indexes))
-
-
-def _frame(cell: _Cell, count: int) -> pd.DataFrame:
+def _frame(cell: Cell, count: int) -> pd.DataFrame:
     import pandas as pd
 
-    columns = from_all_processes(cell.chunks, count)
+    columns = cell.joined(count)
     replication, term = np.indices(columns["estimate"].shape).reshape(2, -1)
     labels: dict[str, Any] = {name: [value] * len(term) for name, value in cell.setting.items()}
     labels |= {"estimator": cell.name, "term": term, "replication": replication}
@@ -361,5 +330,5 @@ def replicate(
     run_chunk = partial(_run_chunk, seed=words, generate=_fresh(generate), confidence=confidence)
     cells = _cells(settings, estimators, store)
     with batch.precision(dtype):
-        _run_missing(cells, count, chunk, run_chunk, store)
+        run_missing(cells, count, chunk, run_chunk, store)
     return pd.concat([_frame(cell, count) for cell in cells], ignore_index=True)

@@ -15,15 +15,17 @@ from eqrjax._files import atomic_write
 from eqrjax.study import _format_1
 from eqrjax.study._fingerprint import Fingerprinter
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 Columns = dict[str, np.ndarray]
 
 
-def _fingerprints(config: dict[str, Any]) -> tuple[dict[str, str], bool]:
+def _fingerprints(
+    config: dict[str, Any], format_version: int = FORMAT_VERSION
+) -> tuple[dict[str, str], bool]:
     """Return a digest of each part of a study, and whether any part uses an object with a state."""
-    reader = Fingerprinter()
+    reader = Fingerprinter(format_version)
     try:
         return {name: reader.digest([value], name) for name, value in config.items()}, reader.saw_objects
     except RecursionError as error:
@@ -93,8 +95,11 @@ class Store:
         stored = _stored(path, config)
         if stored["format_version"] == 1:
             _resume_format_1(path, stored, config)
-        else:
-            _require_same(path, stored, _fingerprints(config)[0])
+            return
+        _require_same(path, stored, _fingerprints(config, stored["format_version"])[0])
+        if stored["format_version"] < FORMAT_VERSION:
+            with contextlib.suppress(OSError, InputError):
+                _record(path, _fingerprints(config)[0])
 
     def read(self, cell: str) -> list[Columns]:
         import zipfile

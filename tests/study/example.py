@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ import eqrjax as eq
 from eqrjax.study._store import Store
 
 REPLICATIONS = 22
+# Longer than the 30 s after which JAX's collective operations give up.
+PAUSE = 45
 
 
 def generate(key, n):
@@ -44,20 +47,31 @@ def main(output, mode, *arguments):
                 eq.bayes_qr(data[:, :2], data[:, 2], levels, sampler="gibbs").coef,
             ],
         )
-    if mode == "processes":
+    if mode in ("processes", "slow", "dying", "failing"):
+        jax.config.update("jax_enable_recoverability", mode == "dying")
         address = f"127.0.0.1:{arguments[0]}"
         jax.distributed.initialize(
-            address, 2, int(arguments[1]), coordinator_bind_address=address, initialization_timeout=120
+            address,
+            2,
+            int(arguments[1]),
+            coordinator_bind_address=address,
+            initialization_timeout=120,
+            heartbeat_timeout_seconds=10 if mode == "dying" else 100,
         )
-    if mode == "killed":
+    if mode == "killed" or (mode != "processes" and jax.process_index() == 1):
         write = Store.write
 
-        def write_then_die(store, cell, chunk):
+        def write_with_a_mishap(store, cell, chunk):
             write(store, cell, chunk)
-            if chunk["replication"][0] > 0:
+            if chunk["replication"][0] > (0 if mode == "killed" else 5):
+                Store.write = write
+                if mode == "slow":
+                    return time.sleep(PAUSE)
+                if mode == "failing":
+                    raise OSError("the disk is full")
                 os.kill(os.getpid(), signal.SIGKILL)
 
-        Store.write = write_then_die
+        Store.write = write_with_a_mishap
     replicate(folder=f"{output}.chunks").to_pickle(output)
 
 

@@ -52,14 +52,42 @@ def test_four_devices(tmp_path, expected):
     )
 
 
-def test_two_processes_with_no_shared_folder(tmp_path, expected):
+def on_two_processes(folder, mode):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    assert finish(*(launch(tmp_path / f"out{rank}", "processes", port, rank) for rank in range(2))) == [0, 0]
+    return finish(*(launch(folder / f"out{rank}", mode, port, rank) for rank in range(2)))
+
+
+def chunks_in(folder, rank):
+    return len(list((folder / f"out{rank}.chunks").glob("*.npz")))
+
+
+@pytest.mark.parametrize("mode", [pytest.param("processes", marks=pytest.mark.slow), "slow"])
+def test_two_processes_with_no_shared_folder(tmp_path, expected, mode):
+    assert on_two_processes(tmp_path, mode) == [0, 0]
     for rank in range(2):
         assert_same(pd.read_pickle(tmp_path / f"out{rank}"), expected)
-        assert len(list((tmp_path / f"out{rank}.chunks").glob("*.npz"))) == 5
+        assert chunks_in(tmp_path, rank) == 5
+
+
+def test_one_process_finishes_the_work_of_another_that_dies(tmp_path, expected):
+    survivor, victim = on_two_processes(tmp_path, "dying")
+    assert survivor == 0 and victim != 0
+    assert_same(pd.read_pickle(tmp_path / "out0"), expected)
+    assert (chunks_in(tmp_path, 0), chunks_in(tmp_path, 1)) == (10, 2)
+
+
+@pytest.mark.slow
+def test_an_error_in_one_process_stops_both_and_they_resume(tmp_path, expected, capfd):
+    assert on_two_processes(tmp_path, "failing") == [1, 1]
+    assert "failed in process 1, with OSError: the disk is full" in capfd.readouterr().err
+    # Each now has the other's folder, and must not run again what the other holds.
+    for old, new in ("out0", "spare"), ("out1", "out0"), ("spare", "out1"):
+        (tmp_path / f"{old}.chunks").rename(tmp_path / f"{new}.chunks")
+    assert on_two_processes(tmp_path, "processes") == [0, 0]
+    assert_same(pd.read_pickle(tmp_path / "out1"), expected)
+    assert chunks_in(tmp_path, 0) + chunks_in(tmp_path, 1) == 10
 
 
 def test_killed_and_resumed(tmp_path, expected):
@@ -150,3 +178,21 @@ def test_a_refused_data_set_is_a_failed_fit():
     table = eq.study.run(example.generate, {"qr": estimator}, {"n": 31}, replications=20)
     assert table["failed"].between(0.1, 0.9).all()
     assert np.isfinite(table["mse"]).all()
+
+
+def test_a_refusal_counts_alike_in_chunks_of_any_size_and_on_resuming(tmp_path):
+    def first_if_negative(key, data):
+        if data["y"][0] > data["most"]:
+            raise eq.InputError("It is too large.")
+        return data["X"][0]
+
+    estimators = {"a": eq.study.OnHost(first_if_negative)}
+    study = partial(
+        eq.study.replicate, lambda key, most: example.generate(key, 5), estimators, replications=12
+    )
+    whole = study({"most": 0})
+    assert 0 < whole["failed"].mean() < 1
+    for _ in range(2):
+        assert_same(study({"most": 0}, chunk=1, folder=tmp_path), whole)
+    with pytest.raises(eq.InputError, match="too large"):
+        study({"most": -99}, chunk=5)
