@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eqrjax._input import cells, dates
+from eqrjax._input import cells, columns, dates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,9 @@ _INTERVAL = re.compile(r"[(\[].+, .+[)\]]")
 
 def label(value: Any) -> Any:
     """Return a level as a number or as text, which any saved fit can hold."""
-    if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
+    if isinstance(value, np.floating):
+        value = columns.as_typed(value, value.dtype).item()
+    elif isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
         value = value.item()
     if isinstance(value, str | int | float):
         return value
@@ -55,7 +57,10 @@ def _meanings(values: Sequence[Any]) -> list[Any]:
     if len(found) == 1:
         return [found[0].values[str(label(value))] for value in values]
     amounts = (cells.quantity(value) if isinstance(value, str) else None for value in values)
-    return [number_in(amount.number if amount else v) for v, amount in zip(values, amounts, strict=True)]
+    numbers = (number_in(amount.number if amount else v) for v, amount in zip(values, amounts, strict=True))
+    # A level may have been widened from float32 on its way here.
+    with np.errstate(over="ignore"):
+        return [label(np.float32(n)) if n and float(np.float32(n)) == n else n for n in numbers]
 
 
 def positions(values: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
@@ -86,8 +91,11 @@ def of(values: Any) -> "pd.Categorical":
 
     if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
         values = pd.Series(values).map(spelling, na_action="ignore")
+    elif columns.narrow_type(values.dtype):
+        values = columns.as_typed(columns.as_numbers(pd.Series(values)), values.dtype)
     found = pd.Categorical(values)
-    labels = pd.Index([label(level) for level in found.categories], dtype=object)
+    levels = found.categories.to_numpy() if columns.narrow_type(found.categories.dtype) else found.categories
+    labels = pd.Index([label(level) for level in levels], dtype=object)
     codes, distinct = pd.factorize(labels)
     return pd.Categorical.from_codes(np.append(codes, -1)[found.codes], distinct, ordered=found.ordered)
 

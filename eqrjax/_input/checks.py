@@ -1,5 +1,8 @@
 """Checks on the data that every model shares."""
 
+import re
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,11 @@ _ROUNDINGS = 4
 # A column is named as part of a combination if its coefficient is above this share of the largest.
 _NOTICEABLE_SHARE = 1e-4
 _MOST_COMBINATIONS_SHOWN = 5
+_MOST_NAMED = 20
+_MOST_OF_A_TERM = 3
+_LEVEL = re.compile(r"\[[^\[]*\](?=:|$)")
+# The design is checked in parts of this many rows, so that it is never copied whole.
+_ROWS_AT_ONCE = 2**15
 
 
 def size(n: int, p: int) -> None:
@@ -80,21 +88,52 @@ def enough_weight(count: float, sampled: bool, p: int) -> None:
     )
 
 
+def _by_term(names: list[str]) -> list[str]:
+    """Quote some columns' names, with many columns of one term of a formula named as that term."""
+    terms = [_LEVEL.sub("", name) for name in names]
+    counts = Counter(terms)
+    each = (
+        f"the columns of {term}" if counts[term] > _MOST_OF_A_TERM else repr(name)
+        for name, term in zip(names, terms, strict=True)
+    )
+    return list(dict.fromkeys(each))
+
+
+def _combination(column: str, others: list[str]) -> str:
+    """Say that a column is a combination of others."""
+    names = [*others, column]
+    terms = Counter(_LEVEL.sub("", name) for name in names)
+    if len(terms) == 2:
+        (category, count), (other, single) = terms.most_common()
+        # Only a category that stands alone has columns such as g[T.b], whose term has no colon.
+        dummies = sum(name.startswith(f"{category}[T.") for name in names)
+        if dummies == count > _MOST_OF_A_TERM and ":" not in category and single == 1:
+            return f"{other!r} is constant within each level of {category}"
+    shown = _by_term(others)
+    more = f" and {len(shown) - _MOST_NAMED} more" if len(shown) > _MOST_NAMED else ""
+    return f"{column!r} is a combination of {', '.join(shown[:_MOST_NAMED])}{more}"
+
+
 def _dependence(X: Table, values: np.ndarray, intercept: bool) -> list[str]:
     """Describe each column that is a linear combination of earlier ones."""
     center = np.full(len(values), 1 / len(values)) @ values if intercept else 0
     extremes = np.stack([values.min(axis=0), values.max(axis=0)])
     peak = np.abs(extremes - center).max(axis=0)
-    centered = values - center
-    centered /= peak
-    correlation = centered.T @ centered
+
+    def centered() -> Iterator[np.ndarray]:
+        for first in range(0, len(values), _ROWS_AT_ONCE):
+            yield (values[first : first + _ROWS_AT_ONCE] - center) / peak
+
+    correlation: Any = sum(part.T @ part for part in centered())
     lengths = np.sqrt(np.diag(correlation))
     # What rounding the inputs leaves of an exact relation, as a share of each column's sd.
     noise = _ROUNDINGS * X.eps * np.abs(extremes).max(axis=0) / peak * np.sqrt(len(values)) / lengths
     smallest = np.linalg.eigvalsh(correlation / np.outer(lengths, lengths))[0]
     if smallest > max(_CLEARLY_INDEPENDENT, len(noise) * noise.max() ** 2):
         return []
-    factor: Any = np.linalg.qr(centered / lengths, mode="r")
+    factor: Any = np.empty((0, len(lengths)))
+    for part in centered():
+        factor = np.linalg.qr(np.vstack([factor, part / lengths]), mode="r")
     independent = list(range(len(X.names)))
     found = []
     position = 1
@@ -104,12 +143,12 @@ def _dependence(X: Table, values: np.ndarray, intercept: bool) -> list[str]:
             share = np.abs(np.linalg.solve(factor[:position, :position], factor[:position, position]))
             involved = np.flatnonzero(share > _NOTICEABLE_SHARE * share.max())
             others = [X.names[independent[j]] for j in involved]
-            found.append(f"{X.names[column]!r} is a combination of {listed(others, 20)}")
+            found.append(_combination(X.names[column], others))
             independent.remove(column)
             factor = np.linalg.qr(np.delete(factor, position, axis=1), mode="r")
         else:
             position += 1
-    return found
+    return list(dict.fromkeys(found))
 
 
 def is_constant(values: np.ndarray) -> np.ndarray:
@@ -126,7 +165,7 @@ def columns(
     intercept: bool = True,
 ) -> None:
     """Raise unless the columns and any intercept can all be told apart. ``otherwise`` is a further remedy."""
-    values = X.values if row_weights is None else X.values[row_weights > 0]
+    values = X.values if row_weights is None or row_weights.all() else X.values[row_weights > 0]
     if not among and len(values) < len(X.values):
         among = " among the rows with positive weights"
     n, p = values.shape

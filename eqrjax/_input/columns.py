@@ -1,6 +1,7 @@
 """The types of columns. However a column is stored, it holds numbers, dates, durations or categories."""
 
 import numbers
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
 
 NUMBER, DATE, DURATION, CATEGORY = "number", "date", "duration", "category"
 _KINDS = dict.fromkeys("biuf", NUMBER) | {"M": DATE, "m": DURATION, "O": CATEGORY}
+# As NumPy, pandas and Arrow name them.
+_NARROW = re.compile(r"(?P<half>float16|halffloat)|float32|float\[pyarrow\]")
 
 
 def _from_objects(column: "pd.Series") -> "pd.Series":
@@ -33,7 +36,8 @@ def _from_objects(column: "pd.Series") -> "pd.Series":
         return column
     if len(present) == len(column) and inferred in ("integer", "boolean"):
         return pd.Series(column.tolist(), column.index, name=column.name).convert_dtypes()
-    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
+    dtype = np.float32 if set(map(type, present)) == {np.float32} else float
+    return pd.Series(column.to_numpy(dtype=dtype, na_value=np.nan), column.index, name=column.name)
 
 
 def standard(column: "pd.Series") -> "pd.Series":
@@ -94,10 +98,37 @@ def as_numbers(column: "pd.Series") -> np.ndarray:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+def narrow_type(dtype: Any) -> type[np.floating] | None:
+    """Return the floating type of a storage that has less than double precision, or None."""
+    found = _NARROW.search(str(dtype).lower())
+    return found and (np.float16 if found["half"] else np.float32)
+
+
+def as_typed(values: Any, dtype: Any) -> np.ndarray:
+    """Return the decimals for which values of this storage type stand.
+
+    In float32, 0.3 is held as 0.30000001, which is more than a 0.3 that someone types. So each value becomes
+    the shortest decimal that is stored alike. Whole numbers and short binary fractions are exact already.
+    """
+    narrow = narrow_type(dtype)
+    if narrow is None:
+        return np.asarray(values, float)
+    precision = np.finfo(narrow)
+    with np.errstate(all="ignore"):
+        stored = np.asarray(values).astype(narrow)
+        found = exact = stored.astype(float)
+        is_exact = np.ldexp(np.frexp(exact)[0], precision.nmant // 2) % 1 == 0
+        leading_place = np.floor(np.log10(np.abs(exact)))
+        for digits in range(precision.precision + 3, precision.precision - 1, -1):
+            scale = 10 ** np.maximum(digits - 1 - leading_place, 0)
+            decimal = np.round(exact * scale) / scale
+            found = np.where((decimal.astype(narrow) == stored) & ~is_exact, decimal, found)
+    return found
+
+
 def rounding(dtypes: Any) -> float:
     """Return the rounding of the coarsest of these storage types."""
-    has_single = any(str(dtype).lower() in ("float32", "float[pyarrow]") for dtype in dtypes)
-    return float(np.finfo(np.float32 if has_single else float).eps)
+    return float(np.finfo(np.float32 if any(map(narrow_type, dtypes)) else float).eps)
 
 
 def standard_frame(frame: "pd.DataFrame", names: list[str]) -> "pd.DataFrame":

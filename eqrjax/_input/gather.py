@@ -21,7 +21,7 @@ from eqrjax._input.sources import (
     shared_labels,
     size_check,
 )
-from eqrjax._input.weights import by_type
+from eqrjax._input.weights import as_repeats, by_type
 
 
 def second_argument(first: Any, second: Any, data: Any, *, optional: bool = False) -> Any:
@@ -139,7 +139,9 @@ def gather(
     response = "Y" if multiple else "y"
     source = source_of(first, second, extras, response, intercept, wide)
     complete, per_row, labels, keys = checked_rows(source, extras, cluster, missing)
-    sides = source.sides(complete, labels)
+    weights = per_row.get("weights")
+    checks.weights(weights, labels)
+    sides = source.sides(complete, labels, as_repeats(weights, weight_type))
     X, y, *_ = sides
 
     frames.refuse_non_finite(y, response, labels, source.remedy)
@@ -149,9 +151,7 @@ def gather(
             f"y must be one column, but has {len(y.names)}. "
             "For their joint quantiles use directional_qr, and for a fit to each, fit_many."
         )
-    weights = per_row.get("weights")
     size_check(wide)(*X.values.shape)
-    checks.weights(weights, labels)
     if not wide:
         has_others = not multiple and not is_censored and source.intercept
         otherwise = checks.ANY_PREDICTORS if has_others else ""

@@ -10,6 +10,7 @@ from eqrjax._input import checks, columns, frames, options, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.formula import coding
 from eqrjax._input.formula.coding import Coding
+from eqrjax._input.formula.factors import UnseenLevel
 from eqrjax._input.formula.terms import variables
 from eqrjax._input.formula.variables import ColumnType, conformed
 from eqrjax._input.frames import Table
@@ -38,6 +39,14 @@ def complete_rows(absent: np.ndarray, names: Any, labels: Any, drop: bool) -> np
     return complete
 
 
+def _coded(learnt: Coding, frame: "pd.DataFrame", dropped: int) -> Table:
+    try:
+        return coding.apply(learnt, frame)
+    except UnseenLevel as error:
+        hint = f" The fit dropped {dropped} of its rows as incomplete, with any level that only those had."
+        raise InputError(f"{error}{hint * bool(dropped)} Leave out the rows that have it.") from None
+
+
 def _by_name(
     frame: "pd.DataFrame", names: tuple[str, ...], learnt: Coding | None, data: Dataset, drop: bool
 ) -> np.ndarray:
@@ -51,7 +60,7 @@ def _by_name(
         return values
     used = used[complete].set_axis(rows.kept_labels(frame.index, complete))
     if learnt:
-        table = coding.apply(learnt, used)
+        table = _coded(learnt, used, len(data.dropped))
     else:
         kinds = data.times or {}
         each = [conformed(used[name], ColumnType(kinds.get(name, columns.NUMBER))) for name in names]
@@ -128,20 +137,53 @@ def predictors(data: Dataset, X: Any, missing: str | None = None) -> np.ndarray:
     return _by_position(X, data, drop)
 
 
+def _named_responses(data: Dataset, Y: Any, drop: bool) -> np.ndarray:
+    """Take a frame's responses as they are if it has their names, and otherwise compute them."""
+    frame = frames.as_pandas(Y, "Y")
+    is_computed = set(data.responses) <= set(frame.columns)
+    return _by_name(frame, data.responses, None if is_computed else data.response_coding, data, drop)
+
+
+def _sources_of_responses(data: Dataset) -> list[str]:
+    return variables(data.response_coding.terms) if data.response_coding else list(data.responses)
+
+
+def _warn_if_transformed(data: Dataset) -> None:
+    if tuple(sources := _sources_of_responses(data)) != data.responses:
+        warn(
+            f"The new responses are read as {listed(data.responses)}, already computed. "
+            f"To give values of {listed(sources)}, pass a frame or a dict."
+        )
+
+
 def responses(data: Dataset, Y: Any) -> np.ndarray:
     """Return new rows of several responses: by name from a frame that has the fit's, else by position."""
     labels = rows.labels_of(Y)
     if frames.is_series(Y) and labels is not None and not labels.inferred_type.startswith("integer"):
         Y = Y.to_frame().T
     if frames.is_frame(Y) and data.responses[0] != "y0":
-        frame = frames.as_pandas(Y, "Y")
-        is_computed = set(data.responses) <= set(frame.columns)
-        return _by_name(frame, data.responses, None if is_computed else data.response_coding, data, False)
+        return _named_responses(data, Y, False)
     table = frames.as_table(
         Y if frames.is_frame(Y) else np.atleast_2d(frames.as_array(Y, "Y", times=True)), "Y", "y"
     )
     _require_width(table, data.responses, "Y")
     frames.refuse_non_finite(table, "Y")
+    _warn_if_transformed(data)
+    return table.values
+
+
+def _one_response(data: Dataset, y: Any, drop: bool) -> np.ndarray:
+    """Return a new response on the scale of the fit. Its name says whether it is transformed yet."""
+    frame = y.to_frame() if frames.is_series(y) else y
+    if frames.is_frame(frame) and data.response_coding:
+        names = set(frames.as_pandas(frame, "y").columns)
+        if names >= set(data.responses) or names >= set(_sources_of_responses(data)):
+            return _named_responses(data, frame, drop)
+    table = frames.as_table(y, "y", "y")
+    _require_width(table, data.responses, "y")
+    complete = complete_rows(np.isnan(table.values), table.names, rows.labels_of(y), drop)
+    frames.refuse_non_finite(table._replace(values=table.values[complete]), "y")
+    _warn_if_transformed(data)
     return table.values
 
 
@@ -164,14 +206,8 @@ def with_responses(data: Dataset, X: Any, y: Any, missing: str | None) -> Datase
     if y is None:
         frame = frames.as_pandas(X, "X")
         observed = _by_name(frame, data.responses, data.response_coding, data, drop)
-    elif data.y.ndim == 2:
-        observed = responses(data, y)
     else:
-        table = frames.as_table(y, "y", "y")
-        _require_width(table, data.responses, "y")
-        complete = complete_rows(np.isnan(table.values), table.names, rows.labels_of(y), drop)
-        frames.refuse_non_finite(table._replace(values=table.values[complete]), "y")
-        observed = table.values
+        observed = responses(data, y) if data.y.ndim == 2 else _one_response(data, y, drop)
     n = len(observed)
     values = predictors(data, X, missing) if data.names else np.empty((n, 0))
     if len(values) != n or n == 0:

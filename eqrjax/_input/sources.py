@@ -1,5 +1,6 @@
 """The forms in which data can be given, before their incomplete rows are dropped."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -63,7 +64,7 @@ class FromArrays:
         self.predictor_columns = np.arange(len(self.columns)) >= len(self.y.names)
         self.absent = np.column_stack([np.isnan(self.y.values), np.isnan(self.X.values)])
 
-    def sides(self, complete: np.ndarray, _labels: Any) -> Sides:
+    def sides(self, complete: np.ndarray, *_: Any) -> Sides:
         X, y = (table._replace(values=table.values[complete]) for table in (self.X, self.y))
         return Sides(X, y)
 
@@ -82,7 +83,8 @@ class FromFormula:
             censoring.event_column(value, self.frame) if argument == "event" else value
             for argument, value in named.items()
         )
-        self.left, self.right, parts = parsing.parse(text, self.frame, spoken_for, intercept)
+        most_terms = math.inf if wide else checks.MOST_PREDICTORS
+        self.left, self.right, parts = parsing.parse(text, self.frame, spoken_for, intercept, most_terms)
         if parts:
             raise InputError(f"The formula {text!r} has several parts, and this model takes one. Drop the |.")
         self.intercept = INTERCEPT in self.right
@@ -92,11 +94,11 @@ class FromFormula:
         self.used = columns.standard_frame(self.frame, self.columns)
         self.absent = self.used.isna().to_numpy()
 
-    def sides(self, complete: np.ndarray, labels: Any) -> Sides:
+    def sides(self, complete: np.ndarray, labels: Any, repeats: np.ndarray | None) -> Sides:
         frame = self.used[complete]
         frame = frame if labels is None else frame.set_axis(labels)
-        y = coding.learn_responses(self.left, frame)
-        X = coding.learn(self.right, frame, size_check(self.wide), keep_empty_cells=self.wide)
+        y = coding.learn_responses(self.left, frame, repeats)
+        X = coding.learn(self.right, frame, size_check(self.wide), repeats, keep_empty_cells=self.wide)
         return Sides(X.table, y.table, X.coding, y.coding, X.categorical, X.variables)
 
 
@@ -113,7 +115,7 @@ class FromDataset:
         self.columns: list[str] = []
         self.absent = np.zeros((len(data.y), 0), bool)
 
-    def sides(self, _complete: np.ndarray, _labels: Any) -> Sides:
+    def sides(self, *_: Any) -> Sides:
         data = self.data
         X, y = (
             Table(data.X, data.names, data.named, times=data.times),

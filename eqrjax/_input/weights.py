@@ -19,6 +19,14 @@ def _effective(weights: np.ndarray) -> np.ndarray:
     return relative * (relative.sum() / np.square(relative).sum())
 
 
+def as_repeats(weights: np.ndarray | None, weight_type: Any) -> np.ndarray | None:
+    """Return how many times a transform counts each row. Counts of too small a total are scaled up."""
+    if weights is None:
+        return None
+    effective = _effective(weights)
+    return effective if weight_type == "sampling" or weights.sum() < effective.sum() / 2 else weights
+
+
 def by_type(weights: np.ndarray | None, weight_type: Any) -> np.ndarray | None:
     """Return checked weights on the scale at which their total is the number of observations."""
     options.choice(weight_type, "weight_type", WEIGHT_TYPES)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -34,7 +35,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
         arguments = self.get_params() | {"tau": levels}
         if "random_state" in arguments:
             state = arguments.pop("random_state")
-            arguments["seed"] = state if isinstance(state, int) else check_random_state(state).randint(2**31)
+            is_seed = isinstance(state, numbers.Integral)
+            arguments["seed"] = state if is_seed else check_random_state(state).randint(2**31)
         return arguments
 
     @documented

@@ -52,6 +52,7 @@ class Source(NamedTuple):
     content: bytes
     format: str
     part: str | None  # the sheet or the table that the caller named, unless an archive had that member
+    encoding: str | None = None  # that the caller named
 
 
 def _open_zstd(stream: IO[bytes]) -> Any:
@@ -75,6 +76,11 @@ def reading_as(path: Path, kind: str) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
+    except UnicodeError as error:
+        raise InputError(
+            f"{path} holds text that is not {getattr(error, 'encoding', 'readable')}. "
+            "Name its encoding, such as cp1252, with --encoding (encoding= in Python)."
+        ) from error
     except Exception as error:
         reason = str(error).partition("\n")[0] or type(error).__name__
         raise InputError(f"{path} cannot be read as {kind} ({reason}). Save it again.") from error

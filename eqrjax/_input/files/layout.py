@@ -78,7 +78,11 @@ def decode(content: bytes, encoding: str | None) -> str:
                 "If names look wrong, pass --encoding (encoding= in Python)."
             )
     if "\0" in text.rstrip("\0"):
-        raise InputError("The file is not a table in a known format. Save it as CSV, xlsx, Parquet or Stata.")
+        line = len(text[: text.index("\0") + 1].splitlines())
+        raise InputError(
+            f"Line {line} holds a NUL character. If the file is text, remove those. Otherwise it is not a "
+            "table in a known format: save it as CSV, xlsx, Parquet or Stata."
+        )
     # A byte-order mark survives an explicit encoding, and DOS ends a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 

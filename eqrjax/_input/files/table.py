@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -55,7 +56,12 @@ def _from_typed(found: typed.Typed, last_line: int | None) -> Cells:
         frame = frame.reset_index()
     frame = frames.as_pandas(frame.rename(columns=cells.tidy), "The file")
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))[:last_line].dropna(how="all")
-    labels = {cells.tidy(name): known for name, known in found.labels.items()}
+    labels = {
+        cells.tidy(name): {
+            cells.tidy(code) if isinstance(code, str) else code: word for code, word in known.items()
+        }
+        for name, known in found.labels.items()
+    }
 
     def cells_of(column: pd.Series) -> Any:
         column = columns.standard(column)
@@ -76,10 +82,17 @@ def _blanking(marks: Sequence[Any]) -> Callable[[Any], Any]:
         return text in texts or (cells.is_plain([number]) and float(number) in numbers)
 
     def blank(column: Any) -> Any:
-        marked = [cell for cell in set(column) if is_mark(cell)]
-        if not isinstance(column, list):
-            return column.mask(column.isin(marked)) if marked else column
-        return ["" if cell in marked else cell for cell in column]
+        if isinstance(column, list):
+            marked = {cell for cell in set(column) if is_mark(cell)}
+            return ["" if cell in marked else cell for cell in column]
+        try:
+            codes, distinct = column.factorize()
+        except (TypeError, NotImplementedError):
+            # Lists and other odd cells are not marks.
+            return column
+        values = columns.as_typed(distinct, column.dtype) if columns.narrow_type(column.dtype) else distinct
+        is_marked = np.array([*map(is_mark, values), False])[codes]
+        return column.mask(is_marked) if is_marked.any() else column
 
     return blank
 
@@ -96,7 +109,10 @@ def _interpreted(table: Cells, decimal: str | None, date_order: str | None) -> p
 
     def interpret(name: str, column: Any) -> Converted:
         if table.labels and name in table.labels:
-            return conversion.with_labels(pd.Series(column, table.index, name=name), table.labels[name])
+            values = pd.Series(column, table.index, name=name)
+            if isinstance(column, list) and "" not in table.labels[name]:
+                values = values.mask(values == "")
+            return conversion.with_labels(values, table.labels[name])
         if not name:
             return Converted(np.array(list(map(str, column)), object))
         return conversion.converted(name, column, known) if isinstance(column, list) else Converted(column)
@@ -140,11 +156,15 @@ def read_cells(
     separator = _SEPARATOR_NAMES.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f'separator must be one character, "tab" or "space", not {separator!r}.')
+    try:
+        encoding = encoding and codecs.lookup(encoding).name
+    except LookupError as error:
+        raise InputError(f"There is no encoding named {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
     source = formats.load(path, sheet)
     if source.format in sheets.FORMATS:
         return _from_rows(sheets.rows_of(source), header_line, last_line)
     if source.format != formats.TEXT:
-        return _from_typed(typed.read(source), last_line)
+        return _from_typed(typed.read(source._replace(encoding=encoding)), last_line)
     rows, separator = layout.text_rows(layout.decode(source.content, encoding), separator, header_line)
     # Files with semicolons come mostly from places where a dot separates thousands.
     return _from_rows(rows, header_line, last_line)._replace(usual_mark=None if separator == ";" else ".")
@@ -208,7 +228,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark.
     encoding : str, optional
-        The character encoding of a text file, such as ``"cp1250"``.
+        The character encoding, such as ``"cp1250"``, of a text file or of another that does not state it.
     header_line, last_line : int, optional
         The line that names the columns, and the last that holds data, counting from 1. Unless the last is
         given, closing rows of totals or means are left out, with a warning.

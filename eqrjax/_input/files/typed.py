@@ -10,13 +10,13 @@ import numpy as np
 from eqrjax._errors import InputError, listed
 from eqrjax._input import options
 from eqrjax._input.files import formats
-from eqrjax._input.files.conversion import with_labels
 from eqrjax._input.files.formats import Source
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_STATA_IN_UTF8 = tuple(b"<stata_dta><header><release>%d" % release for release in range(118, 122))
 
 
 class Typed(NamedTuple):
@@ -45,6 +45,9 @@ def _stata(source: Source) -> Typed:
     import pandas as pd
 
     with pd.read_stata(io.BytesIO(source.content), iterator=True, convert_categoricals=False) as reader:
+        if source.encoding and not source.content.startswith(_STATA_IN_UTF8):
+            # pandas would take any older file to be in Latin-1, and has no option for it.
+            reader._set_encoding = lambda: setattr(reader, "_encoding", source.encoding)
         frame = reader.read()
         sets = reader.value_labels()
         # pandas has no public way to tell which set of labels belongs to which variable.
@@ -54,16 +57,28 @@ def _stata(source: Source) -> Typed:
 
 def _by_readstat(function: str) -> Callable[[Source], Typed]:
     def read(source: Source) -> Typed:
+        import pandas as pd
+
         extra = source.format.split()[0].lower()
         readstat = formats.reader_for(source, "pyreadstat", "pyreadstat", extra)
-        frame, described = getattr(readstat, function)(io.BytesIO(source.content))
+
+        def content(**options: Any) -> Any:
+            return getattr(readstat, function)(io.BytesIO(source.content), **options, **encoding)
+
+        # A portable file states its own characters.
+        encoding = {} if function == "read_por" else {"encoding": source.encoding}
+        frame, described = content()
+        # A duration comes back as a time of day, which wraps at 24 hours. So it is read again, as seconds.
+        if durations := [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "time"]:
+            seconds, _ = content(usecols=durations, disable_datetime_conversion=True)
+            frame = frame.assign(**{name: _times(seconds[name].to_numpy(), "m", 1) for name in durations})
         return Typed(frame, described.variable_value_labels)
 
     return read
 
 
 def _times(values: Any, unit: str, seconds: float) -> Any:
-    """Return R's counts of some unit as dates or durations."""
+    """Return counts of some unit as dates or durations."""
     import pandas as pd
 
     counts = np.ma.filled(np.ma.asarray(values).astype(float), np.nan) * seconds * 1e6
@@ -72,34 +87,43 @@ def _times(values: Any, unit: str, seconds: float) -> Any:
     return pd.array(found)
 
 
-def _labelled(values: Any, known: dict[str, Any]) -> Any:
-    """Return a column that haven took from Stata or SPSS: as a category, if every value has a label."""
+class _Labelled(NamedTuple):
+    values: "pd.Series"
+    labels: dict[Any, str]
+
+
+def _labelled(values: Any, known: dict[str, Any]) -> _Labelled:
+    """Return a column that haven took from Stata or SPSS, less the codes that it declares missing."""
     import pandas as pd
 
     column = pd.Series(np.ma.asarray(values).tolist())
     column = column.mask(column.isin(np.asarray(known.get("na_values", ()))))
+    if known.get("na_range") is not None:
+        column = column.mask(column.between(*np.asarray(known["na_range"]).tolist()))
     labels = known.get("labels", ())
     names = labels.coords[labels.dims[0]].values if hasattr(labels, "coords") else ()
-    return with_labels(column, dict(zip(np.asarray(labels).tolist(), map(str, names), strict=False))).values
+    return _Labelled(column, dict(zip(np.asarray(labels).tolist(), map(str, names), strict=False)))
 
 
 def _r(source: Source) -> Typed:
-    import pandas as pd
-
     rdata = formats.reader_for(source, "rdata", "rdata", "r")
     usual = rdata.conversion.DEFAULT_CLASS_MAP
 
     def frame(columns: dict[str, Any], known: dict[str, Any]) -> Any:
         flat: dict[str, Any] = {}
+        labels = {}
         for name, values in columns.items():
+            if isinstance(values, _Labelled):
+                values, labels[str(name)] = values
             # scale() and poly() leave a matrix in a column.
             parts = np.asarray(values).T if np.ndim(values) == 2 else [getattr(values, "array", values)]
             flat |= {name if len(parts) == 1 else f"{name}.{j}": part for j, part in enumerate(parts, 1)}
-        return usual["data.frame"](flat, known)
+        return Typed(usual["data.frame"](flat, known).reset_index(drop=True), labels)
 
     constructors = dict(usual) | {
         "data.frame": frame,
         "haven_labelled": _labelled,
+        "labelled_spss": _labelled,
         "Date": lambda values, _: _times(values, "M", _SECONDS_IN["days"]),
         "POSIXct": lambda values, _: _times(values, "M", 1),
         "difftime": lambda values, known: _times(values, "m", _SECONDS_IN[known["units"][0]]),
@@ -111,16 +135,18 @@ def _r(source: Source) -> Typed:
     with warnings.catch_warnings():
         # It warns of each class that it reads as its parent, as it does a tibble.
         warnings.simplefilter("ignore")
-        found = rdata.conversion.convert(rdata.parser.parse_data(source.content), constructors)
+        found = rdata.conversion.convert(
+            rdata.parser.parse_data(source.content), constructors, default_encoding=source.encoding
+        )
     objects = found if source.content.startswith(b"RDX") else {source.part or "": found}
-    tables = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
+    tables = {str(name): value for name, value in objects.items() if isinstance(value, Typed)}
     if not tables:
         raise InputError(f"{source.path} holds no data frame. In R, save one with saveRDS(as.data.frame(x)).")
     if source.part is None:
         formats.announce("the data frame", next(iter(tables)), list(tables))
     elif source.part not in tables:
         raise InputError(f"{source.path} has no data frame {source.part!r}. It has {listed(tables)}.")
-    return Typed(tables[source.part or next(iter(tables))].reset_index(drop=True), {})
+    return tables[source.part or next(iter(tables))]
 
 
 _READERS = {

@@ -99,13 +99,15 @@ def _with_whole_levels(text: str, declared: Declared, found: dict[str, Variable]
     return declared._replace(category=declared.category.rename_categories([int(level) for level in levels]))
 
 
-def _evaluated(coding: Coding, found: dict[str, Variable], n: int, learning: bool) -> dict[Factor, Evaluated]:
+def _evaluated(
+    coding: Coding, found: dict[str, Variable], n: int, learning: bool, weights: np.ndarray | None = None
+) -> dict[Factor, Evaluated]:
     declared = declared_columns(coding.terms)
 
     def evaluate(text: str, method: str) -> Evaluated:
         value: Any = found.get(text)
         if method != LOOKUP:
-            value = Evaluation(expression(text), found, coding.transform_state, learning).result()
+            value = Evaluation(expression(text), found, coding.transform_state, learning, weights).result()
         if isinstance(value, Variable):
             if learning:
                 is_declared = value.name in declared and value.category is not None
@@ -153,9 +155,9 @@ class Learned(NamedTuple):
 
 def _beyond_the_design(found: dict[str, Variable], names: set[str]) -> dict[str, np.ndarray]:
     return {
-        name: variable.as_numbers().copy() if variable.category is None else np.array(variable.category.codes)
+        name: variable.as_typed().copy() if variable.category is None else np.array(variable.category.codes)
         for name, variable in found.items()
-        if name not in names or variable.category is not None
+        if name not in names or variable.category is not None or columns.narrow_type(variable.column.dtype)
     }
 
 
@@ -163,14 +165,18 @@ def learn(
     terms: Terms,
     frame: "pd.DataFrame",
     check_size: Callable[[int, int], None],
+    weights: np.ndarray | None = None,
     keep_empty_cells: bool = False,
 ) -> Learned:
-    """Build the columns from a frame of `columns.standard` ones, unless ``check_size(n, p)`` raises."""
+    """Build the columns from a frame of `columns.standard` ones, unless ``check_size(n, p)`` raises.
+
+    A transform learns from each row as many times as its weight.
+    """
     found = {name: learned(frame[name]) for name in variables(terms)}
     undeclared = variables(tuple((factor,) for factor in factors_in(terms) if not _is_declared(*factor)))
     frames.repeat_cautions(frame, undeclared)
     coding = Coding(terms, {}, {}, {name: variable.type for name, variable in found.items()})
-    evaluated = _evaluated(coding, found, len(frame), learning=True)
+    evaluated = _evaluated(coding, found, len(frame), learning=True, weights=weights)
     coding.categories.update({f.text: f.levels for f in evaluated.values() if isinstance(f, Categorical)})
     blocks = design.blocks_of(terms, evaluated)
     _refuse_too_large(blocks, len(frame), check_size)
@@ -187,7 +193,7 @@ def learn(
     return Learned(table, coding, categorical, _beyond_the_design(found, set(table.names)))
 
 
-def learn_responses(terms: Terms, frame: "pd.DataFrame") -> Learned:
+def learn_responses(terms: Terms, frame: "pd.DataFrame", weights: np.ndarray | None = None) -> Learned:
     for text, method in factors_in(terms):
         variable = learned(frame[text]) if method == LOOKUP else None
         is_labelled = variable is not None and variable.category is not None
@@ -195,7 +201,7 @@ def learn_responses(terms: Terms, frame: "pd.DataFrame") -> Learned:
             raise InputError(f"The response {text!r} is not numeric. Convert it to numbers.")
         if variable and is_labelled:
             frame = frame.assign(**{text: variable.as_numbers()})
-    found = learn(terms, frame, checks.size)
+    found = learn(terms, frame, checks.size, weights)
     if found.coding.categories:
         raise InputError(
             f"The response {listed(found.coding.categories)} is not numeric. Convert it to numbers."

@@ -58,6 +58,24 @@ def _is_text(value: Any) -> bool:
     return isinstance(value, str) or (isinstance(value, np.ndarray) and value.dtype.kind in "OU")
 
 
+def _is_undefined(value: Any) -> Any:
+    """Where a computed value is NaN, as the logarithm of a negative number is. A column's own never are."""
+    return value != value if isinstance(value, np.ndarray | float) else False
+
+
+def _unless(is_undefined: Any, values: Any) -> Any:
+    """Return the values, with NaN where they are undefined."""
+    if not np.any(is_undefined):
+        return values
+    return np.where(is_undefined, np.nan, values.astype(object) if _is_text(values) else values)
+
+
+def _joined(operator: np.ufunc, left: Any, right: Any) -> Any:
+    """Apply "and" or "or". As in R, an undefined side is ignored only if it could not change the answer."""
+    least, most = operator(left == 1, right == 1), operator(left != 0, right != 0)
+    return _unless(least != most, least)
+
+
 def _as_text(value: Any) -> Any:
     if isinstance(value, Variable):
         category = value.as_category()
@@ -81,12 +99,18 @@ class Evaluation:
     """One expression on some rows. ``state`` holds what each transform has learned, under its text."""
 
     def __init__(
-        self, expression: Expression, variables: dict[str, Variable], state: dict[str, Any], learning: bool
+        self,
+        expression: Expression,
+        variables: dict[str, Variable],
+        state: dict[str, Any],
+        learning: bool,
+        weights: np.ndarray | None = None,
     ) -> None:
         self._expression = expression
         self._variables = variables
         self._state = state
         self._learning = learning
+        self._weights = weights
 
     def result(self) -> Any:
         try:
@@ -111,27 +135,32 @@ class Evaluation:
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return [self._value(item) for item in items]
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
-                return ~self._truth(self._value(operand))
+                truth = self._truth(self._value(operand))
+                return _unless(np.isnan(truth), truth == 0)
             case ast.UnaryOp(op=sign, operand=operand):
                 operator = np.subtract if isinstance(sign, ast.USub) else np.add
                 return self._arithmetic(operator, 0, self._value(operand))
             case ast.BinOp(left=left, op=kind, right=right) if type(kind) in _ARITHMETIC:
                 return self._arithmetic(_ARITHMETIC[type(kind)], self._value(left), self._value(right))
             case ast.BinOp(left=left, op=kind, right=right):
-                return _LOGIC[type(kind)](self._truth(self._value(left)), self._truth(self._value(right)))
+                return _joined(_LOGIC[type(kind)], *(self._truth(self._value(i)) for i in (left, right)))
             case ast.BoolOp(op=joint, values=items):
-                return functools.reduce(_LOGIC[type(joint)], (self._truth(self._value(i)) for i in items))
+                truths = (self._truth(self._value(item)) for item in items)
+                return functools.reduce(functools.partial(_joined, _LOGIC[type(joint)]), truths)
             case ast.Compare(left=left, ops=relations, comparators=rest):
                 pairs = itertools.pairwise(map(self._value, [left, *rest]))
-                each = (self._compared(type(r), *pair) for r, pair in zip(relations, pairs, strict=True))
-                return functools.reduce(np.logical_and, each)
+                each = (
+                    _unless(_is_undefined(a) | _is_undefined(b), self._compared(type(relation), a, b))
+                    for relation, (a, b) in zip(relations, pairs, strict=True)
+                )
+                return functools.reduce(functools.partial(_joined, np.logical_and), each)
         assert isinstance(node, ast.Call)
         return self._called(node)
 
     def _numbers(self, value: Any) -> np.ndarray:
         """Return floats, in which arithmetic neither overflows nor turns into logic."""
         if isinstance(value, Variable):
-            return value.as_numbers()
+            return value.as_typed()
         if _is_text(value) or isinstance(value, Declared) or value is None:
             raise self._expression.error("uses text or a category where it needs numbers.")
         return np.asarray(value, float)
@@ -144,12 +173,12 @@ class Evaluation:
 
     def _truth(self, value: Any) -> np.ndarray:
         numbers = self._numbers(value)
-        if numbers.ndim == 0 or not np.isin(numbers, (0, 1)).all():
+        if numbers.ndim == 0 or not (np.isin(numbers, (0, 1)) | np.isnan(numbers)).all():
             raise self._expression.error(
                 "applies logic to values that are not true or false. "
                 "Put brackets round each comparison, as in (a > 0) & (b > 0)."
             )
-        return numbers == 1
+        return numbers
 
     def _meant_by(self, text: str, other: Any) -> Any:
         """Return the number for which text stands, beside numbers or dates."""
@@ -197,11 +226,13 @@ class Evaluation:
                 return compare(self._places(left, variable), self._places(right, variable))
         if all(_is_category(side) or _is_text(side) for side in (left, right)):
             return compare(_as_text(left), _as_text(right))
-        left, right = (
-            self._meant_by(side, beside) if isinstance(side, str) else side
-            for side, beside in ((left, right), (right, left))
-        )
-        return compare(self._numbers(left), self._numbers(right))
+        return compare(self._beside(left, right), self._beside(right, left))
+
+    def _beside(self, value: Any, other: Any) -> np.ndarray:
+        """Return one side of a comparison as numbers. A constant is rounded as the column that it meets."""
+        numbers = self._numbers(self._meant_by(value, other) if isinstance(value, str) else value)
+        is_constant = numbers.ndim == 0 and isinstance(other, Variable)
+        return columns.as_typed(numbers, other.column.dtype) if is_constant else numbers
 
     @staticmethod
     def _is_level(value: Any, variable: Variable) -> bool:
@@ -230,7 +261,9 @@ class Evaluation:
         values = [
             _as_text(v) if has_labels else v if isinstance(v, int) else self._numbers(v) for v in options
         ]
-        return np.where(self._numbers(condition) != 0, *values)
+        condition = self._numbers(condition)
+        is_undefined = np.isnan(condition) | np.where(condition != 0, *map(_is_undefined, options))
+        return _unless(is_undefined, np.where(condition != 0, *values))
 
     @staticmethod
     def _has_words(variable: Variable) -> bool:
@@ -260,7 +293,8 @@ class Evaluation:
         keywords = {key: numeric(value) for key, value in keywords.items()}
         if name in vocabulary.TRANSFORMS:
             text = self._expression.written(call)
-            return transforms.transformed(text, name, arguments, keywords, self._state_of(call))
+            state = self._state_of(call)
+            return transforms.transformed(text, name, arguments, keywords, state, self._weights)
         return self._of_numpy(name, arguments, keywords)
 
     def _of_numpy(self, name: str, arguments: list[Any], keywords: dict[str, Any]) -> Any:

@@ -13,6 +13,10 @@ from eqrjax._input import categories
 from eqrjax._input.formula.evaluation import Declared
 
 
+class UnseenLevel(InputError):
+    """New rows have a level for which the fit has no coefficient."""
+
+
 @dataclass(frozen=True, eq=False)
 class Numeric:
     """A factor of numbers. One that spans the intercept leaves out its first column when it is reduced."""
@@ -126,7 +130,7 @@ def categorical(text: str, declared: Declared, known: list[Any] | None) -> Categ
             raise InputError(f"The levels of {text} repeat. Give each once.")
     coded = categories.among(category, levels)
     if unseen := list(coded.categories[len(levels) :]):
-        raise InputError(
+        raise (InputError if known is None else UnseenLevel)(
             f"Column {text!r} has the level {listed(unseen)}, which the fit has not seen. "
             f"Its levels are {listed(levels, 20)}."
         )

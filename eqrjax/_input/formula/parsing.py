@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
-from eqrjax._input import cells, columns, frames
+from eqrjax._input import cells, checks, columns, frames
+from eqrjax._input.formula import expansion
+from eqrjax._input.formula.expansion import POWERS
 from eqrjax._input.formula.masks import Masked, is_bare
 from eqrjax._input.formula.terms import (
     EXPRESSION,
@@ -28,12 +30,12 @@ from eqrjax._input.formula.vocabulary import expression
 if TYPE_CHECKING:
     import pandas as pd
 
-_POWERS = "**", "^"
-# The most products that expanding a formula may take. So many take some seconds.
-_MOST_PRODUCTS = 10**6
 # Text with a new value in more than this share of the rows is a label, not a category.
 _MOST_DISTINCT = 0.9
 _IDENTIFIER = re.compile(r"(?i:(.*[_. ])?(id|no|key|obs|row|rownames|index))|.*[a-z](Id|ID|No)|Unnamed: \d+")
+# A column that counts up is a trend, and no identifier, if it has such a name or these could be its years.
+_TIME = re.compile(r"(?i)(.*[_. ])?(year|yr|quarter|month|week|day|hour|time|period|trend|age|t)s?([_. ].*)?")
+_YEARS = 1500, 2200
 
 
 def _needs_no_backticks(name: str) -> bool:
@@ -153,7 +155,7 @@ class _Reader:
                 leaf.token = f"`{hidden.value if hidden else leaf.token}`"
 
     def _is_column_named_by_number(self, number: str, parent: Any, position: int) -> bool:
-        is_exponent = _symbol(parent) in _POWERS and position == 1
+        is_exponent = _symbol(parent) in POWERS and position == 1
         if number == "1" or is_exponent or number not in self.frame.columns:
             return False
         if _symbol(parent) == ":":
@@ -169,20 +171,27 @@ class _Reader:
             return _plain(self._attempt(self._parser.get_terms_from_ast, tree, context=context).root)
         return _plain(self._attempt(tree.to_terms, context=context))
 
-    def refuse_explosion(self) -> None:
-        """Raise, before expanding them, if interactions make more terms than any model can take."""
-        counts: dict[int, float] = {}
+    def refuse_explosion(self, most_terms: float = math.inf) -> None:
+        """Raise, before expanding them, if interactions make more terms than the model can take."""
+        sizes: dict[int, expansion.Size] = {}
         for node in reversed(list(_nodes(self.right))):
-            sizes = [counts[id(child)] for child in getattr(node, "args", ())]
-            if _symbol(node) in _POWERS:
-                exponent = float(node.args[1].token) if cells.is_plain([str(node.args[1])]) else 1
-                count = max(sizes[0] ** min(exponent, math.log2(_MOST_PRODUCTS) + 1), exponent)
+            if _symbol(node) == ".":
+                size = expansion.of_factors(f"`{name}`" for name in self.available)
+            elif _symbol(node) is None:
+                size = expansion.of_leaf(node.token, node.kind.value == "value")
             else:
-                crossed = math.prod(sizes) if _symbol(node) in ("*", ":") else 0
-                count = len(self.available) if _symbol(node) == "." else max(sum(sizes) + crossed, 1)
-            if count > _MOST_PRODUCTS:
-                raise self.error(f"expands to more than {_MOST_PRODUCTS:,} terms. Cross fewer columns.")
-            counts[id(node)] = count
+                size = expansion.combined(_symbol(node), *(sizes.pop(id(child)) for child in node.args))
+            if size.products > expansion.MOST_PRODUCTS:
+                raise self.error(
+                    f"expands to more than {expansion.MOST_PRODUCTS:,} terms. Cross fewer columns."
+                )
+            sizes[id(node)] = size
+        # Without crossing, the terms are soon built, and the check of the design says more.
+        if size.least_terms > max(most_terms, len(size.factors)):
+            raise self.error(
+                f"expands to at least {size.least_terms:,} terms, and the limit is {most_terms:,} "
+                f"predictors. Cross fewer columns.{checks.ANY_PREDICTORS}"
+            )
 
     def _is_one_measurement(self, tree: Any) -> bool:
         found = self.terms(tree)
@@ -195,7 +204,7 @@ class _Reader:
         """Between terms, these operators do something other than arithmetic, and say nothing."""
         for node in _nodes(self.right):
             symbol = _symbol(node)
-            if symbol not in ("-", "/", "*", ":", *_POWERS) or len(node.args) != 2:
+            if symbol not in ("-", "/", "*", ":", *POWERS) or len(node.args) != 2:
                 continue
             first, second = map(self.terms, node.args)
             frames.require_columns(self.frame, variables(second))
@@ -206,7 +215,7 @@ class _Reader:
                     and not {*map(frozenset, first)} & {*map(frozenset, second)}
                 ):
                     self._warn(f"- {written(second[0])} removes a term that is not there", "I(a - b)")
-            elif len(first) == 1 and (symbol in _POWERS or first == second) and variables(first):
+            elif len(first) == 1 and (symbol in POWERS or first == second) and variables(first):
                 name = written(first[0])
                 self._warn(f"{name} crossed with itself is only {name}", f"I({name}**2)")
             elif symbol == "/" and all(map(self._is_one_measurement, node.args)):
@@ -246,7 +255,10 @@ def _point_out_identifier(column: "pd.Series", name: str) -> None:
     elif kind == columns.NUMBER:
         numbers = columns.as_numbers(values)
         counts_up = len(numbers) > 2 and (np.diff(np.sort(numbers)) == 1).all()
-        if counts_up or (_IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all()):
+        is_time = _TIME.fullmatch(name) or ((numbers >= _YEARS[0]) & (numbers <= _YEARS[1])).all()
+        if (counts_up and not is_time) or (
+            _IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all()
+        ):
             warn(message)
 
 
@@ -265,7 +277,13 @@ def _part(text: str, frame: "pd.DataFrame", formula: str) -> Part:
     return Part(left, right)
 
 
-def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...], intercept: bool = True) -> Parsed:
+def parse(
+    formula: str,
+    frame: "pd.DataFrame",
+    spoken_for: tuple[str, ...],
+    intercept: bool = True,
+    most_terms: float = math.inf,
+) -> Parsed:
     """Return a formula's terms. A dot stands for all the columns that are not otherwise used."""
     first, *others = _split(formula, frame)
     reader = _Reader(first if intercept else f"{first} - 1", frame, formula)
@@ -277,7 +295,7 @@ def parse(formula: str, frame: "pd.DataFrame", spoken_for: tuple[str, ...], inte
         raise reader.error("has a number on its left. If that is a column's name, put it in backticks.")
     used = {*variables(sum((part.left + part.right for part in parts), responses)), *spoken_for}
     reader.available = [name for name in frame.columns if name not in used]
-    reader.refuse_explosion()
+    reader.refuse_explosion(most_terms)
     predictors = reader.terms(reader.right)
     frames.require_columns(frame, variables(responses + predictors))
     reader.point_out_arithmetic()

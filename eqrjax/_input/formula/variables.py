@@ -50,7 +50,7 @@ class Variable(NamedTuple):
         return is_from_file and numbers_of(self.category) is not None
 
     def as_numbers(self) -> np.ndarray:
-        """Return the values for arithmetic. A category has some only if its levels are numbers."""
+        """Return the values as they are stored. A category has some only if its levels are numbers."""
         if self.category is None:
             return columns.as_numbers(self.column)
         found = numbers_of(self.category)
@@ -62,6 +62,10 @@ class Variable(NamedTuple):
                 "Convert it to numbers."
             )
         return found
+
+    def as_typed(self) -> np.ndarray:
+        """Return the values for an expression, in which they may meet a number that someone has typed."""
+        return columns.as_typed(self.as_numbers(), self.column.dtype)
 
     def as_predictor(self) -> Any:
         """Return the values of a column that stands alone in a term, as a fit first meets it."""

@@ -418,12 +418,16 @@ class DirectionalResult(Result):
             The responses.
         {one_tau}
         x : number, array or frame, optional
-            The predictors: one point, or one for each row of ``Y``. Leave it out if the fit has none.
+            The predictors: one point, or one for each row of ``Y``. Leave it out if the fit has none, or if
+            ``Y`` is a frame that holds them.
 
         Returns
         -------
         (n,) array of bool
         """
+        needed = set(new_rows.needed_columns(self._data))
+        if x is None and needed and frames.is_frame(Y) and needed <= set(frames.as_pandas(Y, "Y").columns):
+            x = Y
         values = new_rows.responses(self._data, Y)
         check_pairing(keys_of(labels_of(Y)), x, "x")
         return self._tube.contains(values, self._level_index(tau), x)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError, listed
-from eqrjax._input import checks, frames, options, rows
+from eqrjax._input import checks, columns, frames, options, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import each_clustering
 from eqrjax._input.formula import Coding, coding
@@ -15,7 +15,7 @@ from eqrjax._input.formula.terms import variables, written
 from eqrjax._input.frames import Table
 from eqrjax._input.gather import checked_rows, dataset_of, source_of
 from eqrjax._input.sources import FromArrays, FromFormula, Sides, size_check
-from eqrjax._input.weights import by_type
+from eqrjax._input.weights import as_repeats, by_type
 from eqrjax._models.many.members import Members, Windows, members_of
 from eqrjax._models.table import MODELS
 from eqrjax._results.saved import saved_as
@@ -95,24 +95,29 @@ def _labels(given: Any, argument: str, frame: Any, n: int) -> dict[str, Any]:
             raise InputError(
                 f"{argument} must have one label for each of the {n} rows, not {np.shape(each)}."
             )
-        found[str(getattr(each, "name", None) or f"group{place or ''}")] = pd.Series(each)
+        labels = pd.Series(each)
+        if columns.narrow_type(labels.dtype):
+            labels = pd.Series(columns.as_typed(columns.as_numbers(labels), labels.dtype), labels.index)
+        found[str(getattr(each, "name", None) or f"group{place or ''}")] = labels
     return found
 
 
 def _formula_sides(
-    source: FromFormula, complete: np.ndarray, labels: Any
+    source: FromFormula, complete: np.ndarray, labels: Any, repeats: np.ndarray | None
 ) -> tuple[Sides, tuple[Coding | None, ...]]:
     """Code the predictors on all the complete rows, and each response on those where it is not missing."""
     frame = source.used[complete]
     frame = frame if labels is None else frame.set_axis(labels)
-    X = coding.learn(source.right, frame, size_check(source.wide))
+    X = coding.learn(source.right, frame, size_check(source.wide), repeats)
     values = np.full((len(frame), len(source.left)), np.nan)
     names, codings = [*map(written, source.left)], [None] * len(source.left)
     for column, term in enumerate(source.left):
         used = frame[variables((term,))]
         if not (is_seen := used.notna().all(axis=1).to_numpy()).any():
             continue
-        found: Any = coding.learn_responses((term,), used[is_seen])
+        found: Any = coding.learn_responses(
+            (term,), used[is_seen], None if repeats is None else repeats[is_seen]
+        )
         if len(found.table.names) != 1:
             raise InputError(f"Each response must be one column, unlike {listed(found.table.names)}.")
         frames.refuse_non_finite(found.table, "y", used.index[is_seen], source.remedy)
@@ -160,8 +165,10 @@ def gather_many(
     source.labelled |= {"by": by}
     complete, per_row, labels, _ = checked_rows(source, extras, cluster, missing)
 
+    checks.weights(per_row.get("weights"), labels)
     if isinstance(source, FromFormula):
-        sides, codings = _formula_sides(source, complete, labels)
+        repeats = as_repeats(per_row.get("weights"), given.get("weight_type"))
+        sides, codings = _formula_sides(source, complete, labels, repeats)
     else:
         sides, codings = source.sides(complete, labels), ()
         if np.isinf(sides.y.values).any():
@@ -169,7 +176,6 @@ def gather_many(
             frames.refuse_non_finite(sides.y._replace(values=seen), "Y", labels)
     frames.refuse_non_finite(sides.X, "X", labels, source.remedy)
     if "weights" in per_row:
-        checks.weights(per_row["weights"], labels)
         by_type(per_row["weights"], given.get("weight_type"))
         given["weight_type"] = given.get("weight_type") or "frequency"
     clusters = () if cluster is None else _labels(cluster, "cluster", source.given, n).values()

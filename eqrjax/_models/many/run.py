@@ -36,7 +36,7 @@ _BATCHED = {"qr": set(), "smoothed": {"bandwidth"}}
 _COMMON = {"intercept", "dtype", "weight_type", "missing"}
 # Sizes are rounded up to powers of two. One gets a program of its own if that saves this many padded rows.
 _WORTH_A_PROGRAM = 50_000
-# From this many rows in all the fits, the band's solver goes first. In a batch it pays even for short members.
+# From this many rows in all, the band's solver goes first. In a batch it pays even for short members.
 _WORTH_A_BAND = 200_000
 # A column is doubtful if less than this power of epsilon of its size is left, after regression on the others.
 _DOUBTFUL_DIGITS = 1 / 3
