@@ -13,6 +13,7 @@ import pytest
 
 import eqrjax as eq
 from eqrjax._cli.main import run
+from eqrjax._cli.output import as_csv
 from tests.support import LEVELS, simulate
 
 X, Y = simulate()
@@ -285,3 +286,8 @@ main()
     arguments = [sys.executable, "-c", script, "fit", tmp_path / "data.csv", "y ~ a"]
     found = subprocess.run(arguments, capture_output=True, text=True, timeout=120)
     assert (found.returncode, found.stdout, found.stderr.count("\n")) == (130, "", 1)
+
+
+def test_csv_marks_every_name_that_a_spreadsheet_would_compute():
+    names = ["=3", "@4", "-1+1", "-5", "+5", "a=b"]
+    assert as_csv(pd.DataFrame({"term": names})).split()[1:] == ["'=3", "'@4", "'-1+1", "-5", "+5", "a=b"]

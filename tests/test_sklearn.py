@@ -113,3 +113,9 @@ def test_any_model_can_be_named():
         ModelRegressor("directional").fit(X, Y)
     with pytest.raises(eq.InputError, match="Set tau itself"):
         ModelRegressor(options={"tau": 0.9}).fit(X, Y)
+
+
+def test_a_numpy_integer_is_the_same_seed_as_pythons():
+    first, second, other = (PLSQuantileRegressor(random_state=s).fit(X, Y) for s in (3, np.int64(3), 4))
+    losses = [each.result_.selection for each in (first, second, other)]
+    assert losses[0].equals(losses[1]) and not losses[0].equals(losses[2])

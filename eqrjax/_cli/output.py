@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from typing import TYPE_CHECKING, Any
 
 from eqrjax._errors import printable_table
@@ -12,10 +13,11 @@ if TYPE_CHECKING:
 
 # A spreadsheet reads a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_WHOLE = re.compile(r"[+-][0-9]+")
 
 
 def _inert(value: Any) -> Any:
-    is_formula = isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not value[1:].isdecimal()
+    is_formula = isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not _WHOLE.fullmatch(value)
     return f"'{value}" if is_formula else value
 
 

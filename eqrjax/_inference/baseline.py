@@ -104,7 +104,7 @@ class Smoothed(NamedTuple):
         if self.bandwidth:
             found, converged = smoothed.reweighted_fits(data, weights, levels, self.bandwidth, units)
         else:
-            found, converged, _ = exact.exact_fits(data.X, data.y, weights, levels, units, "resampling")
+            found, converged, *_ = exact.exact_fits(data.X, data.y, weights, levels, units, "resampling")
         return found - estimates, converged
 
 

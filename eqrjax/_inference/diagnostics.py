@@ -1,13 +1,17 @@
-"""The warnings that any fit may need: that it has not converged, or that a level is too extreme."""
+"""The warnings that any fit may need: that it has not converged, or that too few rows inform it."""
 
 import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, listed, warn
+from eqrjax._input.dataset import Dataset
+from eqrjax.core._inference.sample import whitened
 
 # With fewer rows than this beyond a level, intervals cover far too little if the tail is at all heavy.
 _FEWEST_BEYOND = 8
 # So that 80 × (1 − 0.9) counts as 8.
 _COUNT_DECIMALS = 9
+# A row decides a slope if, without it, that of least squares would have this many times the standard error.
+_DECIDING = 5
 EXACT_REMEDY = 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
 
 
@@ -27,6 +31,27 @@ def extreme_levels(levels: np.ndarray, count: float) -> str:
 def warn_if_extreme(levels: np.ndarray, count: float) -> None:
     if message := extreme_levels(levels, count):
         warn(message)
+
+
+def warn_of_deciding_rows(data: Dataset) -> None:
+    """Name any slope that rests on one observation. No standard error can be learnt from one."""
+    weights = data.row_weights
+    matrix, transform = whitened(data.X, weights, data.intercept)
+    shares = weights if data.sampled else np.minimum(weights, 1)
+    leverage = shares * np.einsum("ij,ij->i", matrix, matrix)
+    (rows,) = np.nonzero(leverage > 1 - _DECIDING**-2)
+    # By Sherman and Morrison, leaving a row out adds its squared influence, over 1 − leverage, to a variance.
+    added = shares[rows, None] * np.square(matrix[rows] @ transform[1:].T)
+    left = np.maximum(1 - leverage[rows, None], np.finfo(float).eps ** 0.5)
+    decides = added > (_DECIDING**2 - 1) * left * np.square(transform[1:]).sum(axis=1)
+    if decides.any():
+        names = [name for name, found in zip(data.names, decides.any(axis=0), strict=True) if found]
+        warn(
+            f"A single row decides the slope of {listed(names, 4)}: see position "
+            f"{listed(data.kept[rows[decides.any(axis=1)]], 4)} of the data, counting from 0. "
+            "Standard errors and tests of such a slope can be far too confident. "
+            "Look for a mistyped value, or merge a category of one row with another."
+        )
 
 
 def warn_unless_converged(levels: np.ndarray, converged: np.ndarray, remedy: str) -> None:

@@ -32,8 +32,9 @@ _TIED_SHARE = 0.05
 _TIED_ROWS = 4
 # Wald's p-value counts only after it is multiplied by this, which leaves the test's size as it is.
 _WALD_DISCOUNT = 1000
-# Tables with a row for each observation are made in pieces of about this many numbers.
+# Tables with a row for each observation are made in pieces of about this many numbers, or rows.
 _PIECE = 2**21
+_FEWEST_ROWS = 2048
 
 
 def on_ties(exact: Fitted, hypothesis: Hypothesis) -> bool:
@@ -73,13 +74,17 @@ def _observed_covariance(
     matrix: np.ndarray, scores: np.ndarray, pulls: np.ndarray, variance_weights: np.ndarray
 ) -> np.ndarray:
     """Return the sum of squares of the rows' terms of the (q, K, d) pulls."""
-    flat = pulls.reshape(len(pulls), -1)
-    step = max(1, _PIECE // flat.shape[1])
+    step = max(_FEWEST_ROWS, _PIECE // len(pulls))
+    # A restriction is often about few of the levels, as a difference between two is.
+    concerned = [np.flatnonzero(level.any(axis=1)) for level in pulls.swapaxes(0, 1)]
     total = np.zeros((len(pulls), len(pulls)))
     for first in range(0, len(matrix), step):
         rows = slice(first, first + step)
-        terms = (scores[rows, :, None] * matrix[rows, None, :]).reshape(-1, flat.shape[1])
-        total += gram(terms @ flat.T, variance_weights[rows])
+        columns = matrix[rows].T * np.sqrt(variance_weights[rows])
+        terms = np.zeros((len(pulls), columns.shape[1]))
+        for k, own in enumerate(concerned):
+            terms[own] += pulls[own, k] @ (columns * scores[rows, k])
+        total += terms @ terms.T
     return total
 
 
@@ -98,7 +103,7 @@ def _by_scores(smoothed: Fitted, hypothesis: Hypothesis) -> Test:
         [_bread(smoothed.sample, matrix, *level) for level in zip(residuals, levels, strict=True)]
     )
     # Each restriction's estimate moves by `pulls` times the levels' scores Σ wᵢψᵢzᵢ.
-    pulls = np.einsum("qka,kab->qkb", hypothesis.matrix @ transform, breads)
+    pulls = (hypothesis.matrix.swapaxes(0, 1) @ (transform @ breads)).swapaxes(0, 1)
     level_root = symmetric_root(score_covariance(levels))
     design_root = symmetric_root(gram(matrix, data.variance_weights))
     factor = (level_root @ pulls @ design_root).reshape(len(pulls), -1)
@@ -119,11 +124,11 @@ def _by_scores(smoothed: Fitted, hypothesis: Hypothesis) -> Test:
             for residual, tau, move in zip(residuals, levels, moves, strict=True)
         ]
     )
-    pulls = np.tensordot(parts.varying, pulls, 1)
-    total = np.tensordot(pulls, (scores.T * data.row_weights) @ matrix, 2)
+    total = parts.varying @ np.tensordot(pulls, (scores.T * data.row_weights) @ matrix, 2)
 
     # If the quantiles are linear, `total` has the identity as its covariance. They need not be.
-    observed = _observed_covariance(matrix, scores, pulls, data.variance_weights)
+    observed = parts.varying @ _observed_covariance(matrix, scores, pulls, data.variance_weights)
+    observed = observed @ parts.varying.T
     fewest = data.count * np.diff(np.unique([0, *levels, 1])).min()
     trust = fewest / (fewest + _SCORE_PRIOR_ROWS * q)
     spread = trust * observed + (1 - trust) * np.trace(observed) / q * np.eye(q)

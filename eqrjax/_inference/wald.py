@@ -10,6 +10,7 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._inference.fitted import Fitted
+from eqrjax._input import options
 from eqrjax._run.units import triangular_factor
 from eqrjax.core._inference.covariance import Covariance
 
@@ -17,6 +18,10 @@ from eqrjax.core._inference.covariance import Covariance
 # if its own sd is below the first share of that, and it is then met if it misses by less than the second.
 _FIXED = 1e-7
 _MET = 1e-6
+# Cholesky's method squares that share, so it is trusted only above this one.
+_CLEARLY_VARYING = 1e-4
+# A test holds about this many arrays the size of its restrictions.
+_COPIES = 8
 # A test needs this many replicates, and this many for each restriction.
 _FEWEST_REPLICATES = 20
 _REPLICATES_A_RESTRICTION = 2
@@ -63,6 +68,11 @@ class Hypothesis(NamedTuple):
         return np.tensordot(self.matrix[:, involved], estimates[involved], 2) - self.value
 
 
+def require_room(restrictions: int, terms: int) -> None:
+    what = f"A test of {restrictions:,} restrictions"
+    options.fits_in_memory(_COPIES * restrictions * terms, what, "Test fewer slopes, or fit fewer levels.")
+
+
 class Split(NamedTuple):
     """Combinations of the restrictions, as rows."""
 
@@ -73,10 +83,27 @@ class Split(NamedTuple):
         return bool((np.abs(self.fixed @ difference) > 1).any())
 
 
+def _inverse_root(factor: np.ndarray) -> np.ndarray | None:
+    """Invert a covariance's Cholesky factor, if it is clearly regular. That is far quicker than an SVD."""
+    from scipy.linalg import lapack
+
+    if not 0 < len(factor) <= factor.shape[1]:
+        return None
+    lower, has_failed = lapack.dpotrf(factor @ factor.T, lower=True, overwrite_a=True)
+    if has_failed:
+        return None
+    root, has_failed = lapack.dtrtri(lower, lower=True, overwrite_c=True)
+    # The norm bounds the reciprocal of the least singular value.
+    return root if not has_failed and np.linalg.norm(root) * _CLEARLY_VARYING < 1 else None
+
+
 def split(factor: np.ndarray, sizes: np.ndarray) -> Split:
     """Split restrictions whose covariance is ``factor @ factor.T``, each measured against its size."""
     sizes = np.where(sizes > 0, sizes, 1)
-    vectors, values, _ = np.linalg.svd(triangular_factor((factor / sizes[:, None]).T).T)
+    scaled = factor / sizes[:, None]
+    if (root := _inverse_root(scaled)) is not None:
+        return Split(root / sizes, root[:0])
+    vectors, values, _ = np.linalg.svd(triangular_factor(scaled.T).T)
     rank = int((values > _FIXED).sum())
     combinations = vectors.T / sizes
     return Split(combinations[:rank] / values[:rank, None], combinations[rank:] / _MET)
@@ -99,18 +126,20 @@ def _require_replicates(covariance: Covariance, hypothesis: Hypothesis) -> None:
         )
 
 
-def _wishart_dof(standardised: np.ndarray, covariance: Covariance, of_terms: np.ndarray) -> float:
-    """Return the degrees of freedom of a covariance that is the identity for this (q, any) factor.
+def _wishart_dof(
+    varying: np.ndarray, factor: np.ndarray, covariance: Covariance, of_terms: np.ndarray
+) -> float:
+    """Return the degrees of freedom of a covariance that is the identity for ``varying @ factor``.
 
     For a sum of influences they match its total variance to a Wishart's, as Satterthwaite's do for one term.
     """
-    q, dof = len(standardised), covariance.replicates - 1
+    q, dof = len(varying), covariance.replicates - 1
     if np.isfinite(covariance.units):
         # Unequal clusters leave a term fewer than their number, and a cluster's own effect has more.
         dof = min(dof, max(1 / np.mean(1 / of_terms), min(q, covariance.units - 1)))
     if covariance.counts is None:
         return dof
-    leverage = np.square(standardised).sum(axis=0)
+    leverage = np.square(varying @ factor).sum(axis=0)
     total = covariance.counts.sum()
     variance = leverage**2 @ (1 / np.where(covariance.counts > 0, covariance.counts, 1)) - q / total
     return min(dof, q * (q + 1) / max(variance, q * (q + 1) / 2 / total))
@@ -163,5 +192,5 @@ def test(
     dof = np.broadcast_to(covariance.dof, estimates.shape)[hypothesis.matrix.any(axis=0)]
     if np.count_nonzero(hypothesis.matrix) == 1:
         return Test(statistic, 1, _p_value(statistic, 1, np.inf, min(dof.item(), residual_dof)))
-    wishart_dof = _wishart_dof(parts.varying @ factor, covariance, dof)
+    wishart_dof = _wishart_dof(parts.varying, factor, covariance, dof)
     return Test(statistic, q, _p_value(statistic, q, wishart_dof, residual_dof))

@@ -55,7 +55,7 @@ def wide_size(n: int, p: int) -> None:
 
 
 def room_to_build(n: int, p: int) -> None:
-    """Raise unless there is memory for a design that we are to build from something smaller."""
+    """Raise unless there is memory for a design, and for the copies of it that a fit makes."""
     fits_in_memory(n * p, f"A design of {n:,} rows and {p:,} columns", "Use fewer columns or rows at a time.")
 
 

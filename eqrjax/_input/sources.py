@@ -42,8 +42,7 @@ class FromArrays:
         # Sparse or narrow storage can be far smaller than the floats that it is about to become.
         if len(shape := getattr(X, "shape", ())) == 2:
             size_check(wide)(*shape)
-            if hasattr(X, "todense"):
-                checks.room_to_build(*shape)
+            checks.room_to_build(*shape)
         self.y = frames.as_table(y, response, "y")
         if not self.y.named and len(self.y.names) <= 1:
             self.y = self.y._replace(names=("y",))

@@ -45,6 +45,12 @@ def find(name: str, data: Dataset) -> list[int]:
     return [data.names.index(name)] if name in data.names else _of_terms(name, data)
 
 
+def relabelled(name: str, term: object, label: str) -> str:
+    """Give a column its term's label. Those of a factor or a spline keep their brackets."""
+    part = ":".join(re.findall(r"\[.*?\](?=:|$)", name)) if name != term else ""
+    return f"{label} {part}".strip()
+
+
 def unknown(name: str, data: Dataset, argument: str) -> InputError:
     return InputError(f"{argument} names {name!r}, which is not one of {listed(data.names, 20)}.")
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import InputError
 from eqrjax._inference import held_out
 from eqrjax._inference.held_out import HeldOut
@@ -18,6 +17,7 @@ from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.folds import Folds as Splits
 from eqrjax._input.gather import gather, second_argument
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.table import MODELS
 from eqrjax._results.regression import RegressionResult
 from eqrjax._selection.evidence import loss_table
@@ -122,7 +122,7 @@ class _Refit(NamedTuple):
         return held_out.held_out(self.data, folds, predict), all(converged)
 
 
-@documented
+@fitting_function
 def compare(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

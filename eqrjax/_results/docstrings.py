@@ -41,6 +41,12 @@ documented = filler(
         terms : str, int or a list of them, optional
             The coefficients to draw; by default all. A factor's or a spline's name stands for all its own.
         """,
+        "plot_extras": """
+        labels : dict, optional
+            A title for the panels of any of the terms.
+        least_squares : bool
+            Whether to draw each coefficient of least squares as a level line, with its interval.
+        """,
         "compared_terms": """
         terms : str, list of str, or matrix, optional
             The slopes to compare; by default all. A factor's or a spline's name stands for all its own. Each

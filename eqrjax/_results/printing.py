@@ -80,7 +80,8 @@ def for_maketables(summary: "pd.DataFrame") -> "pd.DataFrame":
     """Lay a summary out for maketables. A result is one column there, so each level has its own rows."""
     names = summary["term"].replace("(Intercept)", "Intercept")
     if summary["term"].duplicated().any():
-        names = names + summary["tau"].map(" (τ = {:g})".format)
+        # maketables looks up a label for each side of a colon, and leaves a Greek letter raw in its LaTeX.
+        names = names + summary["tau"].map(":tau = {:g}".format)
     columns = {"estimate": "b", "se": "se", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
     table = summary.reindex(columns=list(columns)).rename(columns=columns)
     return table.assign(t=table["b"] / table["se"]).set_index(names.rename("Coefficient"))

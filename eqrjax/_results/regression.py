@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
-from eqrjax._inference import delta_method, goodness, nested
+from eqrjax._inference import delta_method, goodness, nested, wald
 from eqrjax._inference.baseline import Baseline
 from eqrjax._inference.censored import baseline_of
-from eqrjax._inference.diagnostics import warn_if_extreme
+from eqrjax._inference.diagnostics import warn_if_extreme, warn_of_deciding_rows
 from eqrjax._inference.fitted import Fitted
+from eqrjax._inference.least_squares import least_squares
 from eqrjax._inference.uncertainty import Uncertainty
 from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._input import hypotheses, new_rows, options, term_names
@@ -133,6 +134,8 @@ class RegressionResult(Result):
         if kind not in self._measured:
             with blas_threads_for(self._data.X):
                 found = self._measure(kind)
+                if not self._measured:
+                    warn_of_deciding_rows(self._data)
             warn_if_extreme(self._levels, self._fitted.observations)
             if found.failed.any():
                 warn(
@@ -499,13 +502,22 @@ class RegressionResult(Result):
         >>> bool(fit.equal_slopes_test()["p_value"].item() < 0.001)
         True
         """
-        differences = np.diff(np.eye(len(self._levels)), axis=0)
-        return self.wald_test(np.kron(differences, self._compared_slopes(terms)), kind=kind)
+        slopes = self._compared_slopes(terms)
+        wald.require_room((len(self._levels) - 1) * len(slopes), self._estimates.size)
+        return self.wald_test(np.kron(np.diff(np.eye(len(self._levels)), axis=0), slopes), kind=kind)
 
     # Predictions.
 
     def _quantiles(self, X: Any, missing: str | None = None) -> np.ndarray:
         return self._at(new_rows.predictors(self._data, X, missing))
+
+    def _uncrossed(self, values: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
+        """Sort (n, K, ...) values along the levels, or put them in the order that would sort ``by``.
+
+        Sorting each limit of a band keeps its coverage (Chernozhukov, Fernández-Val and Galichon, 2009).
+        """
+        ranks = np.argsort(np.argsort(self._levels, kind="stable"))
+        return np.take_along_axis(values, np.argsort(values if by is None else by, axis=1)[:, ranks], axis=1)
 
     @documented
     def predict(
@@ -538,7 +550,7 @@ class RegressionResult(Result):
         """
         quantiles = self._quantiles(X, missing)
         if noncrossing:
-            quantiles[:, np.argsort(self._levels, kind="stable")] = np.sort(quantiles, axis=1)
+            quantiles = self._uncrossed(quantiles)
         if censored is not False and censored is not np.False_:
             quantiles = censoring.as_recorded(quantiles, self._data, X, censored)
         return quantiles[:, 0] if self._single else self._for_all_levels(quantiles.T).T
@@ -550,6 +562,7 @@ class RegressionResult(Result):
         level: float = 0.95,
         kind: str | None = None,
         *,
+        noncrossing: bool = False,
         missing: str | None = None,
     ) -> pd.DataFrame:
         """Return the conditional quantiles of new or fitted rows, with their standard errors and intervals.
@@ -562,6 +575,8 @@ class RegressionResult(Result):
         {X}
         {level}
         {kind}
+        {noncrossing}
+            Each limit is sorted too, and an estimate keeps its standard error.
         {missing}
 
         Returns
@@ -583,18 +598,22 @@ class RegressionResult(Result):
             _NUMBERS_IN_TABLE * len(values) * count, "The predictions", "Give fewer rows at a time."
         )
         rows = self._data.kept if X is None else np.arange(len(values))
+        quantiles = self._at(values)
+        is_sorted = options.flag(noncrossing, "noncrossing")
         table = pd.DataFrame(
             {
                 "row": np.repeat(rows, count),
                 "tau": np.tile(self._levels, len(rows)),
-                "estimate": self._at(values).ravel(),
+                "estimate": (self._uncrossed(quantiles) if is_sorted else quantiles).ravel(),
             }
         )
         if not self.kinds and kind is None:
             return table
         uncertainty, rows = self._with_covariance(kind), self._design(values)
-        lower, upper = uncertainty.limits_of(rows, level).reshape(-1, 2).T
-        return table.assign(se=uncertainty.covariance.errors_of(rows).ravel(), lower=lower, upper=upper)
+        limits, errors = uncertainty.limits_of(rows, level), uncertainty.covariance.errors_of(rows)
+        if is_sorted:
+            limits, errors = self._uncrossed(limits), self._uncrossed(errors, by=quantiles)
+        return table.assign(se=errors.ravel(), lower=limits[..., 0].ravel(), upper=limits[..., 1].ravel())
 
     @documented
     def crossings(self, X: Predictors | None = None) -> int:
@@ -615,6 +634,21 @@ class RegressionResult(Result):
 
     # Plots.
 
+    @cached_property
+    def _least_squares(self) -> Uncertainty:
+        return least_squares(self._fitted, self._dependence_of(self.kinds[0]) if self.kinds else None)
+
+    def _titles(self, chosen: list[int], labels: Mapping[str, str] | None) -> list[str]:
+        if not isinstance(labels, Mapping | None):
+            raise InputError(
+                'labels must give some terms their titles, as in labels={"age": "Age in years"}.'
+            )
+        titles = list(self._terms)
+        for term, label in (labels or {}).items():
+            for j in self._chosen_terms(term):
+                titles[j] = term_names.relabelled(self._terms[j], term, label)
+        return [titles[j] for j in chosen]
+
     def _behind(self) -> Uncertainty | None:
         """Return plain quantile regression, if a plot should show it behind this fit."""
         return self._baseline.plain_uncertainty() if self._has_baseline else None
@@ -627,6 +661,8 @@ class RegressionResult(Result):
         level: float = 0.95,
         kind: str | None = None,
         uniform: bool = False,
+        labels: Mapping[str, str] | None = None,
+        least_squares: bool = False,
     ) -> Figure:
         """Plot each coefficient against τ with its band, and plain quantile regression behind it.
 
@@ -636,6 +672,7 @@ class RegressionResult(Result):
         {level}
         {kind}
         {uniform}
+        {plot_extras}
 
         {figure}
 
@@ -658,7 +695,12 @@ class RegressionResult(Result):
             behind = curves(
                 plain.fitted.estimates, (plain.uniform_limits if uniform else plain.limits)(level)
             )
-        return coefficients.against_levels(self._levels, [self._terms[j] for j in chosen], own, label, behind)
+        mean = None
+        if options.flag(least_squares, "least_squares"):
+            mean = curves(self._least_squares.fitted.estimates, self._least_squares.limits(level))[0]
+        return coefficients.against_levels(
+            self._levels, self._titles(chosen, labels), own, label, behind, mean
+        )
 
     @documented
     def plot_quantiles(
@@ -667,6 +709,7 @@ class RegressionResult(Result):
         *,
         at: Mapping[str, Any] | None = None,
         band: bool = False,
+        noncrossing: bool = False,
         level: float = 0.95,
         kind: str | None = None,
     ) -> Figure:
@@ -681,6 +724,7 @@ class RegressionResult(Result):
             Values for the other predictors. By default each is at its median, or its most common category.
         band : bool
             Whether to shade each quantile's confidence intervals.
+        {noncrossing}
         {level}
         {kind}
 
@@ -696,7 +740,10 @@ class RegressionResult(Result):
         if options.flag(band, "band"):
             level = options.probability(level, "level")
             limits = self._with_covariance(kind).limits_of(self._design(along.predictors), level)
-        return quantiles.over_rows(self._data, along, self._levels, self._at(along.predictors), limits)
+        curves = self._at(along.predictors)
+        if options.flag(noncrossing, "noncrossing"):
+            curves, limits = self._uncrossed(curves), None if limits is None else self._uncrossed(limits)
+        return quantiles.over_rows(self._data, along, self._levels, curves, limits)
 
     @documented
     def plot_calibration(

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from eqrjax._errors import printable
+from eqrjax._results.latex import escaped as _latex
 from eqrjax._results.printing import NOT_MATHEMATICS
 
 
 class Cell(NamedTuple):
-    """Numbers that we wrote ourselves, and so need no escape."""
-
     text: str = ""
     stars: int = 0
+    is_text: bool = False  # otherwise it holds numbers that we wrote ourselves, and needs no escape
 
 
 class Row(NamedTuple):
@@ -55,7 +55,7 @@ def _as_text(table: Table) -> str:
     titles = [labels for labels in (table.group_of_each, table.columns) if labels]
     head = [["", *(printable(label) + " " * room for label in labels)] for labels in titles]
     rest = [
-        [printable(label), *(cell.text + ("*" * cell.stars).ljust(room) for cell in cells)]
+        [printable(label), *(printable(cell.text) + ("*" * cell.stars).ljust(room) for cell in cells)]
         for label, cells in table.body + table.foot
     ]
     lines = ["  ".join(row) for row in _aligned(head + rest)]
@@ -71,12 +71,16 @@ def _markdown(text: str) -> str:
     return re.sub(r"[&<>~$^@]|:(?=//)|(?<=www)\.", lambda match: f"&#{ord(match[0])};", text)
 
 
+def _markdown_cell(cell: Cell) -> str:
+    return _markdown(cell.text) if cell.is_text else cell.text.replace("<", "&lt;") + r"\*" * cell.stars
+
+
 def _as_markdown(table: Table) -> str:
     titles = table.columns
     if table.groups:
         titles = [f"{group}, {title}" for group, title in zip(table.group_of_each, titles, strict=True)]
     rows = [["", *map(_markdown, titles)]] + [
-        [_markdown(label), *(cell.text.replace("<", "&lt;") + r"\*" * cell.stars for cell in cells)]
+        [_markdown(label), *(_markdown_cell(cell) for cell in cells)]
         for label, cells in table.body + table.foot
     ]
     head, *rest = _aligned(rows)
@@ -92,7 +96,7 @@ def _html(text: str) -> str:
 
 def _as_html(table: Table) -> str:
     def row_of(label: str, cells: list[Cell]) -> str:
-        marked = (_html(text) + (f"<sup>{'*' * stars}</sup>" if stars else "") for text, stars in cells)
+        marked = (_html(text) + (f"<sup>{'*' * stars}</sup>" if stars else "") for text, stars, _ in cells)
         numbers = "".join(f'<td style="text-align: center">{cell}</td>' for cell in marked)
         return f'<tr><th scope="row" style="text-align: left">{_html(label)}</th>{numbers}</tr>'
 
@@ -117,48 +121,9 @@ def _as_html(table: Table) -> str:
     )
 
 
-_LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "`": r"\textasciigrave{}",
-    # At the start of a row, the first two would belong to the line break before it. Dashes would merge.
-    "[": "{[}",
-    "*": "{*}",
-    "]": "{]}",
-    "-": "-{}",
-    "−": r"\ensuremath{-}",
-    "≤": r"\ensuremath{\leq}",
-    "≥": r"\ensuremath{\geq}",
-    "≠": r"\ensuremath{\neq}",
-    "≈": r"\ensuremath{\approx}",
-}
-_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
-_RAISED = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789", strict=True))
-_LOWERED = dict(zip("₀₁₂₃₄₅₆₇₈₉", "0123456789", strict=True))
-
-
-def _latex_character(character: str) -> str:
-    if character in _GREEK:
-        name = unicodedata.name(character).split()[-1].replace("LAMDA", "LAMBDA")
-        return rf"\ensuremath{{\{name.lower() if character.islower() else name.title()}}}"
-    if character in _RAISED:
-        return rf"\textsuperscript{{{_RAISED[character]}}}"
-    if character in _LOWERED:
-        return rf"\textsubscript{{{_LOWERED[character]}}}"
-    return _LATEX.get(character, character)
-
-
-def _latex(text: str) -> str:
-    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", printable(text))))
-    return re.sub(r"-\{\}(?!-)", "-", escaped)
-
-
 def _latex_cell(cell: Cell) -> str:
+    if cell.is_text:
+        return _latex(cell.text)
     text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell.text)
     text = re.sub(r",(?=\d)", "{,}", text).replace("inf", r"\infty").replace("nan", r"\mathrm{NaN}")
     stars = f"{{}}^{{{'*' * cell.stars}}}" if cell.stars else ""

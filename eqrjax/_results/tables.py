@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,8 @@ import numpy as np
 
 from eqrjax._errors import InputError, listed
 from eqrjax._inference import goodness
+from eqrjax._inference.least_squares import r_squared
+from eqrjax._inference.uncertainty import Uncertainty
 from eqrjax._input import options, term_names
 from eqrjax._results import printing
 from eqrjax._results.base import INTERCEPT
@@ -29,20 +30,23 @@ class _Style(NamedTuple):
     below: str | None
     stars: np.ndarray  # decreasing
     digits: int
+    decimals: int | None
     level: float
     kind: str | None
+    least_squares: bool
 
 
 class _Column(NamedTuple):
-    """One fit at one level. Each term has its estimate, and what stands below that."""
+    """One fit at one level, or least squares. Each term has its estimate, and what stands below that."""
 
-    tau: float
+    title: str
     terms: dict[str, tuple[Cell, Cell]]
-    rows: Cell
-    pseudo_r2: Cell
+    foot: dict[str, Cell]
 
 
-def _number(value: float, digits: int) -> str:
+def _number(value: float, digits: int, decimals: int | None = None) -> str:
+    if decimals is not None and math.isfinite(value):
+        return f"{value:z.{decimals}f}"
     if value == 0 or not math.isfinite(value):
         return f"{value:zg}"
     scientific = f"{value:.{digits - 1}e}"
@@ -72,30 +76,35 @@ def _stars(stars: Any) -> np.ndarray:
     return np.unique(limits)[::-1]
 
 
-def _cells(fit: RegressionResult, style: _Style) -> list[list[tuple[Cell, Cell]]]:
+def _cells(
+    fit: RegressionResult, estimates: np.ndarray, uncertainty: Uncertainty | None, style: _Style
+) -> list[dict[str, tuple[Cell, Cell]]]:
     """Return each level's and term's estimate, and what stands below it."""
 
     def written(values: np.ndarray) -> np.ndarray:
-        return np.vectorize(_number, [object])(values, style.digits)
+        return np.vectorize(_number, [object])(values, style.digits, style.decimals)
 
-    stars = np.zeros(fit._estimates.shape, int)
-    below = np.full(fit._estimates.shape, "", object)
-    if fit._has_intervals:
+    stars = np.zeros(estimates.shape, int)
+    below = np.full(estimates.shape, "", object)
+    if uncertainty is not None:
         if len(style.stars):
-            stars = (fit._uncertainty(style.kind).p_values()[..., None] < style.stars).sum(axis=2)
+            stars = (uncertainty.p_values()[..., None] < style.stars).sum(axis=2)
         if style.below == "se":
-            below = "(" + written(fit._uncertainty(style.kind).errors()) + ")"
+            below = "(" + written(uncertainty.errors()) + ")"
         elif style.below == "interval":
-            limits = written(fit._limits(style.level, style.kind))
+            limits = written(uncertainty.limits(style.level))
             below = "(" + limits[..., 0] + ", " + limits[..., 1] + ")"
         elif style.below == "p_value":
-            below = (
-                "(" + np.vectorize(printing.p_value, [object])(fit._uncertainty(style.kind).p_values()) + ")"
-            )
+            below = "(" + np.vectorize(printing.p_value, [object])(uncertainty.p_values()) + ")"
+    texts, terms = written(estimates), list(enumerate(fit._terms))[fit._data.free]
     return [
-        [(Cell(text, int(count)), Cell(under)) for text, count, under in zip(*level, strict=True)]
-        for level in zip(written(fit._estimates), stars, below, strict=True)
+        {name: (Cell(texts[k, j], int(stars[k, j])), Cell(below[k, j])) for j, name in terms}
+        for k in range(len(estimates))
     ]
+
+
+def _share(value: float) -> Cell:
+    return Cell(f"{value:z.3f}" if np.isfinite(value) else "")
 
 
 def _columns(fit: RegressionResult, tau: Any, style: _Style) -> list[_Column]:
@@ -103,19 +112,41 @@ def _columns(fit: RegressionResult, tau: Any, style: _Style) -> list[_Column]:
     shown = (
         range(len(levels)) if tau is None else [fit._level_index(t) for t in options.levels(tau)[0].tolist()]
     )
-    cells = _cells(fit, style)
-    free = fit._data.free
-    names = fit._terms[free]
-    explained = goodness.pseudo_r2(fit._fitted)
-    return [
-        _Column(
-            tau=levels[k],
-            terms=dict(zip(names, cells[k][free], strict=True)),
-            rows=Cell(f"{fit.nobs:,}"),
-            pseudo_r2=Cell(f"{explained[k]:z.3f}" if np.isfinite(explained[k]) else ""),
-        )
-        for k in shown
+    needs_errors = fit._has_intervals and (style.below or len(style.stars))
+    cells = _cells(fit, fit._estimates, fit._uncertainty(style.kind) if needs_errors else None, style)
+    explained, rows = goodness.pseudo_r2(fit._fitted), {"Rows": Cell(f"{fit.nobs:,}")}
+    columns = [
+        _Column(f"τ = {levels[k]:g}", cells[k], rows | {"Pseudo-R²": _share(explained[k])}) for k in shown
     ]
+    if style.least_squares:
+        mean = fit._least_squares
+        (terms,) = _cells(fit, mean.fitted.estimates, mean, style)
+        columns.append(_Column("OLS", terms, rows | {"R²": _share(r_squared(mean.fitted))}))
+    return columns
+
+
+def _own_rows(footer: Any, spans: list[int], style: _Style) -> list[Row]:
+    """Return the caller's rows, which hold one value in all, one for each fit, or one for each column."""
+    if not isinstance(footer, Mapping | None):
+        raise InputError('footer must give each row a label, as in footer={"Controls": ["No", "Yes"]}.')
+
+    def cell(value: Any) -> Cell:
+        if isinstance(value, float | np.floating):
+            return Cell(_number(float(value), style.digits, style.decimals))
+        return Cell("" if value is None else str(value), is_text=True)
+
+    rows = []
+    for label, given in (footer or {}).items():
+        values = list(given) if np.iterable(given) and not isinstance(given, str) else [given] * len(spans)
+        if len(values) == len(spans):
+            values = [value for value, span in zip(values, spans, strict=True) for _ in range(span)]
+        if len(values) != sum(spans):
+            raise InputError(
+                f"The row {label!r} of footer has {len(values)} values. "
+                f"Give one in all, one for each fit ({len(spans)}), or one for each column ({sum(spans)})."
+            )
+        rows.append(Row(str(label), [*map(cell, values)]))
+    return rows
 
 
 def _row_labels(terms: Any, fits: Sequence[RegressionResult]) -> dict[str, str]:
@@ -132,11 +163,8 @@ def _row_labels(terms: Any, fits: Sequence[RegressionResult]) -> dict[str, str]:
         if not names:
             raise InputError(f"terms names {term!r}, which is not one of {listed(every, 20)}.")
         for name in names:
-            labels[name] = name
-            if isinstance(terms, Mapping):
-                # The columns of a factor or a spline keep the brackets that tell them apart.
-                part = ":".join(re.findall(r"\[.*?\](?=:|$)", name)) if name != term else ""
-                labels[name] = f"{terms[term]} {part}".strip()
+            is_labelled = isinstance(terms, Mapping)
+            labels[name] = term_names.relabelled(name, term, terms[term]) if is_labelled else name
     if not labels:
         raise InputError("terms is empty. Name some, or leave it out to get all.")
     return labels
@@ -165,6 +193,8 @@ def _notes(fits: dict[str, RegressionResult], style: _Style) -> list[str]:
         lines.append(
             ", ".join(f"{'*' * count} p < {limit:g}" for count, limit in enumerate(style.stars, 1)) + "."
         )
+    if style.least_squares:
+        lines.append("OLS is least squares, with errors that allow for uneven spread and for any dependence.")
     each = {label: _note_on(fit, style.kind) for label, fit in fits.items()}
     if len(set(each.values())) == 1:
         return [*lines, *set(each.values())]
@@ -181,8 +211,11 @@ def table(
     below: str | None = "se",
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     digits: int = 4,
+    decimals: int | None = None,
     level: float = 0.95,
     kind: str | None = None,
+    least_squares: bool = False,
+    footer: Mapping[str, object] | None = None,
 ) -> str:
     """Set fits side by side, with a column for each fit and level, and a row for each term.
 
@@ -203,10 +236,17 @@ def table(
         An estimate gets a star for each of these that its p-value is below. Pass ``()`` for none.
     digits : int
         How many significant digits a number has.
+    decimals : int, optional
+        How many decimal places every number has, in place of ``digits``.
     level : float
         The confidence of the intervals.
     kind : str, optional
         The kind of standard error, which every fit must offer. By default each fit's own.
+    least_squares : bool
+        Whether each fit gets a last column of ordinary least squares (OLS), on the same rows and weights.
+    footer : dict, optional
+        Rows of your own, such as ``{"Controls": ["No", "Yes"]}``. Each has one value in all, one for each
+        fit, or one for each column.
 
     Returns
     -------
@@ -233,6 +273,8 @@ def table(
         digits=options.whole(digits, "digits", 1, _MOST_DIGITS),
         level=options.probability(level, "level"),
         kind=kind,
+        decimals=None if decimals is None else options.whole(decimals, "decimals", 0, _MOST_DIGITS),
+        least_squares=options.flag(least_squares, "least_squares"),
     )
     labelled = _labelled(fits)
     by_fit = {label: _columns(fit, tau, style) for label, fit in labelled.items()}
@@ -243,11 +285,10 @@ def table(
         body.append(Row(label, list(estimates)))
         if any(cell.text for cell in under):
             body.append(Row("", list(under)))
-    foot = [
-        Row("Rows", [column.rows for column in columns]),
-        Row("Pseudo-R²", [column.pseudo_r2 for column in columns]),
-    ]
+    foot = _own_rows(footer, [*map(len, by_fit.values())], style)
+    for label in dict.fromkeys(label for column in columns for label in column.foot):
+        foot.append(Row(label, [column.foot.get(label, Cell()) for column in columns]))
     is_labelled = isinstance(fits, Mapping) or len(labelled) > 1
     groups = [(label, len(each)) for label, each in by_fit.items() if is_labelled]
-    titles = [f"τ = {column.tau:g}" for column in columns]
+    titles = [column.title for column in columns]
     return write(Table(groups, titles, body, foot, _notes(labelled, style)))

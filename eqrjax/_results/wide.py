@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -158,6 +159,8 @@ class WideResult(FrequentistResult):
         level: float = 0.95,
         kind: str | None = None,
         uniform: bool = False,
+        labels: Mapping[str, str] | None = None,
+        least_squares: bool = False,
     ) -> Figure:
         """Plot each coefficient against τ, with its band if it has one.
 
@@ -169,15 +172,18 @@ class WideResult(FrequentistResult):
         {level}
         {kind}
         {uniform}
+        {plot_extras}
 
         {figure}
         """
         from eqrjax._results.plots import coefficients
 
-        if terms is None and self._has_many:
+        if terms is None and self._has_many and not (labels or least_squares):
             return self.plot_coefficients()
-        if self.kinds or kind is not None or uniform:
-            return super().plot(terms, level=level, kind=kind, uniform=uniform)
+        if self.kinds or kind is not None or uniform or least_squares:
+            return super().plot(
+                terms, level=level, kind=kind, uniform=uniform, labels=labels, least_squares=least_squares
+            )
         chosen = self._chosen_terms(terms)
-        names, curves = [self._terms[j] for j in chosen], self._estimates[:, chosen, None].repeat(3, axis=2)
+        names, curves = self._titles(chosen, labels), self._estimates[:, chosen, None].repeat(3, axis=2)
         return coefficients.against_levels(self._levels, names, curves, self._title, None)

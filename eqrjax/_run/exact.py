@@ -31,6 +31,7 @@ class Fits(NamedTuple):
     estimates: np.ndarray  # (..., 1 + p)
     converged: np.ndarray
     effort: Effort
+    is_known_unique: np.ndarray
 
 
 class _Tasks(NamedTuple):
@@ -53,7 +54,7 @@ def band_bytes(n: int) -> int:
 def _band_job(data: tuple, item: tuple) -> Solved:
     (prepared, weights), (tau, own) = data, item
     found = band.solve(prepared, tau, weights if own is None else own)
-    return Solved(found.coef, found.proved, found.iterations, found.gap)
+    return Solved(found.coef, found.proved, found.iterations, found.gap, is_unique=found.is_unique)
 
 
 def _all_rows_job(data: tuple, item: tuple, *, intercept: bool) -> Solved:
@@ -66,9 +67,9 @@ def _run(job: Any, data: tuple, weights: np.ndarray, tasks: _Tasks, units: Units
     shared, own = (weights, None) if weights.ndim == 1 else (None, batch.Rows(weights, tasks.rows))
     with batch.precision(units.dtype):
         found = batch.map_batch(job, (*data, shared), (units.cast(tasks.levels), own), **options)
-    return Fits(
-        found.estimates.astype(float), found.converged, Effort(found.iterations, found.gap.astype(float))
-    )
+    effort = Effort(found.iterations, found.gap.astype(float))
+    is_unique = found.converged & (False if found.is_unique is None else found.is_unique)
+    return Fits(found.estimates.astype(float), found.converged, effort, is_unique)
 
 
 def _by_band(

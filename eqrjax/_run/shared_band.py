@@ -99,5 +99,5 @@ def refits(
     if len(left) == len(weights):
         return exact.exact_fits(X, y, weights, levels, units, "resampling")[:2]
     for rows in left if len(left) <= _FEW_LEFT * len(weights) else [left]:
-        found[rows], converged[rows], _ = exact.exact_fits(X, y, weights[rows], levels, units, "resampling")
+        found[rows], converged[rows], *_ = exact.exact_fits(X, y, weights[rows], levels, units, "resampling")
     return found, converged

@@ -21,6 +21,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
 import numpy as np
 
 from eqrjax._files import atomic_write
@@ -37,6 +38,8 @@ _LIBRARIES = "jax", "jaxlib", "numpy", "optax", "blackjax"
 _IRRELEVANT_SETTINGS = "cache", "log", "dump", "default_device", "traceback"
 _PROCESSOR_FACTS = "vendor_id", "model name", "flags", "Features", "CPU part"
 _JAX_CACHE_HIT = "/jax/compilation_cache/cache_hits"
+# These releases of jaxlib print false warnings of an illegal instruction for each program that they load.
+_NOISY_RELEASES = "0.10.0", "0.10.1"
 _thread = threading.local()
 
 
@@ -118,6 +121,8 @@ def settings() -> tuple[tuple[str, str], ...]:
 
 def key_of(static: Sequence[Any], shapes: str, devices: Sequence[Any]) -> str | None:
     """Return the name of a program, or None if it holds code of the caller's, which no key could cover."""
+    if jaxlib.__version__ in _NOISY_RELEASES and devices[0].platform == "cpu":
+        return None
     try:
         described = _described(list(static))
         surroundings = _surroundings()

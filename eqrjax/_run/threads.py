@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from eqrjax._errors import InputError
@@ -19,14 +20,33 @@ _limit = ExitStack()
 _users: set[object] = set()
 # Starting threads would be a tenth of a small fit's time, so one idle pool of each size is kept.
 _idle: dict[int, ThreadPoolExecutor] = {}
-_is_forked_from_jax = False
+# Linux sets this among a process's flags from its fork until it starts another program.
+_FORKED = 0x40
+
+
+def _jax_has_started() -> bool:
+    # JAX has no public way to ask this.
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+def _has_lost_its_threads() -> bool:
+    """Whether this is a forked process without XLA's threads, which have names of their own."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        names = {path.read_bytes() for path in Path("/proc/self/task").glob("*/comm")}
+    except (OSError, ValueError, IndexError):
+        return False
+    return bool(flags & _FORKED) and not any(name.startswith(b"tf_") or b"XLA" in name for name in names)
+
+
+# A fork before this import was seen by no hook of ours.
+_is_forked_from_jax = _jax_has_started() and _has_lost_its_threads()
 
 
 def _after_fork() -> None:
     global _is_forked_from_jax
     _idle.clear()
-    # JAX has no public way to ask this.
-    _is_forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    _is_forked_from_jax = _jax_has_started()
 
 
 if hasattr(os, "register_at_fork"):

@@ -39,7 +39,8 @@ def test_the_table_calls_every_function():
     assert [name for name in functions if not re.search(rf"core\.{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("name", slow_except(["qr"]))
+# A kernel's functions are for the caller's own scan, which compiles them.
+@pytest.mark.parametrize("name", slow_except(["qr"], [name for name in FUNCTIONS if name != "kernel"]))
 def test_compiles_once_for_any_data_level_and_key(x64, compilations, name):
     # There is no outer jit, which would hide whatever the function itself does on a second call.
     first = FUNCTIONS[name](*simulate(0, 60))
@@ -228,3 +229,21 @@ def test_failure_is_a_status():
     assert not core.qr(X, np.r_[np.nan, y[1:]], 0.5).converged
     assert not core.qr(np.c_[X[:, :3], np.zeros(len(y))], y, 0.5).converged
     assert not core.qr(X, y, 1.5).converged
+
+
+@pytest.mark.slow
+def test_a_low_rank_fit_by_check_loss_has_its_true_derivative_or_none(x64):
+    def slopes(X, y):
+        return core.reduced_rank_qr(X, y, np.array([0.25, 0.5, 0.75]), rank=1, method="check_loss").coef
+
+    derivative, step, undefined = jax.jit(lambda *points: jax.jvp(slopes, *points)[1]), 1e-6, 0
+    for seed in range(40):
+        X, y = simulate(seed, 61)
+        dX, dy = simulate(seed + 100, 61)
+        found = derivative((X, y), (dX, dy))
+        if np.isnan(found).all():
+            undefined += 1
+            continue
+        moved = slopes(X + step * dX, y + step * dy) - slopes(X - step * dX, y - step * dy)
+        np.testing.assert_allclose(found, moved / (2 * step), atol=1e-3)
+    assert 0 < undefined < 20

@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.spatial import ConvexHull
@@ -257,3 +258,10 @@ def test_many_rows_give_the_exact_fit_of_each_direction():
         residual = linear_program(with_ones(np.c_[across, X]), Y @ fit.directions[d], fit.tau[k])
         found = Y @ fit.normal[k, d] - fit.intercept[k, d] - X @ fit.coef[k, d]
         np.testing.assert_allclose(found, residual, atol=1e-5)
+
+
+def test_one_frame_may_hold_the_responses_and_the_predictors():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 3)), columns=["a", "b", "x"])
+    fit = eq.directional_qr("a + b ~ x", frame, tau=0.2, directions=16)
+    inside = fit.contains(frame)
+    assert 0 < inside.mean() < 1 and (inside == fit.contains(frame[["a", "b"]].to_numpy(), x=frame)).all()

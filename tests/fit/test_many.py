@@ -196,3 +196,27 @@ def test_the_command_line_fits_each_group(tmp_path, capsys):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / "summary.csv"), expected, atol=1e-6)
     assert command(["predict", str(tmp_path / "out"), str(file)]) == 2
     assert "holds many fits" in capsys.readouterr().err
+
+
+def test_labels_of_any_kind_come_back_as_they_went_in(tmp_path):
+    data = panel()
+    day = pd.Series(pd.to_datetime(np.where(data["kind"] == "u", "2020-01-05", "2021-07-09")), name="day")
+    for by in day.dt.date, pd.cut(data["x"], [0, 50.5, 99]), (day.dt.month / 10).astype("float32"):
+        eq.fit_many("y ~ x", data, LEVELS, by=by).save(tmp_path / "fits")
+        fits = eq.load(tmp_path / "fits")
+        label = round(float(by[0]), 6) if by.dtype == "float32" else by[0]
+        assert label in list(fits) and fits[label].nobs == (by == by[0]).sum()
+    fits = eq.fit_many("y ~ x", data, LEVELS, by=[day.dt.year, (data["x"] > 50).rename("day")])
+    assert len(fits) == 4
+    with pytest.raises(eq.InputError, match="No single member"):
+        fits[:2]
+    with pytest.raises(eq.InputError, match="by"):
+        eq.fit_many("y ~ x", data, LEVELS, by=[data["state"][::-1], data["kind"]])
+
+
+def test_in_float32_a_group_is_not_rounded_by_the_level_of_the_others(only_batches):
+    data = panel()
+    data.loc[data["state"] != "b", ["x", "y"]] += 1e6
+    fits = eq.fit_many("y ~ x", data, LEVELS, by="state", dtype="float32")
+    for position, (_, rows) in enumerate(data.groupby("state")):
+        np.testing.assert_allclose(fits.coef[position], eq.qr("y ~ x", rows, LEVELS).coef, atol=1e-3)

@@ -211,3 +211,60 @@ def test_havens_labels_and_a_matrix_in_a_column():
     frame = eq.read_table(FORMATS / "labelled.rds")
     assert list(frame["race"].dropna()) == ["white", "black", "white"]
     np.testing.assert_allclose(frame["z"], [-1.161895, -0.387298, 0.387298, 1.161895], atol=1e-6)
+
+
+def test_the_missing_codes_and_labels_of_an_r_file_count():
+    frame = eq.read_table(FORMATS / "missing_codes.rds")
+    np.testing.assert_array_equal(frame["age"], [10, np.nan, np.nan, 30, np.nan, 45])
+    np.testing.assert_array_equal(frame["open"], [1, 2, 3, np.nan, np.nan, 4])
+    assert frame["sex"].isna().tolist() == [False, False, True, True, False, False]
+    with pytest.warns(eq.EqrjaxWarning, match="some have labels: '99: Refused'"):
+        gather("y ~ income", frame)
+
+
+@pytest.mark.parametrize(("name", "layout"), [("t.sav", "DTIME11"), ("t.sav", "TIME8"), ("t.xpt", "TIME8.")])
+def test_a_duration_does_not_wrap_at_a_day(tmp_path, name, layout):
+    hours = np.array([1.5, 25, np.nan, 50, -2, 24])
+    write = pyreadstat.write_sav if name == "t.sav" else pyreadstat.write_xport
+    write(CODED[:6].assign(stay=3600 * hours), tmp_path / name, variable_format={"stay": layout})
+    np.testing.assert_array_equal(eq.read_table(tmp_path / name)["stay"] / pd.Timedelta("1h"), hours)
+
+
+def test_a_blank_in_labelled_text_is_missing(tmp_path):
+    labels = {"sex": {"M": "male", "F": "female"}}
+    pyreadstat.write_sav(
+        CODED[:3].assign(sex=["M", "", "F"]), tmp_path / "t.sav", variable_value_labels=labels
+    )
+    found = eq.read_table(tmp_path / "t.sav")["sex"]
+    assert found.isna().tolist() == [False, True, False] and set(found.cat.categories) == {"male", "female"}
+
+
+@pytest.mark.parametrize("name", ["t.xpt", "t.dta"])
+@pytest.mark.parametrize(("encoding", "town"), [("latin-1", "Orléan"), ("windows-1250", "Plzeňa")])
+def test_a_file_that_states_no_encoding_takes_the_callers(tmp_path, name, encoding, town):
+    path, frame = tmp_path / name, CODED.assign(zone="XXXXXX")
+    pyreadstat.write_xport(frame, path) if name == "t.xpt" else frame.to_stata(path)
+    path.write_bytes(path.read_bytes().replace(b"XXXXXX", town.encode(encoding)))
+    assert eq.read_table(path, encoding=encoding)["zone"].iloc[0] == town
+    if name == "t.xpt":
+        with pytest.raises(eq.InputError, match="--encoding"):
+            eq.read_table(path)
+
+
+def test_marks_are_found_in_single_precision_and_beside_lists(tmp_path):
+    frame = pd.DataFrame({"y": np.float32([1.5, -99.9, 3.1]), "tags": [[1], [2], [1, 2]]})
+    frame.to_parquet(tmp_path / "t.parquet")
+    assert eq.read_table(tmp_path / "t.parquet", missing=-99.9)["y"].isna().tolist() == [False, True, False]
+
+
+def test_a_nul_in_text_is_named_with_its_line(tmp_path):
+    (tmp_path / "t.csv").write_text("g,y\na,1\nb\0,2\nc,3\n")
+    with pytest.raises(eq.InputError, match="Line 3 holds a NUL"):
+        eq.read_table(tmp_path / "t.csv")
+
+
+def test_statas_floats_meet_a_typed_decimal_as_they_print(tmp_path):
+    dose = np.float32([0.1, 0.3, 0.3, 0.4, np.nan, 0.5, 0.3, 0.2])
+    CODED.assign(dose=dose).to_stata(tmp_path / "t.dta")
+    data = gather("y ~ I(dose > 0.3)", eq.read_table(tmp_path / "t.dta").dropna())
+    assert data.X[:, 0].tolist() == [0, 0, 0, 1, 1, 0, 0]

@@ -12,7 +12,9 @@ import pytest
 from formulaic import model_matrix
 
 import eqrjax as eq
+from eqrjax._input.formula.vocabulary import TRANSFORMS
 from eqrjax._input.gather import gather
+from eqrjax._input.new_rows import predictors
 
 pytestmark = pytest.mark.filterwarnings("ignore::eqrjax.EqrjaxWarning")
 
@@ -266,3 +268,72 @@ def test_any_failure_is_an_input_error(seed):
                 assert np.isfinite(data.X).all() and np.isfinite(data.y).all()
         with contextlib.suppress(eq.InputError):
             assert np.isfinite(fit.predict(bad)).all()
+
+
+NARROW = [
+    "float32",
+    "Float32",
+    "Sparse[float32]",
+    arrow(pa.float32()),
+    lambda c: pd.Series([*c.to_numpy("f4")], dtype=object),
+]
+WITH_DECIMALS = [
+    *("I({a} > 2.3)", "I({a} <= 2.3)", "I({a} == 2.3)", "I(-0.7 < {b} < 0.3)", "floor({a} * 10)"),
+    *("where({b} + 0.1 >= 0.4, {a}, 0)", "C({a} > 1.1)", "C({b}, contr.treatment(0.3))", "I({a} > {b} + 2)"),
+]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_decimals_mean_the_same_in_single_precision(seed):
+    rng = np.random.default_rng(seed)
+    frame = table(rng).assign(a=rng.integers(10, 40, N) / 10, b=rng.choice([-0.7, 0.1, 0.3, 0.6], N))
+    frame.loc[:9, "a"] = 2.3
+    terms = [t for t in NUMERIC if "{a}" in t or "{b}" in t]
+    formula = plainly(f"y ~ {WITH_DECIMALS[seed % len(WITH_DECIMALS)]} + {terms[seed % len(terms)]}", frame)
+    how = pick(rng, NARROW)
+    narrow = frame.assign(**{n: how(frame[n]) if callable(how) else frame[n].astype(how) for n in "ab"})
+    expected = gather(formula, frame, intercept=True, wide=True)
+    for stored in narrow, pl.from_pandas(frame).cast({pl.Float64: pl.Float32}):
+        found = gather(formula, stored, intercept=True, wide=True)
+        assert found.names == expected.names
+        # A column that stands alone keeps its stored values.
+        for values in found.X, predictors(found, frame), predictors(expected, stored):
+            np.testing.assert_allclose(values, expected.X, rtol=1e-7, atol=1e-12, err_msg=formula)
+
+
+STATEFUL = [
+    *("center(a)", "scale(a)", "scale(a, center=False)", "scale(a, center=2, ddof=0)", "standardize(a)"),
+    *("scale(poly(a, 2))", "scale(a, scale=False)", "poly(a, 4)", "poly(a, 2, raw=True)", "bs(a, df=6)"),
+    *(
+        "bs(a, knots=[2])",
+        "bs(a, df=5, lower_bound=0, upper_bound=1000)",
+        "bs(k % 2 * b, df=6)",
+        "cr(a, df=4)",
+    ),
+    *("bs(a, df=5, upper_bound=3, extrapolation='clip')", "cc(a, df=4)", "cr(a, df=3, constraints='center')"),
+    *("cc(a, df=3, constraints='center')", "I(scale(a) > 0.5)", "bs(scale(a), df=4):center(b)"),
+]
+
+
+def test_every_transform_is_tried_with_weights():
+    assert all(any(f"{name}(" in term for term in STATEFUL) for name in TRANSFORMS)
+
+
+@pytest.mark.parametrize("term", STATEFUL)
+@pytest.mark.parametrize("seed", SEEDS[:2])
+def test_a_transform_counts_a_row_as_often_as_its_weight(seed, term):
+    rng = np.random.default_rng(seed)
+    frame = table(rng)
+    weights = rng.integers(0, 4, N) * np.where(frame["a"] < 2, 5, 1)
+    frame.loc[weights == 0, ["a", "y"]] = 999
+    rows, formula = np.arange(N).repeat(weights), f"scale(y) ~ {term}"
+
+    def columns(stored, rows=slice(None), **options):
+        data = gather(formula, stored, intercept=True, wide=True, **options)
+        return np.column_stack([data.y, data.X])[rows]
+
+    found = columns(stored_otherwise(rng, frame), rows, weights=weights)
+    np.testing.assert_allclose(found, columns(frame.iloc[rows]), atol=1e-9)
+    # Sampling weights have no scale, and equal ones are none.
+    equal = columns(frame, weights > 0, weights=(weights > 0) / 7, weight_type="sampling")
+    np.testing.assert_allclose(equal, columns(frame[weights > 0]), atol=1e-9)

@@ -11,7 +11,7 @@ from eqrjax._input.gather import gather
 from eqrjax.sklearn import QuantileRegressor
 from tests.support import LEVELS, simulate
 
-pytestmark = pytest.mark.filterwarnings("error::eqrjax.EqrjaxWarning")
+pytestmark = pytest.mark.filterwarnings("error::eqrjax.EqrjaxWarning", "ignore:The solution is not unique")
 
 X, Y = simulate()
 FRAME = pd.DataFrame(X, pd.RangeIndex(1, 121), list("abcd")).assign(y=Y, e=np.exp(X[:, 0] / 9))

@@ -1,13 +1,16 @@
 """Formulas that could silently mean something else, or be refused without need."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import eqrjax as eq
+from eqrjax._input import new_rows
 from eqrjax._input.gather import gather
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The solution is not unique")
 
 _rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -141,3 +144,93 @@ def test_any_kind_of_level_is_saved(tmp_path, column):
     frame.to_csv(tmp_path / "new.csv", index=False)
     for new in frame[5:8], frame[5:8].astype({"c": object}), eq.read_table(tmp_path / "new.csv")[5:8]:
         np.testing.assert_allclose(eq.load(tmp_path / "fit").predict(new), fit.predict()[5:8])
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *(
+            "I(log(z) > 0)",
+            "I(log(z) != 0)",
+            "I(~(sqrt(z) > 1))",
+            "I((log(z) > 0) | (x > 2))",
+            "I(0 < log(z) < x)",
+        ),
+        *("where(log(z) > 0, 1, 0)", "where(log(z), 1, 0)", "C(log(z) > 0)", "where(log(z) > 0, 'a', 'b')"),
+        *("I(where(log(z) > 0, 'a', 'b') == 'a')", "I(x * (log(z) > 0))", "scale(log(z))"),
+    ],
+)
+def test_an_undefined_value_stays_undefined(term):
+    with pytest.raises(eq.InputError, match=r"NaN|not a number|not finite"):
+        gather(f"y ~ {term}", FRAME)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("I((z > 0) & (log(z) > 0))", "I(not (z <= 0 or log(z) <= 0))", "where(z > 0, log(z) > 0, 0)"),
+        "I(where(z > 0, where(log(z) > 0, 'a', 'b'), 'c') == 'a')",
+    ],
+)
+def test_an_undefined_value_that_cannot_matter_is_no_error(term):
+    np.testing.assert_array_equal(gather(f"y ~ {term}", FRAME).X[:, 0], z > 1)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16"])
+def test_a_narrow_column_equals_any_constant_that_it_was_made_from(dtype):
+    thirds = np.arange(120) % 3
+    frame = FRAME.assign(dose=(thirds / 3).astype(dtype), tenths=(thirds / 10).astype(dtype))
+    np.testing.assert_array_equal(gather("y ~ I(dose > 1/3)", frame).X[:, 0], thirds == 2)
+    assert gather("y ~ C(tenths)", frame).names == ("C(tenths)[T.0.1]", "C(tenths)[T.0.2]")
+
+
+def test_levels_that_were_widened_from_float32_are_still_known():
+    typed = FRAME.assign(dose=np.arange(120) % 3 / 10)
+    narrow = typed.astype({"dose": "float32"})
+    versions = typed, narrow, narrow.astype({"dose": float}), narrow.astype({"dose": "category"})
+    for fitted, new in itertools.product(versions, repeat=2):
+        data = gather("y ~ C(dose)", fitted)
+        np.testing.assert_array_equal(new_rows.predictors(data, new), data.X)
+
+
+def test_a_new_response_goes_through_the_formulas_transform_if_its_name_says_so():
+    data = gather("log(x) ~ z", FRAME)
+    for y in FRAME["x"], FRAME[["x"]], {"x": x}, np.log(FRAME["x"]).rename("log(x)"):
+        np.testing.assert_allclose(new_rows.with_responses(data, FRAME[["z"]], y, None).y, np.log(x))
+    with pytest.warns(eq.EqrjaxWarning, match=r"read as 'log\(x\)', already computed"):
+        np.testing.assert_array_equal(new_rows.with_responses(data, FRAME[["z"]], x, None).y, x)
+    with pytest.warns(eq.EqrjaxWarning, match="already computed"):
+        new_rows.responses(gather("log(x) + y ~ z", FRAME, multiple=True), np.ones((3, 2)))
+
+
+def test_a_dependence_names_terms_and_not_their_dummies():
+    frame = FRAME.assign(school=np.arange(120) % 20).eval("area = school ** 0.5")
+    with pytest.raises(eq.InputError, match=r"'area' is constant within each level of C\(school\)\. "):
+        gather("y ~ area + C(school)", frame)
+    with pytest.raises(
+        eq.InputError, match=r"combination of 'x', 'I\(x \+ area\)', the columns of C\(school\)\. "
+    ):
+        gather("y ~ x + I(x + area) + C(school)", frame)
+
+
+def test_a_level_of_the_dropped_rows_is_said_to_be_one():
+    frame = FRAME.copy()
+    frame.loc[0, ["g", "y"]] = "rare", np.nan
+    with pytest.warns(eq.EqrjaxWarning, match="Dropped 1"):
+        data = gather("y ~ g", frame, missing="drop")
+    with pytest.raises(eq.InputError, match=r"'rare'.*dropped 1 of its rows"):
+        new_rows.predictors(data, frame)
+
+
+def test_a_count_of_years_is_a_trend_and_no_identifier():
+    for name, first in ("Year", 1), ("anno", 1900), ("t", 0):
+        gather("y ~ .", {"y": z, name: first + np.arange(120)})
+    with pytest.warns(eq.EqrjaxWarning, match="identifier"):
+        gather("y ~ .", {"y": z, "patient": 1 + np.arange(120)})
+
+
+@pytest.mark.parametrize("name", ["q", "quantile"])
+@pytest.mark.parametrize("function", [eq.qr, eq.envelope_qr, eq.fit_many])
+def test_other_names_for_the_level_point_to_tau(function, name):
+    with pytest.raises(TypeError, match=f"as tau=, not as {name}="):
+        function("y ~ x", FRAME, **{name: 0.9})

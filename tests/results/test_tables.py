@@ -12,7 +12,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 import eqrjax as eq
-from tests.support import LEVELS, simulate, wide
+from eqrjax._results import latex
+from tests.support import LEVELS, Z_LIMIT, simulate, wide
 
 X, Y = simulate()
 AWKWARD = ["<b>a</b> & |b| $c$", r"[x](y) *z* _w_ \n `q`", "50% #1 ~^{} -- é", "*β₁ ≥ x²"]
@@ -166,5 +167,81 @@ def test_maketables_reads_a_result():
     single = eq.qr(X, Y, 0.25)
     table = maketables.ETable([single, plain()]).df
     assert table.loc[("coef", "x1")].iloc[0].startswith(f"{single.coef[1]:.3f}")
-    assert table.loc[("coef", "x1 (τ = 0.75)")].iloc[1].startswith(f"{plain().coef[1, 1]:.3f}")
+    assert table.loc[("coef", "x1 × tau = 0.75")].iloc[1].startswith(f"{plain().coef[1, 1]:.3f}")
     assert "120" in table.to_numpy()
+    source = maketables.ETable([plain()], labels={"x1": "Age"}).make(type="tex")
+    assert "Age" in source and "x1" not in source and "τ" not in source
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("ς Η ο", r"\ensuremath{\varsigma} \ensuremath{\mathrm{H}} \ensuremath{o}"),
+        ("ί", r"\ensuremath{\acute{\mbox{\ensuremath{\iota}}}}"),
+        ("ą", r"{\fontencoding{T1}\selectfont\k{a}}"),
+        ("m⁻²", r"m\textsuperscript{\ensuremath{-}}\textsuperscript{2}"),
+        ("é č ī 年", r"é \v{c} \={\i} 年"),
+    ],
+)
+def test_latex_spells_what_pdflatex_cannot_read(text, expected):
+    assert latex.escaped(text) == expected
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+def test_latin_and_greek_letters_compile(tmp_path):
+    spans = (0xA0, 0x180), (0x386, 0x3CF), (0x1EA0, 0x1EFA), (0x1F00, 0x1F10), (0x2074, 0x2094)
+    letters = (chr(code) for span in spans for code in range(*span) if chr(code).isprintable())
+    source = "\n".join(
+        [r"\documentclass{article}\begin{document}", *map(latex.escaped, letters), r"\end{document}"]
+    )
+    (tmp_path / "letters.tex").write_text(source, "utf-8")
+    command = ["pdflatex", "-halt-on-error", "-no-shell-escape", "letters.tex"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
+
+
+def test_fixed_decimals_and_rows_of_ones_own():
+    footer = {"Controls": ["No", "<Yes>"], "Mean": 1.23456, "Wave": [1, 2, 3, None]}
+    rows = Page(eq.table([plain(2), plain()], "html", decimals=2, stars=(), footer=footer)).rows
+    assert rows[4] == ["x0", *(f"{value:.2f}" for value in [*plain(2).coef[:, 0], *plain().coef[:, 0]])]
+    assert rows[-6:-3] == [
+        ["Controls", "No", "No", "<Yes>", "<Yes>"],
+        ["Mean", *["1.23"] * 4],
+        ["Wave", "1", "2", "3", ""],
+    ]
+    assert r"a\_b & 5\% & 5\%" in eq.table(plain(), "latex", footer={"a_b": "5%"})
+    with pytest.raises(eq.InputError, match=r"3 values.*each fit \(1\).*each column \(2\)"):
+        eq.table(plain(), footer={"a": [1, 2, 3]})
+
+
+def test_the_least_squares_column_has_whites_errors_and_counts_the_weights():
+    weights = 1 + np.arange(len(Y)) % 3
+    design, y = np.column_stack([np.ones(len(Y)), X]).repeat(weights, axis=0), Y.repeat(weights)
+    coef = np.linalg.lstsq(design, y)[0]
+    residual = y - design @ coef
+    errors = np.linalg.norm(np.linalg.pinv(design) * residual, axis=1) * (len(y) / (len(y) - 5)) ** 0.5
+    fit = eq.qr(X, Y, LEVELS, weights=weights)
+    column = [row[-1] for row in Page(eq.table(fit, "html", decimals=9, stars=(), least_squares=True)).rows]
+    assert column[0] == "OLS" and column[-2] == f"{1 - residual.var() / y.var():.3f}"
+    found = np.array([float(cell.strip("()")) for cell in column[1:11]])
+    np.testing.assert_allclose(found, np.column_stack([coef, errors]).ravel(), atol=1e-8)
+
+    panel = fit.plot(least_squares=True, labels={"x1": "Age"}).axes[2]
+    (line,) = (line for line in panel.lines if line.get_label() == "Least squares")
+    assert panel.get_title() == "Age" and line.get_ydata()[0] == pytest.approx(coef[2])
+
+
+def test_the_least_squares_intervals_cover_with_clusters_and_uneven_spread():
+    generator, group, count = np.random.default_rng(0), np.arange(len(Y)) // 3, 400
+    covered = 0
+    for _ in range(count):
+        columns = generator.normal(size=(40, 4))[group] + X / 2
+        y = generator.normal(size=40)[group] + (1 + (columns[:, 0] > 0)) * generator.normal(size=len(Y)) / 2
+        lower, upper = eq.qr(columns, y, LEVELS, cluster=group)._least_squares.limits(0.95)[0, 1]
+        covered += lower < 0 < upper
+    assert abs(covered / count - 0.95) < Z_LIMIT * (0.95 * 0.05 / count) ** 0.5
+
+
+def test_least_squares_is_refused_for_a_censored_response():
+    top = np.quantile(Y, 0.9)
+    with pytest.raises(eq.InputError, match="biased on a censored"):
+        eq.table(eq.censored_qr(X, np.minimum(Y, top), 0.25, censor=(None, top)), least_squares=True)

@@ -143,3 +143,47 @@ def test_a_folder_of_format_1_resumes_and_is_then_guarded(tmp_path):
     model.scale = 2
     with pytest.raises(eq.InputError, match="different generate"):
         Store(tmp_path, config)
+
+
+STUDY = """
+from collections import namedtuple
+SCALE, coef = 2, {coef}
+
+def generate(key):
+    '''{remark}'''
+    coef = [SCALE * j for j in range(3)]  # {remark}
+    return f"{{key.coef:>{{SCALE}}}}", (lambda: coef {sign} 1), lambda: 5
+"""
+
+
+def loaded(path, text):
+    path.write_text(text)
+    names = {}
+    exec(compile(text, str(path), "exec"), names)
+    return names["generate"]
+
+
+def test_a_function_is_known_by_its_syntax_alone(tmp_path):
+    def found(name, **changes):
+        text = STUDY.format(**{"coef": 1, "remark": "a", "sign": "+"} | changes)
+        return Fingerprinter().digest(loaded(tmp_path / name, text))
+
+    # Python 3.11 and 3.13 both give this.
+    assert found("a.py")[:12] == "cba4581a0044"
+    assert found("a.py") == found("b.py", coef=2, remark="bb") != found("c.py", sign="-")
+
+
+def test_a_file_that_was_edited_after_it_was_loaded_is_not_believed(tmp_path):
+    path = tmp_path / "study.py"
+    old = loaded(path, "def generate(key): return 1")
+    new = loaded(path, "def generate(key): return 22")
+    assert Fingerprinter().digest(old) != Fingerprinter().digest(new)
+
+
+def test_a_folder_of_format_2_is_raised_to_the_present_one(tmp_path):
+    config = {"generate": with_method}
+    digests = {"generate": Fingerprinter(2).digest([with_method])}
+    (tmp_path / "study.json").write_text(json.dumps({"format_version": 2, "config": digests}))
+    Store(tmp_path, config)
+    assert json.loads((tmp_path / "study.json").read_text())["config"] != digests
+    Store(tmp_path, config)

@@ -180,7 +180,7 @@ class _Reader:
             elif _symbol(node) is None:
                 size = expansion.of_leaf(node.token, node.kind.value == "value")
             else:
-                size = expansion.combined(_symbol(node), *(sizes.pop(id(child)) for child in node.args))
+                size = expansion.combined(_symbol(node), *(sizes[id(child)] for child in node.args))
             if size.products > expansion.MOST_PRODUCTS:
                 raise self.error(
                     f"expands to more than {expansion.MOST_PRODUCTS:,} terms. Cross fewer columns."

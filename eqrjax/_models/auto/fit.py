@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._inference.held_out import checked_folds, is_dealt
 from eqrjax._input import options
@@ -13,6 +12,7 @@ from eqrjax._models.auto import candidates
 from eqrjax._models.auto.result import AutoResult
 from eqrjax._models.auto.run import Library
 from eqrjax._models.auto.stacking import REMEDY, stack
+from eqrjax._models.entry import fitting_function
 from eqrjax._run.units import wide_units
 from eqrjax._types import (
     Clusters,
@@ -29,7 +29,7 @@ from eqrjax._types import (
 )
 
 
-@documented
+@fitting_function
 def auto_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

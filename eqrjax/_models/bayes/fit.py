@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._models.bayes.priors import checked_prior
@@ -17,6 +16,7 @@ from eqrjax._models.bayes.sampling import (
     checked_schedule,
     result_fields,
 )
+from eqrjax._models.entry import fitting_function
 from eqrjax._run.units import plain_units
 from eqrjax._types import (
     Clusters,
@@ -33,7 +33,7 @@ from eqrjax._types import (
 from eqrjax.core._bayes.prior import Prior
 
 
-@documented
+@fitting_function
 def bayes_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

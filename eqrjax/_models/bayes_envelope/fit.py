@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._models.bayes.baseline import baseline_for
@@ -22,6 +21,7 @@ from eqrjax._models.bayes.sampling import (
 from eqrjax._models.bayes_envelope import leave_one_out
 from eqrjax._models.bayes_envelope.mixtures import Trials, sample_mixtures
 from eqrjax._models.bayes_envelope.result import BayesEnvelopeResult
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.envelope import dimensions
 from eqrjax._run.units import choose_units
 from eqrjax._selection.rules import checked_rule
@@ -43,7 +43,7 @@ from eqrjax.core._bayes.prior import Prior
 from eqrjax.core._gmm.envelope_average import Candidates
 
 
-@documented
+@fitting_function
 def bayes_envelope_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import InputError
 from eqrjax._inference.censored import exact_estimates
 from eqrjax._inference.estimable import with_rows
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._models.censored.result import CensoredResult
+from eqrjax._models.entry import fitting_function
 from eqrjax._run.units import plain_units
 from eqrjax._types import (
     Clusters,
@@ -24,7 +24,7 @@ from eqrjax._types import (
 )
 
 
-@documented
+@fitting_function
 def censored_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

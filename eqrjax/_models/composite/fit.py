@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._input.options import DECILES
 from eqrjax._models.composite.result import CompositeResult
 from eqrjax._models.composite.run import NUMBERS_A_ROW, composite_fits
+from eqrjax._models.entry import fitting_function
 from eqrjax._run.units import plain_units
 from eqrjax._selection.distance import warn_if_rejected
 from eqrjax._types import Clusters, FloatType, Formula, Frame, Levels, PerRow, Predictors, Values
@@ -36,7 +36,7 @@ def _distance(yardstick: Yardstick, moves: np.ndarray) -> Distance:
     return Distance(statistic, np.full(1, len(yardstick.terms) * np.trace(noise) / scale))
 
 
-@documented
+@fitting_function
 def composite_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import InputError, listed
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._input import checks, options
@@ -25,6 +24,7 @@ from eqrjax._models.directional.halfspaces import spread_directions
 from eqrjax._models.directional.priors import SphericalPrior
 from eqrjax._models.directional.result import DirectionalResult
 from eqrjax._models.directional.run import Geometry
+from eqrjax._models.entry import fitting_function
 from eqrjax._types import (
     Clusters,
     FloatType,
@@ -254,7 +254,7 @@ def tukey_median(Y: Values | Frame, *, weights: Values | None = None) -> np.ndar
     return priors.median_of(data, _common_scale(data))
 
 
-@documented
+@fitting_function
 def directional_qr(
     Y: Values | Frame | Formula,
     X: Predictors | None = None,

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import InputError
 from eqrjax._inference.censored import baseline_of
 from eqrjax._inference.diagnostics import warn_unless_converged
@@ -16,6 +15,7 @@ from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.folds import Folds as Splits
 from eqrjax._input.gather import gather, second_argument
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.envelope import cross_validation, dimensions
 from eqrjax._models.envelope.cross_validation import Fitting
 from eqrjax._models.envelope.dimensions import Mixture
@@ -106,7 +106,7 @@ def _result(
     )
 
 
-@documented
+@fitting_function
 def envelope_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

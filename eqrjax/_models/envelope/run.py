@@ -77,7 +77,7 @@ def _exact_fits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return exact fits on some columns, with zero slopes on the rest, and whether each converged."""
     rows = data.rows_at(levels[0])
-    found, converged, _ = exact.exact_fits(
+    found, converged, *_ = exact.exact_fits(
         data.X[:, columns],
         data.at_level(levels[0]).y,
         weights if rows is None else weights * rows.shares,

@@ -98,7 +98,8 @@ def _labels(given: Any, argument: str, frame: Any, n: int) -> dict[str, Any]:
         labels = pd.Series(each)
         if columns.narrow_type(labels.dtype):
             labels = pd.Series(columns.as_typed(columns.as_numbers(labels), labels.dtype), labels.index)
-        found[str(getattr(each, "name", None) or f"group{place or ''}")] = labels
+        name = str(getattr(each, "name", None) or "group")
+        found[f"{name}{place}" if name in found else name] = labels
     return found
 
 
@@ -162,7 +163,7 @@ def gather_many(
     of_predictors = source.predictor_columns
     source.absent = np.column_stack([source.absent[:, of_predictors], *map(pd.isna, labelled.values())])
     source.columns = [*np.array(source.columns, object)[of_predictors], *labelled]
-    source.labelled |= {"by": by}
+    source.labelled |= {f"by[{place}]" if place else "by": v for place, v in enumerate(each_clustering(by))}
     complete, per_row, labels, _ = checked_rows(source, extras, cluster, missing)
 
     checks.weights(per_row.get("weights"), labels)

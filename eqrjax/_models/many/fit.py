@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import ConvergenceWarning, EqrjaxWarning, InputError, warn
 from eqrjax._input import options as checked
 from eqrjax._input.gather import second_argument
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.many.data import check_options, gather_many
 from eqrjax._models.many.members import Windows
 from eqrjax._models.many.result import ManyResult
@@ -19,7 +19,7 @@ from eqrjax._models.table import MODELS
 from eqrjax._types import Formula, Frame, Levels, PerRow, Predictors, Values
 
 
-@documented
+@fitting_function
 def fit_many(
     X: Predictors | Formula,
     Y: Values | Frame | None = None,

@@ -1,5 +1,6 @@
 """Which rows and which response each of many fits has, and what it is called."""
 
+import contextlib
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TIMES = "datetime", "timedelta", "period"
+_INTERVAL = r"^[(\[]([-+.\w]+), ([-+.\w]+)[)\]]$"
 
 
 @saved_as("many_key", codes="members")
@@ -29,15 +31,26 @@ class Key(NamedTuple):
 
         labels = pd.Index(list(labels), tupleize_cols=False)
         is_plain = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf"
-        return cls(
-            name, codes, labels.to_numpy() if is_plain else np.array([*map(str, labels)]), str(labels.dtype)
-        )
+        dtype = "date" if labels.inferred_type == "date" else str(labels.dtype)
+        return cls(name, codes, labels.to_numpy() if is_plain else np.array([*map(str, labels)]), dtype)
 
     def column(self) -> "pd.Index":
         import pandas as pd
 
         labels = pd.Index(self.labels, name=self.name)
-        return (labels.astype(self.dtype) if self.dtype.startswith(_TIMES) else labels)[self.codes]
+        if self.dtype == "date":
+            labels = pd.Index(pd.to_datetime(labels).date, name=self.name)
+        elif self.dtype.startswith(_TIMES):
+            # A time zone may have a name that pandas cannot read back. Its dates then stay as text.
+            with contextlib.suppress(TypeError, ValueError):
+                labels = labels.astype(self.dtype)
+        elif self.dtype.startswith("interval") and len(
+            found := labels.str.extract(_INTERVAL).dropna()
+        ) == len(labels):
+            ends = (found[side].astype(self.dtype.removeprefix("interval[").split(",")[0]) for side in (0, 1))
+            closed = self.dtype.rpartition(" ")[2].rstrip("]")
+            labels = pd.IntervalIndex.from_arrays(*ends, closed=closed, name=self.name)
+        return labels[self.codes]
 
 
 @saved_as("many_members", order="n", first="members", last="members", response="members")
@@ -116,7 +129,9 @@ def members_of(
         )
         keys = [key._replace(codes=key.codes[of_group]) for key in keys]
         final = order[last - 1]
-        keys.append(Key.of("window", np.arange(len(last)), final if index is None else index[final]))
+        # Of a panel's index, the last level holds the time.
+        labels = final if index is None else index.get_level_values(-1)[final]
+        keys.append(Key.of("window", np.arange(len(last)), labels))
 
     count, each = len(responses), len(first)
     response = np.repeat(np.arange(count), each)

@@ -6,7 +6,7 @@ import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,6 +46,10 @@ documented = filler(
         """,
     }
 )
+
+
+def _as_text(label: Any) -> Any:
+    return label if isinstance(label, Real) else str(label)
 
 
 @documented
@@ -219,14 +223,18 @@ class ManyResult:
     def __getitem__(self, label: Hashable) -> RegressionResult:
         if isinstance(label, Integral) and self.labels.dtype.kind not in "iuf":
             return self.at(int(label))
-        try:
-            (position,) = np.atleast_1d(np.arange(len(self))[self.labels.get_loc(label)])
-        except (KeyError, TypeError, ValueError):
-            raise InputError(
-                f"No single member has the label {label!r}. The labels are {listed(self.labels, 4)}. "
-                "For a position, use .at()."
-            ) from None
-        return self.at(int(position))
+        # A label of an unusual type is held as its text, and a date also answers to that.
+        as_text = tuple(map(_as_text, label)) if isinstance(label, tuple) else _as_text(label)
+        for each in (label, as_text) if not isinstance(label, slice | list | np.ndarray) else ():
+            try:
+                (position,) = np.atleast_1d(np.arange(len(self))[self.labels.get_loc(each)])
+            except (KeyError, TypeError, ValueError):
+                continue
+            return self.at(int(position))
+        raise InputError(
+            f"No single member has the label {label!r}. The labels are {listed(self.labels, 4)}. "
+            "For a position, use .at()."
+        )
 
     def __len__(self) -> int:
         return len(self._members.first)

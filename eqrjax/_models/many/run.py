@@ -42,6 +42,8 @@ _WORTH_A_BAND = 200_000
 _DOUBTFUL_DIGITS = 1 / 3
 # How many numbers a fit holds for each row at each level.
 _NUMBERS_A_ROW = 4
+_ROWS_FOR_CENTER = 15
+_ARRAYS = "y", "weights", "X", "center"
 
 
 @saved_as(
@@ -115,31 +117,40 @@ class _Blocks:
 
 
 class _Rows:
-    """The data in the members' order, centred, and with weights of zero where a response is missing."""
+    """The data in the members' order. Each is centred on its own rows, to guard against rounding."""
 
     def __init__(self, data: Dataset, members: Members, weights: np.ndarray, dtype: str) -> None:
         self.members, self.dtype = members, dtype
-        self.x_center = data.X.mean(axis=0) * data.intercept
-        self.X = (data.X[members.order] - self.x_center).astype(dtype)
-        self.weights = weights[members.order].astype(dtype)
+        self.X, self.weights = data.X[members.order], weights[members.order].astype(dtype)
         self.y = np.ascontiguousarray(data.y.T[:, members.order])
-        # Centring only guards against rounding, so the median of a few rows will do. NaN sorts last.
-        few = np.sort(self.y[:, :: max(1, len(data.y) // 32)], axis=1)
+        # The median of a few rows will do.
+        places = np.linspace(members.first, members.last - 1, _ROWS_FOR_CENTER, dtype=int).T.clip(
+            0, len(self.X) - 1
+        )
+        few = np.sort(self.y[members.response[:, None], places], axis=1)
         middle = few[np.arange(len(few)), (~np.isnan(few)).sum(axis=1) // 2]
         self.y_center = np.nan_to_num(middle) * data.intercept
+        self._places = places[:, :: _ROWS_FOR_CENTER // 3] if data.intercept else None
+
+    def x_center(self, chosen: np.ndarray) -> np.ndarray:
+        if self._places is None:
+            return np.zeros((len(chosen), self.X.shape[1]))
+        return np.median(self.X[self._places[chosen]], axis=1)
 
     def of(self, chosen: np.ndarray, size: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """Return some of the members' arrays, with weights of zero where a response is missing."""
         first, last, response = (values[chosen, None] for values in self.members[1:4])
         wanted = first + np.arange(size)
         index = np.minimum(wanted, last - 1)
-        y = (self.y.take(response * self.y.shape[1] + index) - self.y_center[response]).astype(self.dtype)
+        y = self.y.take(response * self.y.shape[1] + index) - self.y_center[chosen, None]
         is_missing = np.isnan(y)
         makers = {
-            "X": lambda: self.X.take(index, axis=0),
+            "X": lambda: self.X.take(index, axis=0) - self.x_center(chosen)[:, None],
+            "center": lambda: self.x_center(chosen),
             "y": lambda: np.where(is_missing, 0, y),
             "weights": lambda: np.where(is_missing | (wanted >= last), 0, self.weights[index]),
         }
-        return {name: makers[name]() for name in names}
+        return {name: makers[name]().astype(self.dtype, copy=False) for name in names}
 
 
 def _by_size(sizes: np.ndarray) -> list[np.ndarray]:
@@ -165,11 +176,7 @@ def _fit_together(
     is_seen = ~np.isnan(data.y)
     counted = members.totals(is_seen & (weights > 0)[:, None])
     rows = _Rows(data, members, weights, options.floating_type(given.get("dtype", "float64")))
-    shared = {
-        "levels": levels,
-        "center": rows.x_center,
-        "bandwidth": options.bandwidth(given.get("bandwidth")),
-    }
+    shared = {"levels": levels, "bandwidth": options.bandwidth(given.get("bandwidth"))}
     shared = {name: np.asarray(value, rows.dtype) for name, value in shared.items() if value is not None}
     static: dict[str, Any] = {
         "method": method,
@@ -180,11 +187,11 @@ def _fit_together(
     sizes = members.last - members.first
     (enough,) = np.nonzero(left & (counted > data.order))
     # Responses that have all the rows share their design, and those with no gaps their weights too.
-    own = np.where(sizes < n, 3, np.where(members.totals(is_seen) < n, 2, 1))
+    own = np.where(sizes < n, 4, np.where(members.totals(is_seen) < n, 2, 1))
     jobs = []
     for count in np.unique(own[enough]):
         alike = enough[own[enough] == count]
-        names, others = ("y", "weights", "X")[:count], ("y", "weights", "X")[count:]
+        names, others = _ARRAYS[:count], _ARRAYS[count:]
         for places in _by_size(sizes[alike]):
             chosen, size = alike[places], padding.padded_size(int(sizes[alike[places]].max()))
             if method == "band" and size < band.band_size(size, data.order):
@@ -202,9 +209,8 @@ def _fit_together(
             is_sound = parts[3] & (parts[2] > data.order)
             estimates, errors, totals = (values[is_sound].astype(float) for values in parts[:3])
             done = items.chosen[is_sound]
-            estimates[..., 0] += (
-                rows.y_center[members.response[done], None] - estimates[..., 1:] @ rows.x_center
-            )
+            at_center = np.einsum("mkp,mp->mk", estimates[..., 1:], rows.x_center(done))
+            estimates[..., 0] += rows.y_center[done, None] - at_center
             found.estimates[done], found.errors[done], found.converged[done] = estimates, errors, True
             found.dof[done] = totals[:, None, None] - data.order
             notes = {total: extreme_levels(levels, total) for total in np.unique(totals)}

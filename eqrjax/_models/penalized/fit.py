@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import InputError, listed
 from eqrjax._inference import held_out
 from eqrjax._inference.diagnostics import warn_unless_converged
@@ -15,6 +14,7 @@ from eqrjax._input import frames, options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.folds import Folds as Splits
 from eqrjax._input.gather import gather_wide, second_argument
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.penalized import run
 from eqrjax._models.penalized.coordinates import Candidates, all_columns
 from eqrjax._models.penalized.result import PenalizedResult
@@ -107,7 +107,7 @@ def _table(
     return joined(tables)
 
 
-@documented
+@fitting_function
 def penalized_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import InputError
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._inference.held_out import is_dealt
@@ -15,6 +14,7 @@ from eqrjax._input.gather import gather_wide, second_argument
 from eqrjax._models.auto import candidates
 from eqrjax._models.auto.run import Library, Table
 from eqrjax._models.auto.stacking import REMEDY, stack
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.pls.result import PLSResult
 from eqrjax._run.units import wide_units
 from eqrjax._selection.evidence import candidate_sizes, folds_to_choose
@@ -48,7 +48,7 @@ def _at_given_dims(
     return estimates, fitted.has_converged(shares)[0], shares
 
 
-@documented
+@fitting_function
 def pls_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

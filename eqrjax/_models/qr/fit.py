@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from eqrjax._docstrings import documented
-from eqrjax._errors import InputError
+from eqrjax._errors import InputError, warn
 from eqrjax._inference.baseline import plain_fit
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
+from eqrjax._models.entry import fitting_function
+from eqrjax._models.qr.rank_intervals import why_too_large
 from eqrjax._models.qr.result import QRResult
+from eqrjax._models.qr.uniqueness import warn_unless_unique
 from eqrjax._types import Clusters, FloatType, Formula, Frame, Levels, PerRow, Predictors, Values
 
 
-@documented
+@fitting_function
 def qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,
@@ -88,8 +90,11 @@ def qr(
     )
     if se == "rank" and dataset.dependence is not None:
         raise InputError('se="rank" takes the rows as independent. With cluster or lags, leave se out.')
+    if se == "rank" and (reason := why_too_large(dataset)):
+        warn(f'{reason} The fit gives kind="robust" in its place. Leave se out to ask for that.')
     fitted, found = plain_fit(dataset, levels, dtype)
     warn_unless_converged(levels, found.converged, EXACT_REMEDY)
+    warn_unless_unique(fitted.at_levels(found.converged & ~found.is_known_unique))
     return QRResult(
         _data=dataset,
         _levels=levels,

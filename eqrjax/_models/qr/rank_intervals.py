@@ -8,6 +8,7 @@ from eqrjax._errors import InputError, listed, warn
 from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.uncertainty import Uncertainty
 from eqrjax._inference.wald import Hypothesis, Test
+from eqrjax._input.dataset import Dataset
 from eqrjax._models.qr import rank_inversion
 from eqrjax.core._inference.covariance import Covariance
 from eqrjax.core._numerics.distributions import critical_value
@@ -16,14 +17,17 @@ from eqrjax.core._numerics.distributions import critical_value
 _MOST_WORK = 10**8
 
 
+def why_too_large(data: Dataset) -> str | None:
+    n, order = len(data.y), len(data.names) + 1
+    if n * order**2 <= _MOST_WORK:
+        return None
+    return f"Rank inversion would take too long on {n:,} rows and {order} coefficients."
+
+
 def _problem(fitted: Fitted, k: int) -> rank_inversion.Problem:
     data = fitted.data
-    n, order = data.design.shape
-    if n * order**2 > _MOST_WORK:
-        raise InputError(
-            f"Rank inversion would take too long on {n:,} rows and {order} coefficients. "
-            'It is meant for small samples; use kind="robust".'
-        )
+    if reason := why_too_large(data):
+        raise InputError(f'{reason} It is meant for small samples; use kind="robust".')
     return rank_inversion.Problem(
         data.design[:, data.free],
         data.y,

@@ -7,7 +7,7 @@ import numpy as np
 
 from eqrjax._inference.baseline import linearise_exact
 from eqrjax._inference.uncertainty import Uncertainty
-from eqrjax._models.qr.rank_intervals import RankIntervals
+from eqrjax._models.qr.rank_intervals import RankIntervals, why_too_large
 from eqrjax._results.docstrings import documented
 from eqrjax._results.frequentist import FrequentistResult
 from eqrjax._results.saved import saved_as
@@ -40,7 +40,8 @@ class QRResult(FrequentistResult):
     @property
     def _offered_kinds(self) -> tuple[str, ...]:
         kinds = (kind for kind in self._own_kinds if kind != "rank" or self._data.dependence is None)
-        return tuple(sorted(kinds, key=lambda kind: kind != self._se))
+        first = "robust" if self._se == "rank" and why_too_large(self._data) else self._se
+        return tuple(sorted(kinds, key=lambda kind: kind != first))
 
     def _linearise(self, kind: str) -> Linearised:
         return linearise_exact(kind, self._fitted)

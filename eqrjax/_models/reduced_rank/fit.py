@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from eqrjax._docstrings import documented
 from eqrjax._errors import InputError
 from eqrjax._inference.censored import baseline_of
 from eqrjax._inference.diagnostics import warn_unless_converged
@@ -18,6 +17,7 @@ from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._input.options import DECILES
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.reduced_rank import ranks as evidence
 from eqrjax._models.reduced_rank.result import ReducedRankResult
 from eqrjax._models.reduced_rank.run import Fits, Settings, numbers_needed, reduced_rank_fits
@@ -61,7 +61,7 @@ def _given_densities(densities: Any, data: Dataset, levels: np.ndarray, method: 
     return values.copy()
 
 
-@documented
+@fitting_function
 def reduced_rank_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

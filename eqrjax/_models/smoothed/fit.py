@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from eqrjax._docstrings import documented
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
+from eqrjax._models.entry import fitting_function
 from eqrjax._models.smoothed.result import SmoothedResult
 from eqrjax._run.smoothed import smoothed_fits
 from eqrjax._run.units import plain_units
 from eqrjax._types import Clusters, FloatType, Formula, Frame, Levels, PerRow, Predictors, Values
 
 
-@documented
+@fitting_function
 def smoothed_qr(
     X: Predictors | Formula,
     y: Values | Frame | None = None,

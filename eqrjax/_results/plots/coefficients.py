@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from eqrjax._results.plots.figure import BLUE, GREY, LEVEL_COLOURS, add_legend, literal, panels
+from eqrjax._results.plots.figure import BLUE, GREY, LEVEL_COLOURS, ORANGE, add_legend, literal, panels
 from eqrjax._results.printing import evenly_chosen
 
 _WIDE_INCHES = 8.0, 3.4
@@ -45,14 +45,26 @@ def _curve(
 
 
 def against_levels(
-    levels: np.ndarray, terms: Sequence[str], fitted: np.ndarray, label: str, plain: np.ndarray | None
+    levels: np.ndarray,
+    terms: Sequence[str],
+    fitted: np.ndarray,
+    label: str,
+    plain: np.ndarray | None,
+    mean: np.ndarray | None = None,
 ) -> Figure:
-    """Plot (K, terms, 3) estimates and limits against τ, with those of plain quantile regression behind."""
+    """Plot (K, terms, 3) estimates and limits against τ, with those of plain quantile regression behind.
+
+    ``mean`` holds the same for least squares, as (terms, 3).
+    """
     figure, axes = panels(len(terms))
     for j, (panel, term) in enumerate(zip(axes, terms, strict=True)):
         if plain is not None:
             _curve(panel, levels, plain[:, j], GREY, "Plain quantile regression", False)
         _curve(panel, levels, fitted[:, j], BLUE, label, True)
+        if mean is not None:
+            panel.axhline(mean[j, 0], color=ORANGE, linewidth=1.2, label="Least squares")
+            for limit in mean[j, 1:]:
+                panel.axhline(limit, color=ORANGE, linewidth=0.8, linestyle=":")
         if panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
             panel.axhline(0, color="black", linewidth=0.5)
         panel.set(title=literal(term), xlabel="τ")

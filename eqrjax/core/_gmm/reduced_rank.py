@@ -158,8 +158,8 @@ def reduced_rank_qr(
     -----
     It works under ``jit`` and ``vmap``. ``rank``, ``method`` and ``optimizer`` are static. The GMM fits have
     implicit derivatives in ``X``, ``y``, ``taus``, ``weights`` and ``bandwidth``, under ``grad`` and in
-    forward mode. ``"check_loss"`` has forward mode only: use ``jax.jvp`` or ``jax.jacfwd``. An average has no
-    derivative.
+    forward mode. ``"check_loss"`` has forward mode only: use ``jax.jvp`` or ``jax.jacfwd``. Its derivative
+    is NaN where the fit passes through fewer points than it has parameters. An average has no derivative.
 
     The GMM fits depart from the paper in smoothing the scores, and in a penalty that is zero near the data
     and keeps the fit from straying far from them.

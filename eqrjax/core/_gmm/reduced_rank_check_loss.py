@@ -19,6 +19,8 @@ _STEP_LENGTHS = tuple(0.5**k for k in range(10))
 # The fit stops when a step gains less than this share of the loss, or than this many units of rounding.
 _LEAST_GAIN = 1e-7
 _LOSS_ROUNDING = 8
+# A fit is at a vertex if its linear program's answer is within the type's epsilon to this power of it.
+_VERTEX_DIGITS = 0.4
 
 
 class _Descent(NamedTuple):
@@ -27,10 +29,28 @@ class _Descent(NamedTuple):
     gaining: Array  # whether the last step was worth taking
     solved: Array  # whether the last linear program converged
     steps: Array | int
+    vertex: Array  # the answer to that program
 
 
 def _total_loss(working: Array, data: Data) -> Array:
     return (data.weights @ (data.row_shares * check_loss(data.residuals(working), data.taus[None, :]))).sum()
+
+
+@jax.custom_jvp
+def _moving_with(working: Array, _vertex: Array, _tolerance: Array) -> Array:
+    """Return the fit, with the derivative of the vertex at which it lies, or else with one of NaN.
+
+    Between vertices the minimum depends on the constraint's curvature, of which the steps know nothing.
+    """
+    return working
+
+
+@_moving_with.defjvp
+def _moving_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    working, vertex, tolerance = primals
+    return _moving_with(*primals), jnp.where(
+        jnp.abs(vertex - working).max() <= tolerance, tangents[1], jnp.nan
+    )
 
 
 def fit_by_check_loss(data: Data, used: Array | None) -> Minimum:
@@ -64,6 +84,7 @@ def fit_by_check_loss(data: Data, used: Array | None) -> Minimum:
             gaining=gain > least_gain * state.value,
             solved=solution.converged,
             steps=state.steps + 1,
+            vertex=trials[0],
         )
 
     def unfinished(state: _Descent) -> Array:
@@ -71,6 +92,8 @@ def fit_by_check_loss(data: Data, used: Array | None) -> Minimum:
 
     chart, point = truncate(separate.coef, identity, used)
     start = unpack(point, chart).working
-    first = _Descent(start, loss(start), gaining=jnp.asarray(True), solved=separate.converged.all(), steps=0)
+    first = _Descent(start, loss(start), jnp.asarray(True), separate.converged.all(), 0, start)
     last = lax.while_loop(unfinished, improve, first)
-    return Minimum(last.working, last.value, last.solved & ~last.gaining)
+    tolerance = float(jnp.finfo(dtype).eps) ** _VERTEX_DIGITS * last.value / data.weights.sum()
+    working = _moving_with(last.working, last.vertex, tolerance)
+    return Minimum(working, last.value, last.solved & ~last.gaining)

@@ -87,6 +87,6 @@ class Covariance(NamedTuple):
         involved = np.flatnonzero(contrasts.any(axis=(0, 2)))
         if self.between is None:
             return np.tensordot(contrasts[:, involved], self.factor[involved], 2)
-        by_level = np.einsum("qka,kam->qkm", contrasts[:, involved], self.factor[involved])
+        by_level = (contrasts[:, involved].swapaxes(0, 1) @ self.factor[involved]).swapaxes(0, 1)
         root = symmetric_root(self.between[np.ix_(involved, involved)])
         return (root @ by_level).reshape(len(contrasts), -1)

@@ -29,6 +29,7 @@ class Solved(NamedTuple):
     gap: Float[Array, ""]  # the duality gap, as a share of the loss
     # Weights under which least squares gives the estimates. Only derivatives need them.
     pinning: Float[Array, " n"] | None = None
+    is_unique: Bool[Array, ""] | None = None  # only the band can tell
 
 
 def on_all_rows(
