@@ -12,6 +12,7 @@ _FEWEST_BEYOND = 8
 _COUNT_DECIMALS = 9
 # A row decides a slope if, without it, that of least squares would have this many times the standard error.
 _DECIDING = 5
+DECIDING_LEVERAGE = 1 - _DECIDING**-2
 EXACT_REMEDY = 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
 
 
@@ -37,9 +38,9 @@ def warn_of_deciding_rows(data: Dataset) -> None:
     """Name any slope that rests on one observation. No standard error can be learnt from one."""
     weights = data.row_weights
     matrix, transform = whitened(data.X, weights, data.intercept)
-    shares = weights if data.sampled else np.minimum(weights, 1)
+    shares = np.where(data.sampled | (weights < 2), weights, 1)
     leverage = shares * np.einsum("ij,ij->i", matrix, matrix)
-    (rows,) = np.nonzero(leverage > 1 - _DECIDING**-2)
+    (rows,) = np.nonzero(leverage > DECIDING_LEVERAGE)
     # By Sherman and Morrison, leaving a row out adds its squared influence, over 1 − leverage, to a variance.
     added = shares[rows, None] * np.square(matrix[rows] @ transform[1:].T)
     left = np.maximum(1 - leverage[rows, None], np.finfo(float).eps ** 0.5)

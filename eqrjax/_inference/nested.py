@@ -3,6 +3,7 @@
 import numpy as np
 
 from eqrjax._errors import InputError, listed
+from eqrjax._input.columns import rounding
 from eqrjax._input.dataset import Dataset
 from eqrjax.core._inference.sample import whitened
 
@@ -40,11 +41,16 @@ def _by_span(larger: Dataset, smaller: Dataset) -> np.ndarray:
     matrix, transform = whitened(larger.X, weights, larger.intercept)
     both_centred = larger.intercept and smaller.intercept
     columns = smaller.design[:, smaller.free]
+    sizes = np.sqrt(weights @ np.square(columns))
     if both_centred:
         columns[:, 1:] -= np.average(smaller.X, axis=0, weights=weights)
-    columns /= np.sqrt(weights @ np.square(columns))
+    lengths = np.sqrt(weights @ np.square(columns))
+    columns /= lengths
+    # An expression reads a float32 column as decimals, which differ from it by its rounding.
+    types = (larger.coding and larger.coding.types) or {}
+    tolerance = np.maximum(_SPANNED, rounding(known.storage for known in types.values()) * sizes / lengths)
     inside = matrix.T @ (columns * weights[:, None])
-    is_outside = ~(np.sqrt(weights @ np.square(columns - matrix @ inside)) < _SPANNED)
+    is_outside = ~(np.sqrt(weights @ np.square(columns - matrix @ inside)) < tolerance)
     if is_outside.any():
         outside = np.array(("the intercept", *smaller.names), object)[smaller.free][is_outside]
         raise InputError(

@@ -127,8 +127,8 @@ def _by_scores(smoothed: Fitted, hypothesis: Hypothesis) -> Test:
     total = parts.varying @ np.tensordot(pulls, (scores.T * data.row_weights) @ matrix, 2)
 
     # If the quantiles are linear, `total` has the identity as its covariance. They need not be.
-    observed = parts.varying @ _observed_covariance(matrix, scores, pulls, data.variance_weights)
-    observed = observed @ parts.varying.T
+    observed = _observed_covariance(matrix, scores, pulls, data.variance_weights)
+    observed = wald.product(wald.product(parts.varying, observed), parts.varying.T)
     fewest = data.count * np.diff(np.unique([0, *levels, 1])).min()
     trust = fewest / (fewest + _SCORE_PRIOR_ROWS * q)
     spread = trust * observed + (1 - trust) * np.trace(observed) / q * np.eye(q)

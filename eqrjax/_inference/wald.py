@@ -22,6 +22,7 @@ _MET = 1e-6
 _CLEARLY_VARYING = 1e-4
 # A test holds about this many arrays the size of its restrictions.
 _COPIES = 8
+_PIECE = 1024
 # A test needs this many replicates, and this many for each restriction.
 _FEWEST_REPLICATES = 20
 _REPLICATES_A_RESTRICTION = 2
@@ -83,13 +84,21 @@ class Split(NamedTuple):
         return bool((np.abs(self.fixed @ difference) > 1).any())
 
 
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply two matrices in pieces, between which Ctrl-C is heard."""
+    total = left[:, :_PIECE] @ right[:_PIECE]
+    for first in range(_PIECE, len(right), _PIECE):
+        total += left[:, first : first + _PIECE] @ right[first : first + _PIECE]
+    return total
+
+
 def _inverse_root(factor: np.ndarray) -> np.ndarray | None:
     """Invert a covariance's Cholesky factor, if it is clearly regular. That is far quicker than an SVD."""
     from scipy.linalg import lapack
 
     if not 0 < len(factor) <= factor.shape[1]:
         return None
-    lower, has_failed = lapack.dpotrf(factor @ factor.T, lower=True, overwrite_a=True)
+    lower, has_failed = lapack.dpotrf(product(factor, factor.T).T, lower=True, overwrite_a=True)
     if has_failed:
         return None
     root, has_failed = lapack.dtrtri(lower, lower=True, overwrite_c=True)

@@ -58,10 +58,14 @@ def _of_events(y: np.ndarray, event: np.ndarray) -> np.ndarray:
     return np.where(event == 1, np.inf, y)
 
 
-def _as_stored(limit: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Move a limit onto a response that is that limit, rounded to float32."""
+def _as_stored(limit: np.ndarray, y: np.ndarray, eps: float) -> np.ndarray:
+    """Move a limit onto a response that is that limit, but for the rounding of float32."""
     with np.errstate(over="ignore"):
-        return np.where(limit.astype(np.float32) == y, y, limit)
+        is_limit = limit.astype(np.float32) == y
+    if eps > np.finfo(float).eps:
+        # A transform such as the logarithm turns a relative rounding into an absolute one.
+        is_limit |= np.abs(limit - y) <= 2 * eps * (np.abs(y) + np.median(np.abs(y)))
+    return np.where(is_limit, y, limit)
 
 
 def _warn_if_missed(y: np.ndarray, limit: np.ndarray, end: float, which: str) -> None:
@@ -73,11 +77,12 @@ def _warn_if_missed(y: np.ndarray, limit: np.ndarray, end: float, which: str) ->
 
 
 def limits(
-    X: Table, y: np.ndarray, given: dict[str, np.ndarray], labels: Any, intercept: bool
+    X: Table, response: Table, given: dict[str, np.ndarray], labels: Any, intercept: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the lower and upper limit of each row, after checking them against the response."""
-    lower = _as_stored(given.get("censor[0]", np.full_like(y, -np.inf)), y)
-    upper = _as_stored(given.get("censor[1]", np.full_like(y, np.inf)), y)
+    y = response.values[:, 0]
+    lower = _as_stored(given.get("censor[0]", np.full_like(y, -np.inf)), y, response.eps)
+    upper = _as_stored(given.get("censor[1]", np.full_like(y, np.inf)), y, response.eps)
     if "event" in given:
         upper = _of_events(y, given["event"])
     if (lower >= upper).any():

@@ -158,7 +158,7 @@ def gather(
         checks.columns(X, weights, otherwise=otherwise, intercept=source.intercept)
     lower = upper = None
     if is_censored:
-        lower, upper = censoring.limits(X, y.values[:, 0], per_row, labels, source.intercept)
+        lower, upper = censoring.limits(X, y, per_row, labels, source.intercept)
     data = replace(
         dataset_of(source, sides, complete, missing),
         y=y.values if multiple else y.values[:, 0],

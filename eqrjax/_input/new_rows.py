@@ -173,17 +173,20 @@ def responses(data: Dataset, Y: Any) -> np.ndarray:
 
 
 def _one_response(data: Dataset, y: Any, drop: bool) -> np.ndarray:
-    """Return a new response on the scale of the fit. Its name says whether it is transformed yet."""
-    frame = y.to_frame() if frames.is_series(y) else y
-    if frames.is_frame(frame) and data.response_coding:
-        names = set(frames.as_pandas(frame, "y").columns)
+    """Return a new response on the scale of the fit: by name from a frame, and otherwise as it is.
+
+    A series named y proves nothing, since pandas gives its logarithm that name too.
+    """
+    if frames.is_frame(y) and data.response_coding:
+        names = set(frames.as_pandas(y, "y").columns)
         if names >= set(data.responses) or names >= set(_sources_of_responses(data)):
-            return _named_responses(data, frame, drop)
+            return _named_responses(data, y, drop)
     table = frames.as_table(y, "y", "y")
     _require_width(table, data.responses, "y")
     complete = complete_rows(np.isnan(table.values), table.names, rows.labels_of(y), drop)
     frames.refuse_non_finite(table._replace(values=table.values[complete]), "y")
-    _warn_if_transformed(data)
+    if table.names != data.responses:
+        _warn_if_transformed(data)
     return table.values
 
 

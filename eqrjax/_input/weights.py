@@ -24,7 +24,7 @@ def as_repeats(weights: np.ndarray | None, weight_type: Any) -> np.ndarray | Non
     if weights is None:
         return None
     effective = _effective(weights)
-    return effective if weight_type == "sampling" or weights.sum() < effective.sum() / 2 else weights
+    return effective if weight_type == "sampling" or weights.sum() < effective.sum() else weights
 
 
 def by_type(weights: np.ndarray | None, weight_type: Any) -> np.ndarray | None:

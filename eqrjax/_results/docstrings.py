@@ -45,7 +45,7 @@ documented = filler(
         labels : dict, optional
             A title for the panels of any of the terms.
         least_squares : bool
-            Whether to draw each coefficient of least squares as a level line, with its interval.
+            Whether to draw each coefficient of least squares as a horizontal line, with its interval.
         """,
         "compared_terms": """
         terms : str, list of str, or matrix, optional

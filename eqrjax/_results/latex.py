@@ -27,9 +27,9 @@ _GREEK = _commands(
 # TeX has no names for the Greek letters that look like Latin ones.
 _GREEK |= {"ο": "o"} | {a: rf"\mathrm{{{b}}}" for a, b in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)}
 _SYMBOLS = _commands(
-    "≤≥≠≈∞√∑∏∂∫∈∆∇∼≡∝⋅∙⇒↔′∩∪∅ℓ",
+    "≤≥≠≈∞√∑∏∂∫∈∆∇∼≡∝⋅∙⇒↔′∩∪∅ℓ≪≫∗✓✔✗✘",
     "leq geq neq approx infty surd sum prod partial int in Delta nabla sim equiv propto cdot bullet "
-    "Rightarrow leftrightarrow prime cap cup emptyset ell",
+    "Rightarrow leftrightarrow prime cap cup emptyset ell ll gg ast surd surd times times",
 )
 _OF_T1 = _commands(
     "ÐðÞþĐđŊŋ«»‹›„‚",

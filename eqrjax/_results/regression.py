@@ -162,7 +162,7 @@ class RegressionResult(Result):
         has_rows = self._data.count > self._data.order or self._dependence is not None
         return bool(self.kinds and has_rows and np.isfinite(self._estimates).all())
 
-    def _chosen_terms(self, terms: Any) -> list[int]:
+    def _chosen_terms(self, terms: Any, argument: str = "terms") -> list[int]:
         """Return the places among the intercept and the slopes of these names or indexes, or of all."""
         names = self._terms
         if terms is None:
@@ -170,9 +170,9 @@ class RegressionResult(Result):
         chosen = []
         for term in terms if np.iterable(terms) and not isinstance(terms, str) else [terms]:
             if isinstance(term, str) and term != INTERCEPT:
-                chosen += [j + 1 for j in term_names.columns_of(term, self._data, "terms")]
+                chosen += [j + 1 for j in term_names.columns_of(term, self._data, argument)]
             else:
-                chosen.append(options.column_index(term, names, "terms"))
+                chosen.append(options.column_index(term, names, argument))
         if 0 in chosen and not self._data.intercept:
             raise InputError("terms names the intercept, but this fit passes through the origin. Drop it.")
         if not chosen:
@@ -634,9 +634,8 @@ class RegressionResult(Result):
 
     # Plots.
 
-    @cached_property
-    def _least_squares(self) -> Uncertainty:
-        return least_squares(self._fitted, self._dependence_of(self.kinds[0]) if self.kinds else None)
+    def _least_squares(self, kind: str | None = None) -> Uncertainty:
+        return least_squares(self._fitted, self._dependence_of(self._kind(kind)) if self.kinds else None)
 
     def _titles(self, chosen: list[int], labels: Mapping[str, str] | None) -> list[str]:
         if not isinstance(labels, Mapping | None):
@@ -645,7 +644,7 @@ class RegressionResult(Result):
             )
         titles = list(self._terms)
         for term, label in (labels or {}).items():
-            for j in self._chosen_terms(term):
+            for j in self._chosen_terms(term, "labels"):
                 titles[j] = term_names.relabelled(self._terms[j], term, label)
         return [titles[j] for j in chosen]
 
@@ -697,7 +696,8 @@ class RegressionResult(Result):
             )
         mean = None
         if options.flag(least_squares, "least_squares"):
-            mean = curves(self._least_squares.fitted.estimates, self._least_squares.limits(level))[0]
+            found = self._least_squares(kind)
+            mean = curves(found.fitted.estimates, found.limits(level))[0]
         return coefficients.against_levels(
             self._levels, self._titles(chosen, labels), own, label, behind, mean
         )

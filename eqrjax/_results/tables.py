@@ -119,31 +119,36 @@ def _columns(fit: RegressionResult, tau: Any, style: _Style) -> list[_Column]:
         _Column(f"τ = {levels[k]:g}", cells[k], rows | {"Pseudo-R²": _share(explained[k])}) for k in shown
     ]
     if style.least_squares:
-        mean = fit._least_squares
+        mean = fit._least_squares(style.kind)
         (terms,) = _cells(fit, mean.fitted.estimates, mean, style)
         columns.append(_Column("OLS", terms, rows | {"R²": _share(r_squared(mean.fitted))}))
     return columns
 
 
-def _own_rows(footer: Any, spans: list[int], style: _Style) -> list[Row]:
-    """Return the caller's rows, which hold one value in all, one for each fit, or one for each column."""
+def _own_rows(footer: Any, by_fit: dict[str, list[_Column]], style: _Style) -> list[Row]:
+    """Return the caller's rows, which hold a single value, one for each fit, or one for each column."""
     if not isinstance(footer, Mapping | None):
         raise InputError('footer must give each row a label, as in footer={"Controls": ["No", "Yes"]}.')
 
     def cell(value: Any) -> Cell:
-        if isinstance(value, float | np.floating):
-            return Cell(_number(float(value), style.digits, style.decimals))
+        value = value.item() if getattr(value, "shape", None) == () else value
+        if isinstance(value, float):
+            return Cell(_number(value, style.digits, style.decimals))
         return Cell("" if value is None else str(value), is_text=True)
 
-    rows = []
+    rows, spans = [], [*map(len, by_fit.values())]
     for label, given in (footer or {}).items():
+        if isinstance(given, Mapping):
+            if unknown := {*map(str, given)} - by_fit.keys():
+                raise InputError(f"footer names the fit {listed(unknown)}, but they are {listed(by_fit)}.")
+            given = [*map({str(name): value for name, value in given.items()}.get, by_fit)]
         values = list(given) if np.iterable(given) and not isinstance(given, str) else [given] * len(spans)
         if len(values) == len(spans):
             values = [value for value, span in zip(values, spans, strict=True) for _ in range(span)]
         if len(values) != sum(spans):
             raise InputError(
                 f"The row {label!r} of footer has {len(values)} values. "
-                f"Give one in all, one for each fit ({len(spans)}), or one for each column ({sum(spans)})."
+                f"Give a single one, one for each fit ({len(spans)}), or one for each column ({sum(spans)})."
             )
         rows.append(Row(str(label), [*map(cell, values)]))
     return rows
@@ -245,7 +250,7 @@ def table(
     least_squares : bool
         Whether each fit gets a last column of ordinary least squares (OLS), on the same rows and weights.
     footer : dict, optional
-        Rows of your own, such as ``{"Controls": ["No", "Yes"]}``. Each has one value in all, one for each
+        Rows of your own, such as ``{"Controls": ["No", "Yes"]}``. Each has a single value, one for each
         fit, or one for each column.
 
     Returns
@@ -285,7 +290,7 @@ def table(
         body.append(Row(label, list(estimates)))
         if any(cell.text for cell in under):
             body.append(Row("", list(under)))
-    foot = _own_rows(footer, [*map(len, by_fit.values())], style)
+    foot = _own_rows(footer, by_fit, style)
     for label in dict.fromkeys(label for column in columns for label in column.foot):
         foot.append(Row(label, [column.foot.get(label, Cell()) for column in columns]))
     is_labelled = isinstance(fits, Mapping) or len(labelled) > 1

@@ -84,7 +84,13 @@ def _is_remark(node: Any) -> bool:
 
 
 def _globals_in(table: symtable.SymbolTable) -> set[str]:
-    own = {symbol.get_name() for symbol in table.get_symbols() if symbol.is_global()}
+    # A class's body may read a global before it binds the same name.
+    is_class = isinstance(table, symtable.Class)
+    own = {
+        s.get_name()
+        for s in table.get_symbols()
+        if s.is_global() or (is_class and s.is_referenced() and not s.is_free())
+    }
     return own.union(*map(_globals_in, table.get_children()))
 
 

@@ -1,11 +1,13 @@
 """A digest of all that decides a study's numbers. What cannot be read into one is refused."""
 
 import dataclasses
+import enum
 import functools
 import hashlib
 import importlib.util
 import inspect
 import os
+import re
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +20,7 @@ import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._former_paths import known_to_studies
+from eqrjax._input.formula.variables import ColumnType
 from eqrjax.study import _code
 
 _LIBRARY_FOLDERS = Path(sysconfig.get_path("stdlib")), Path(os.__file__).parent, Path(__file__).parents[1]
@@ -101,17 +104,26 @@ def _of_function(function: FunctionType, read: Callable[[FunctionType], _code.Re
     return parts | {"(code)": code.said, "(imports)": imported, "(attributes)": vars(function)}
 
 
-def _is_pythons_own(name: str, member: Any) -> bool:
-    """Whether Python put this in a dataclass, a named tuple or an enumeration. Each version has its own."""
-    if not name.startswith("_"):
-        return False
-    function = inspect.unwrap(getattr(member, "__func__", member))
-    if inspect.isfunction(function):
-        path = function.__code__.co_filename
-        return name.endswith(("_", "_make", "_replace", "_asdict")) and (
-            path == "<string>" or not _is_users(path)
-        )
-    return name.endswith("_") and not name.endswith("__")
+def _function_in(member: Any) -> FunctionType | None:
+    found = (
+        inspect.unwrap(getattr(member, "__func__", member))
+        if callable(member) or hasattr(member, "__func__")
+        else None
+    )
+    return found if isinstance(found, FunctionType) else None
+
+
+def _portable_members(kind: type) -> dict[str, Any]:
+    """Do as `_of_class`, less what Python adds to a dataclass, a named tuple or an enumeration."""
+    members = _of_class(kind)
+    for name, member in vars(kind).items():
+        if (function := _function_in(member)) and re.fullmatch(r"_.*_|_make|_replace|_asdict", name):
+            path = function.__code__.co_filename
+            members.pop(name, None)
+            members |= {name: member} if path != "<string>" and _is_users(path) else {}
+        elif issubclass(kind, enum.Enum) and re.fullmatch(r"_[^_].*_", name):
+            members.pop(name, None)
+    return members
 
 
 def _of_class(kind: type) -> dict[str, Any]:
@@ -182,8 +194,7 @@ class Fingerprinter:
         if isinstance(value, FunctionType):
             return _of_function(value, _code.from_source if self._is_portable else _code.from_bytecode)
         if isinstance(value, type):
-            members = _of_class(value).items()
-            return {k: v for k, v in members if not (self._is_portable and _is_pythons_own(k, v))}
+            return _portable_members(value) if self._is_portable else _of_class(value)
         if isinstance(value, MethodType):
             return value.__func__, value.__self__
         if isinstance(value, functools.partial):
@@ -192,6 +203,9 @@ class Fingerprinter:
             return sorted(map(self.digest, value))
         if isinstance(value, Mapping):
             return type(value), dict(value)
+        if isinstance(value, ColumnType) and value.storage is None:
+            # A study that holds an older fit knew it without this field.
+            return type(value), list(value[:-1])
         if isinstance(value, list | tuple):
             return type(value), list(value)
         if hasattr(type(value), "__array__"):

@@ -253,7 +253,10 @@ def _cells(settings: list[dict[str, Any]], estimators: Mapping[str, Any], store:
     for i, setting in enumerate(settings):
         for j, (name, estimator) in enumerate(wrapped.items()):
             label = f"{i}-{j}"
-            cells.append(Cell(label, setting, name, estimator, store.read(label)))
+            chunks = store.read(label)
+            # If every data set was refused, the cause may have lain outside the study, and been mended.
+            is_spoilt = all("refusal" in chunk for chunk in chunks)
+            cells.append(Cell(label, setting, name, estimator, [] if is_spoilt else chunks))
     return cells
 
 

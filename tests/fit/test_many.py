@@ -220,3 +220,10 @@ def test_in_float32_a_group_is_not_rounded_by_the_level_of_the_others(only_batch
     fits = eq.fit_many("y ~ x", data, LEVELS, by="state", dtype="float32")
     for position, (_, rows) in enumerate(data.groupby("state")):
         np.testing.assert_allclose(fits.coef[position], eq.qr("y ~ x", rows, LEVELS).coef, atol=1e-3)
+
+
+def test_a_slope_that_rests_on_one_row_is_noted():
+    data = panel()
+    data.loc[data.index[data["state"] == "b"][0], "x"] = 999
+    with pytest.warns(eq.EqrjaxWarning, match="1 of 3 fits need care. For b: A single row decides"):
+        eq.fit_many("y ~ x", data, LEVELS, by="state")

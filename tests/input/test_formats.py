@@ -218,6 +218,7 @@ def test_the_missing_codes_and_labels_of_an_r_file_count():
     np.testing.assert_array_equal(frame["age"], [10, np.nan, np.nan, 30, np.nan, 45])
     np.testing.assert_array_equal(frame["open"], [1, 2, 3, np.nan, np.nan, 4])
     assert frame["sex"].isna().tolist() == [False, False, True, True, False, False]
+    assert len(frame["nested"]) == 6
     with pytest.warns(eq.EqrjaxWarning, match="some have labels: '99: Refused'"):
         gather("y ~ income", frame)
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import eqrjax as eq
+from eqrjax._inference import nested
 from eqrjax._input import new_rows
 from eqrjax._input.gather import gather
 
@@ -184,21 +185,55 @@ def test_a_narrow_column_equals_any_constant_that_it_was_made_from(dtype):
     assert gather("y ~ C(tenths)", frame).names == ("C(tenths)[T.0.1]", "C(tenths)[T.0.2]")
 
 
-def test_levels_that_were_widened_from_float32_are_still_known():
+@pytest.mark.parametrize("term", ["C(dose)", "I(dose > 0.1)"])
+def test_values_that_were_widened_from_float32_are_still_known(term):
     typed = FRAME.assign(dose=np.arange(120) % 3 / 10)
     narrow = typed.astype({"dose": "float32"})
     versions = typed, narrow, narrow.astype({"dose": float}), narrow.astype({"dose": "category"})
     for fitted, new in itertools.product(versions, repeat=2):
-        data = gather("y ~ C(dose)", fitted)
-        np.testing.assert_array_equal(new_rows.predictors(data, new), data.X)
+        if term == "C(dose)" or fitted is narrow:
+            data = gather(f"y ~ {term}", fitted)
+            np.testing.assert_array_equal(new_rows.predictors(data, new), data.X)
 
 
-def test_a_new_response_goes_through_the_formulas_transform_if_its_name_says_so():
+def test_a_fit_that_recorded_no_storage_goes_on_reading_the_stored_values():
+    frame = FRAME.assign(dose=np.float32(np.arange(120) % 3 / 10))
+    data = gather("y ~ I(dose > 0.1)", frame)
+    data.coding.types["dose"] = data.coding.types["dose"]._replace(storage=None)
+    np.testing.assert_array_equal(new_rows.predictors(data, frame)[:, 0], np.arange(120) % 3 > 0)
+
+
+def test_float32_does_not_hide_a_nesting_or_a_censoring_limit():
+    frame = FRAME.assign(year=np.float32(2000 + z), floor=np.float32(np.maximum(x, 2.3)))
+    larger, smaller = (gather(f"y ~ {right}", frame) for right in ("poly(year, 2)", "year"))
+    assert len(nested.restrictions(larger, smaller)) == 1
+    for limit in np.log(2.3), np.log(np.float32(2.3)), np.log(float(np.float32(2.3))):
+        np.testing.assert_array_equal(
+            gather("log(floor) ~ z", frame, censor=(limit, None)).side < 0, x <= 2.3
+        )
+
+
+@pytest.mark.parametrize("right", ["g + x", "g * size"])
+def test_levels_and_cells_of_weight_zero_are_as_if_absent(right):
+    weights = ((FRAME["g"] != "a") | (FRAME["size"] != "mid")) & (z < 1)
+    frame = FRAME.assign(g=FRAME["g"].where(z < 1, "0 first"))
+    with pytest.warns(eq.EqrjaxWarning) as caught:
+        found, expected = (
+            gather(f"y ~ {right}", frame, weights=weights),
+            gather(f"y ~ {right}", frame[weights]),
+        )
+    assert "Only rows of weight zero have the level '0 first'" in str(caught[0].message)
+    assert found.names == expected.names
+    np.testing.assert_array_equal(found.X[weights], expected.X)
+
+
+def test_a_new_response_goes_through_the_formulas_transform_or_warns():
     data = gather("log(x) ~ z", FRAME)
-    for y in FRAME["x"], FRAME[["x"]], {"x": x}, np.log(FRAME["x"]).rename("log(x)"):
+    for y in FRAME[["x"]], {"x": x}, np.log(FRAME["x"]).rename("log(x)"):
         np.testing.assert_allclose(new_rows.with_responses(data, FRAME[["z"]], y, None).y, np.log(x))
-    with pytest.warns(eq.EqrjaxWarning, match=r"read as 'log\(x\)', already computed"):
-        np.testing.assert_array_equal(new_rows.with_responses(data, FRAME[["z"]], x, None).y, x)
+    for y in x, FRAME["x"]:
+        with pytest.warns(eq.EqrjaxWarning, match=r"read as 'log\(x\)', already computed"):
+            np.testing.assert_array_equal(new_rows.with_responses(data, FRAME[["z"]], y, None).y, x)
     with pytest.warns(eq.EqrjaxWarning, match="already computed"):
         new_rows.responses(gather("log(x) + y ~ z", FRAME, multiple=True), np.ones((3, 2)))
 

@@ -200,7 +200,7 @@ def test_latin_and_greek_letters_compile(tmp_path):
 
 
 def test_fixed_decimals_and_rows_of_ones_own():
-    footer = {"Controls": ["No", "<Yes>"], "Mean": 1.23456, "Wave": [1, 2, 3, None]}
+    footer = {"Controls": {"(2)": "<Yes>", "(1)": "No"}, "Mean": np.array(1.23456), "Wave": [1, 2, 3, None]}
     rows = Page(eq.table([plain(2), plain()], "html", decimals=2, stars=(), footer=footer)).rows
     assert rows[4] == ["x0", *(f"{value:.2f}" for value in [*plain(2).coef[:, 0], *plain().coef[:, 0]])]
     assert rows[-6:-3] == [
@@ -236,7 +236,7 @@ def test_the_least_squares_intervals_cover_with_clusters_and_uneven_spread():
     for _ in range(count):
         columns = generator.normal(size=(40, 4))[group] + X / 2
         y = generator.normal(size=40)[group] + (1 + (columns[:, 0] > 0)) * generator.normal(size=len(Y)) / 2
-        lower, upper = eq.qr(columns, y, LEVELS, cluster=group)._least_squares.limits(0.95)[0, 1]
+        lower, upper = eq.qr(columns, y, LEVELS, cluster=group)._least_squares().limits(0.95)[0, 1]
         covered += lower < 0 < upper
     assert abs(covered / count - 0.95) < Z_LIMIT * (0.95 * 0.05 / count) ** 0.5
 

@@ -59,7 +59,18 @@ def with_method(value):
     return Design()
 
 
+def with_jitted_call(value):
+    class Design:
+        @partial(jax.jit, static_argnums=0)
+        def __call__(self):
+            return value
+
+    return Design()
+
+
 MAKERS = {
+    "jitted call": with_jitted_call,
+    "name in underscores": lambda v: type("Design", (), {"_lambda_": v}),
     "distribution": lambda v: dist.Normal(0, v),
     "frozen distribution": lambda v: scipy.stats.norm(0, v),
     "object": Model,

@@ -110,7 +110,7 @@ def _interpreted(table: Cells, decimal: str | None, date_order: str | None) -> p
     def interpret(name: str, column: Any) -> Converted:
         if table.labels and name in table.labels:
             values = pd.Series(column, table.index, name=name)
-            if isinstance(column, list) and "" not in table.labels[name]:
+            if isinstance(column, list):
                 values = values.mask(values == "")
             return conversion.with_labels(values, table.labels[name])
         if not name:

@@ -1,5 +1,6 @@
 """Formats that say what type each column has: Parquet, Feather, Stata, SPSS, SAS and R."""
 
+import contextlib
 import io
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_ICONV_NAMES = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}
 _STATA_IN_UTF8 = tuple(b"<stata_dta><header><release>%d" % release for release in range(118, 122))
 
 
@@ -63,10 +65,16 @@ def _by_readstat(function: str) -> Callable[[Source], Typed]:
         readstat = formats.reader_for(source, "pyreadstat", "pyreadstat", extra)
 
         def content(**options: Any) -> Any:
-            return getattr(readstat, function)(io.BytesIO(source.content), **options, **encoding)
+            reader = getattr(readstat, function)
+            if not source.encoding or function == "read_por":
+                return reader(io.BytesIO(source.content), **options)
+            # Only a transport file states no encoding. Another's own holds, unless it proves wrong.
+            if function != "read_xport":
+                with contextlib.suppress(UnicodeError, readstat.ReadstatError):
+                    return reader(io.BytesIO(source.content), **options)
+            encoding = _ICONV_NAMES.get(source.encoding, source.encoding.replace("_", "-"))
+            return reader(io.BytesIO(source.content), encoding=encoding, **options)
 
-        # A portable file states its own characters.
-        encoding = {} if function == "read_por" else {"encoding": source.encoding}
         frame, described = content()
         # A duration comes back as a time of day, which wraps at 24 hours. So it is read again, as seconds.
         if durations := [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "time"]:
@@ -106,6 +114,8 @@ def _labelled(values: Any, known: dict[str, Any]) -> _Labelled:
 
 
 def _r(source: Source) -> Typed:
+    import pandas as pd
+
     rdata = formats.reader_for(source, "rdata", "rdata", "r")
     usual = rdata.conversion.DEFAULT_CLASS_MAP
 
@@ -118,7 +128,9 @@ def _r(source: Source) -> Typed:
             # scale() and poly() leave a matrix in a column.
             parts = np.asarray(values).T if np.ndim(values) == 2 else [getattr(values, "array", values)]
             flat |= {name if len(parts) == 1 else f"{name}.{j}": part for j, part in enumerate(parts, 1)}
-        return Typed(usual["data.frame"](flat, known).reset_index(drop=True), labels)
+        table = usual["data.frame"](flat, known)
+        table.attrs["labels"] = labels
+        return table
 
     constructors = dict(usual) | {
         "data.frame": frame,
@@ -139,14 +151,15 @@ def _r(source: Source) -> Typed:
             rdata.parser.parse_data(source.content), constructors, default_encoding=source.encoding
         )
     objects = found if source.content.startswith(b"RDX") else {source.part or "": found}
-    tables = {str(name): value for name, value in objects.items() if isinstance(value, Typed)}
+    tables = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
     if not tables:
         raise InputError(f"{source.path} holds no data frame. In R, save one with saveRDS(as.data.frame(x)).")
     if source.part is None:
         formats.announce("the data frame", next(iter(tables)), list(tables))
     elif source.part not in tables:
         raise InputError(f"{source.path} has no data frame {source.part!r}. It has {listed(tables)}.")
-    return tables[source.part or next(iter(tables))]
+    table = tables[source.part or next(iter(tables))].reset_index(drop=True)
+    return Typed(table, table.attrs.pop("labels", {}))
 
 
 _READERS = {

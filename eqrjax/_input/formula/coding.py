@@ -177,11 +177,13 @@ def learn(
     frames.repeat_cautions(frame, undeclared)
     coding = Coding(terms, {}, {}, {name: variable.type for name, variable in found.items()})
     evaluated = _evaluated(coding, found, len(frame), learning=True, weights=weights)
+    counted = slice(None) if weights is None or keep_empty_cells else weights > 0
+    evaluated = {factor: factors.without_idle_levels(value, counted) for factor, value in evaluated.items()}
     coding.categories.update({f.text: f.levels for f in evaluated.values() if isinstance(f, Categorical)})
     blocks = design.blocks_of(terms, evaluated)
     _refuse_too_large(blocks, len(frame), check_size)
     if not keep_empty_cells:
-        omitted, occupied = empty_cells.omit(terms, evaluated, blocks, INTERCEPT in terms)
+        omitted, occupied = empty_cells.omit(terms, evaluated, blocks, INTERCEPT in terms, counted)
         coding = coding._replace(omitted=omitted, occupied=occupied)
     times = {name: found[name].type.kind for name in undeclared if found[name].type.kind in (DATE, DURATION)}
     table = _table(blocks, frame[list(found)], coding)._replace(times=times)
@@ -218,7 +220,8 @@ def _as_in_fit(column: "pd.Series", coding: Coding) -> Variable:
         return conformed(column, ColumnType(CATEGORY, levels, levels != sorted(levels, key=str)))
     if (column.name, LOOKUP) in factors_in(coding.terms):
         return conformed(column, ColumnType(NUMBER))
-    return learned(column)
+    variable = learned(column)
+    return variable._replace(type=variable.type._replace(storage=None))
 
 
 def apply(coding: Coding, frame: "pd.DataFrame") -> Table:

@@ -87,7 +87,7 @@ def _redundant(
 
 
 def omit(
-    terms: Sequence[Term], factors: dict[Any, Evaluated], blocks: list[Block], intercept: bool
+    terms: Sequence[Term], factors: dict[Any, Evaluated], blocks: list[Block], intercept: bool, counted: Any
 ) -> tuple[tuple[int, ...], dict[int, np.ndarray]]:
     """Return the columns to leave out, and the occupied cells of each term that loses some, by its index."""
     names = [name for block in blocks for name in block.names()]
@@ -97,7 +97,7 @@ def omit(
         crossed = _crossed(term, factors)
         if len(crossed) < 2:
             continue
-        occupied = np.unique(_cells(crossed))
+        occupied = np.unique(_cells(crossed)[counted])
         count = math.prod(factor.width() for factor in crossed)
         if len(occupied) < count and (lost := _redundant(term, factors, occupied, blocks, intercept)):
             first = next(itertools.filterfalse(set(occupied).__contains__, range(count)))

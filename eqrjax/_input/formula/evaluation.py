@@ -232,7 +232,7 @@ class Evaluation:
         """Return one side of a comparison as numbers. A constant is rounded as the column that it meets."""
         numbers = self._numbers(self._meant_by(value, other) if isinstance(value, str) else value)
         is_constant = numbers.ndim == 0 and isinstance(other, Variable)
-        return columns.as_typed(numbers, other.column.dtype) if is_constant else numbers
+        return columns.as_typed(numbers, other.storage) if is_constant else numbers
 
     @staticmethod
     def _is_level(value: Any, variable: Variable) -> bool:

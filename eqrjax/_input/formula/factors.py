@@ -136,3 +136,22 @@ def categorical(text: str, declared: Declared, known: list[Any] | None) -> Categ
         )
     contrasts = _checked_contrasts(text, declared.contrasts, levels)
     return Categorical(text, coded.codes, levels, contrasts, bool(declared.spans_intercept))
+
+
+def without_idle_levels(factor: Evaluated, counted: Any) -> Evaluated:
+    """Drop the levels that only rows of weight zero have. Those rows get the first of the others."""
+    if not isinstance(factor, Categorical) or not len(
+        idle := np.setdiff1d(factor.codes, factor.codes[counted])
+    ):
+        return factor
+    kept = np.delete(np.arange(len(factor.levels)), idle)
+    levels = [factor.levels[code] for code in kept]
+    if len(levels) < 2:
+        raise InputError(f"Column {factor.text!r} is constant among the rows with positive weights. Drop it.")
+    warn(
+        f"Only rows of weight zero have the level {listed(factor.levels[code] for code in idle)} of "
+        f"{factor.text!r}, which is left out. Their fitted values are those of {levels[0]!r}."
+    )
+    codes = np.where(np.isin(factor.codes, idle), 0, np.searchsorted(kept, factor.codes))
+    contrasts = _checked_contrasts(factor.text, factor.contrasts, levels)
+    return dataclasses.replace(factor, codes=codes, levels=levels, contrasts=contrasts)

@@ -25,6 +25,7 @@ class ColumnType(NamedTuple):
     ordered: bool = False
     style: str | None = None  # the unit in which a file wrote its amounts, or the order of its dates
     zone: str | None = None  # of its dates. Later ones that name no zone are taken to be in it
+    storage: str | None = None  # the floating type of its numbers. Earlier releases did not record it
 
 
 class Variable(NamedTuple):
@@ -63,9 +64,20 @@ class Variable(NamedTuple):
             )
         return found
 
+    @property
+    def storage(self) -> Any:
+        """The coarser of the floating types that the column has, and had in the fit.
+
+        An older fit took the stored values as they are, and its coefficients are for those.
+        """
+        own = columns.narrow_type(self.column.dtype)
+        if self.type.storage is None:
+            return "float64"
+        return min(np.dtype(own or float), np.dtype(self.type.storage), key=lambda dtype: dtype.itemsize)
+
     def as_typed(self) -> np.ndarray:
         """Return the values for an expression, in which they may meet a number that someone has typed."""
-        return columns.as_typed(self.as_numbers(), self.column.dtype)
+        return columns.as_typed(self.as_numbers(), self.storage)
 
     def as_predictor(self) -> Any:
         """Return the values of a column that stands alone in a term, as a fit first meets it."""
@@ -116,7 +128,8 @@ def learned(column: "pd.Series") -> Variable:
     if kind != CATEGORY:
         zone = columns.zone_of(column)
         style = column.attrs.get(frames.STYLES, {}).get(column.name)
-        return Variable(column, ColumnType(kind, style=style, zone=zone and str(zone)))
+        storage = np.dtype(columns.narrow_type(column.dtype) or float).name
+        return Variable(column, ColumnType(kind, style=style, zone=zone and str(zone), storage=storage))
     category = categories.of(column)
     return Variable(column, ColumnType(kind, list(category.categories), bool(category.ordered)), category)
 

@@ -96,8 +96,8 @@ def _labels(given: Any, argument: str, frame: Any, n: int) -> dict[str, Any]:
                 f"{argument} must have one label for each of the {n} rows, not {np.shape(each)}."
             )
         labels = pd.Series(each)
-        if columns.narrow_type(labels.dtype):
-            labels = pd.Series(columns.as_typed(columns.as_numbers(labels), labels.dtype), labels.index)
+        if narrow := columns.narrow_type(getattr(labels.dtype, "categories", labels).dtype):
+            labels = pd.Series(columns.as_typed(labels.astype(float), narrow.__name__), labels.index)
         name = str(getattr(each, "name", None) or "group")
         found[f"{name}{place}" if name in found else name] = labels
     return found

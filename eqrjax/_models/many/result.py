@@ -14,7 +14,7 @@ import numpy as np
 from eqrjax._docstrings import filler
 from eqrjax._errors import InputError, listed
 from eqrjax._inference import intervals
-from eqrjax._input import options
+from eqrjax._input import categories, options
 from eqrjax._input.dataset import Dataset
 from eqrjax._models.many.data import Recipe
 from eqrjax._models.many.members import Members
@@ -49,7 +49,7 @@ documented = filler(
 
 
 def _as_text(label: Any) -> Any:
-    return label if isinstance(label, Real) else str(label)
+    return categories.label(label) if isinstance(label, Real) else str(label)
 
 
 @documented

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqrjax._errors import EqrjaxWarning, InputError
-from eqrjax._inference.diagnostics import extreme_levels
+from eqrjax._inference.diagnostics import DECIDING_LEVERAGE, extreme_levels
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._models.many.data import Recipe
@@ -99,7 +99,11 @@ def _job(
         errors = found._replace(factor=factor).errors()
         size = jnp.sqrt(weights @ jnp.square(X))
         inflation = jnp.abs(jnp.diag(linearised.transform[1:, intercept:])) * size
-    is_clear = (inflation * arrays.epsilon(y) ** _DOUBTFUL_DIGITS < 1).all()
+        assert linearised.design is not None
+        leverage = weights * jnp.square(linearised.design.columns).sum(axis=0)
+    is_clear = (inflation * arrays.epsilon(y) ** _DOUBTFUL_DIGITS < 1).all() & (
+        leverage < DECIDING_LEVERAGE
+    ).all()
     return estimates, errors, weights.sum(), is_clear & converged.all() & jnp.isfinite(errors).all()
 
 
