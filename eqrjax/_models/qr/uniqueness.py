@@ -21,6 +21,8 @@ _NOTICEABLE = 0.5
 _FREE = 1e-10
 # The loss is flat along a move if it rises by less than this share of the move's own size.
 _FLAT = 1e-3
+# A residual holds at most this many roundings of the terms that make its fitted value.
+_ROUNDINGS = 8
 
 
 def _free_directions(on_plane: np.ndarray) -> np.ndarray:
@@ -28,21 +30,24 @@ def _free_directions(on_plane: np.ndarray) -> np.ndarray:
     return vectors[:, values <= _FREE * values[-1]]
 
 
-def _ranges(fitted: Fitted, k: int, matrix: np.ndarray, slopes: np.ndarray, is_on: np.ndarray) -> np.ndarray:
-    """Return a lower bound on how far each slope can move at no cost. ``slopes`` undoes the whitening."""
+def _ranges(fitted: Fitted, k: int, matrix: np.ndarray, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return a lower bound on how far each slope can move at no cost.
+
+    ``slopes`` undoes the whitening of ``matrix``, and ``sizes`` bounds each column of the design.
+    """
     found = np.zeros(len(slopes))
-    free = _free_directions(matrix[is_on])
-    if not free.size:
+    residual, weights = fitted.residual(k), fitted.data.row_weights
+    rounding = _ROUNDINGS * np.finfo(float).eps * (np.abs(fitted.estimates[k]) @ sizes)
+    is_on = np.abs(residual) <= fitted.units.resolution + rounding
+    free, is_off = _free_directions(matrix[is_on & (weights > 0)]), ~is_on & (weights > 0)
+    if not free.size or not is_off.any():
         return found
-    is_off = ~is_on & (fitted.data.row_weights > 0)
-    rows, residual, weights = (
-        matrix[is_off] @ free,
-        fitted.residual(k)[is_off],
-        fitted.data.row_weights[is_off],
-    )
+    rows, residual, weights = matrix[is_off] @ free, residual[is_off], weights[is_off]
     along, tau = slopes @ free, fitted.levels[k]
     # Each slope is moved along its widest axis of the ellipsoid that the nearest rows allow (Dikin's).
-    directions = along @ np.linalg.pinv(gram(rows, residual**-2.0), hermitian=True)
+    directions = along @ np.linalg.pinv(
+        gram(rows, np.square(np.abs(residual).min() / residual)), hermitian=True
+    )
     for j in np.flatnonzero(np.linalg.norm(along, axis=1) > _FREE**0.5 * np.linalg.norm(slopes, axis=1)):
         moves = rows @ directions[j]
         rates = moves / residual
@@ -59,10 +64,10 @@ def warn_unless_unique(fitted: Fitted) -> None:
         return
     with one_blas_thread():
         matrix, transform = whitened(data.X, data.row_weights, data.intercept)
-        is_on = (np.abs(fitted.sample.residuals(fitted.estimates)) <= fitted.units.resolution) & (
-            data.row_weights > 0
+        sizes = np.append(1, np.maximum(data.X.max(axis=0), -data.X.min(axis=0)))
+        ranges = np.array(
+            [_ranges(fitted, k, matrix, transform[1:], sizes) for k in range(len(fitted.levels))]
         )
-        ranges = np.array([_ranges(fitted, k, matrix, transform[1:], rows) for k, rows in enumerate(is_on)])
         if not (is_loose := ranges.any(axis=1)).any():
             return
         loose, ranges = fitted.at_levels(is_loose), ranges[is_loose]
