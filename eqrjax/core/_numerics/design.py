@@ -69,15 +69,16 @@ def whiten(
     Without an intercept there are p working coefficients, and the transform's first row is zero.
     """
     center = lax.stop_gradient(weighted_mean(X, weights))
-    # XLA vectorises along the last axis, so the work is done with the rows there.
-    columns = jnp.concatenate([jnp.ones((1, len(X)), X.dtype), X.T - center[:, None]]) if intercept else X.T
-    root = whitener((columns * jnp.sqrt(lax.stop_gradient(weights / weights.sum()))[None, :]).T)
+    columns = (
+        jnp.concatenate([jnp.ones((len(X), 1), X.dtype), X - center[None, :]], axis=1) if intercept else X
+    )
+    root = whitener(columns * jnp.sqrt(lax.stop_gradient(weights / weights.sum()))[:, None])
     # A column of which only rounding is left makes every fit NaN, and so unconverged, instead of arbitrary.
     size = jnp.sqrt(weighted_mean(lax.stop_gradient(X) ** 2, lax.stop_gradient(weights)))
     has_full_rank = (jnp.diag(root)[int(intercept) :] * size * _ROUNDING * jnp.finfo(X.dtype).eps < 1).all()
     root = jnp.where(has_full_rank, root, jnp.nan)
     transform = root.at[0].add(-center @ root[1:]) if intercept else jnp.pad(root, ((1, 0), (0, 0)))
-    return Design((root.T @ columns).T, transform)
+    return Design(columns @ root, transform)
 
 
 class RowsLast(NamedTuple):
