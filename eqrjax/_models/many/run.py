@@ -43,6 +43,8 @@ _DOUBTFUL_DIGITS = 1 / 3
 # How many numbers a fit holds for each row at each level.
 _NUMBERS_A_ROW = 4
 _ROWS_FOR_CENTER = 15
+# Up to this many levels, a member's errors are found sooner without a table of its columns' products.
+_FEW_LEVELS = 2
 _ARRAYS = "y", "weights", "X", "center"
 
 
@@ -57,6 +59,10 @@ class Found(NamedTuple):
     dof: np.ndarray
     converged: np.ndarray
     notes: dict[int, str]
+
+
+def _is_brief(method: str, levels: int, has_own_design: bool, dtype: str) -> bool:
+    return method == "band" and levels <= _FEW_LEVELS and has_own_design and dtype == "float64"
 
 
 def _by_band(sample: Sample, levels: Array) -> tuple[Array, Array]:
@@ -77,7 +83,8 @@ def _job(
     given = shared | item
     X, y, weights, levels = (given[name] for name in ("X", "y", "weights", "levels"))
     weights = as_counts(weights) if sampled else weights
-    sample = Sample.of(X, y, weights, intercept, sampled)
+    is_brief = _is_brief(method, len(levels), "X" in item, y.dtype.name)
+    sample = Sample.of(X, y, weights, intercept, sampled)._replace(is_brief=is_brief)
 
     def at_level(tau: Array) -> Any:
         if method == "qr":
@@ -134,12 +141,8 @@ class _Rows:
         few = np.sort(self.y[members.response[:, None], places], axis=1)
         middle = few[np.arange(len(few)), (~np.isnan(few)).sum(axis=1) // 2]
         self.y_center = np.nan_to_num(middle) * data.intercept
-        self._places = places[:, :: _ROWS_FOR_CENTER // 3] if data.intercept else None
-
-    def x_center(self, chosen: np.ndarray) -> np.ndarray:
-        if self._places is None:
-            return np.zeros((len(chosen), self.X.shape[1]))
-        return np.median(self.X[self._places[chosen]], axis=1)
+        spread_out = places[:, [0, _ROWS_FOR_CENTER // 2, -1]]
+        self.x_center = np.median(self.X[spread_out], axis=1) * data.intercept
 
     def of(self, chosen: np.ndarray, size: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         """Return some of the members' arrays, with weights of zero where a response is missing."""
@@ -149,8 +152,8 @@ class _Rows:
         y = self.y.take(response * self.y.shape[1] + index) - self.y_center[chosen, None]
         is_missing = np.isnan(y)
         makers = {
-            "X": lambda: self.X.take(index, axis=0) - self.x_center(chosen)[:, None],
-            "center": lambda: self.x_center(chosen),
+            "X": lambda: self.X.take(index, axis=0) - self.x_center[chosen, None],
+            "center": lambda: self.x_center[chosen],
             "y": lambda: np.where(is_missing, 0, y),
             "weights": lambda: np.where(is_missing | (wanted >= last), 0, self.weights[index]),
         }
@@ -201,7 +204,9 @@ def _fit_together(
             if method == "band" and size < band.band_size(size, data.order):
                 continue
             common = shared | {name: values[0] for name, values in rows.of(chosen[:1], size, others).items()}
-            numbers = size * (_NUMBERS_A_ROW * len(levels) + (count > 1) * (p + 2) * (p + 5) // 2)
+            is_brief = _is_brief(method, len(levels), "X" in names, rows.dtype)
+            of_design = _NUMBERS_A_ROW * (p + 1) if is_brief else (p + 2) * (p + 5) // 2
+            numbers = size * (_NUMBERS_A_ROW * len(levels) + (count > 1) * of_design)
             jobs.append((common, _Blocks(rows, chosen, size, names), batch.NUMBER_BYTES * numbers))
 
     with batch.precision(rows.dtype):
@@ -213,7 +218,7 @@ def _fit_together(
             is_sound = parts[3] & (parts[2] > data.order)
             estimates, errors, totals = (values[is_sound].astype(float) for values in parts[:3])
             done = items.chosen[is_sound]
-            at_center = np.einsum("mkp,mp->mk", estimates[..., 1:], rows.x_center(done))
+            at_center = np.einsum("mkp,mp->mk", estimates[..., 1:], rows.x_center[done])
             estimates[..., 0] += rows.y_center[done, None] - at_center
             found.estimates[done], found.errors[done], found.converged[done] = estimates, errors, True
             found.dof[done] = totals[:, None, None] - data.order

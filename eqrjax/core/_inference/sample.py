@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from eqrjax.core._numerics import arrays
+from eqrjax.core._numerics import arrays, linalg
 from eqrjax.core._numerics.arrays import AnyArray, namespace, stacked
 from eqrjax.core._numerics.design import gram, is_worth_tabulating, unpacked, upper_triangle, whiten
 
@@ -39,6 +39,9 @@ class Sample(NamedTuple):
     resolution: AnyArray  # the least residual that is more than the solver's rounding
     dtype: str  # the one that the solver used
     intercept: bool = True
+    # Whether it is one of a batch with a design each, at a few levels, and a fit that fails has a fall-back.
+    # It is then whitened by Cholesky's method, and a table of its columns' products would not pay.
+    is_brief: bool = False
 
     @classmethod
     def of(
@@ -73,7 +76,7 @@ class Sample(NamedTuple):
         return self.y - estimates[:, :1] - estimates[:, 1:] @ self.X.T
 
     def whitened(self) -> "Whitened":
-        return Whitened(self.X, self.weights, self.intercept)
+        return Whitened(self.X, self.weights, self.intercept, self.is_brief)
 
 
 def _orthonormalised(X: np.ndarray, weights: np.ndarray, intercept: bool) -> tuple[np.ndarray, ...]:
@@ -104,13 +107,16 @@ def scatter_factor(X: AnyArray, weights: AnyArray) -> AnyArray:
     return (whitened(X, weights)[0].T[1:] * weights) @ (X - weights @ X / weights.sum())
 
 
-def whitened(X: AnyArray, weights: AnyArray, intercept: bool = True) -> tuple[AnyArray, AnyArray]:
+def whitened(
+    X: AnyArray, weights: AnyArray, intercept: bool = True, quick: bool = False
+) -> tuple[AnyArray, AnyArray]:
     """Return Z with Σ wᵢzᵢzᵢᵀ = I and a constant first column, and the T for which Z = [1, X] T.
 
     Without an intercept, Z lacks that column, and the first row of T is zero.
     """
     if namespace(X) is jnp:
-        design, scale = whiten(X, weights, intercept), jnp.sqrt(weights.sum())
+        design = whiten(X, weights, intercept, linalg.quick_whitener if quick else linalg.whitener)
+        scale = jnp.sqrt(weights.sum())
         return design.matrix / scale, design.transform / scale
     center, columns, transform = _orthonormalised(X, weights, intercept)
     matrix = (transform.T @ columns.T).T
@@ -123,14 +129,17 @@ def whitened(X: AnyArray, weights: AnyArray, intercept: bool = True) -> tuple[An
 class Whitened:
     """The design Z of `whitened`, with the sums over its rows that a sandwich needs at each of K levels."""
 
-    def __init__(self, X: AnyArray, weights: AnyArray, intercept: bool = True) -> None:
-        matrix, self.transform = whitened(X, weights, intercept)
+    def __init__(
+        self, X: AnyArray, weights: AnyArray, intercept: bool = True, is_brief: bool = False
+    ) -> None:
+        matrix, self.transform = whitened(X, weights, intercept, is_brief)
         self.columns = matrix.T
         self.order = matrix.shape[1]
         self.weights = weights
         self._X = X
         # With the products of all pairs of columns, every level's sum is one matrix product.
-        self._products = arrays.pair_products(self.columns) if is_worth_tabulating(*matrix.shape) else None
+        has_table = is_worth_tabulating(*matrix.shape) and not is_brief
+        self._products = arrays.pair_products(self.columns) if has_table else None
 
     @property
     def inverse(self) -> AnyArray:
