@@ -269,3 +269,9 @@ def test_a_count_of_years_is_a_trend_and_no_identifier():
 def test_other_names_for_the_level_point_to_tau(function, name):
     with pytest.raises(TypeError, match=f"as tau=, not as {name}="):
         function("y ~ x", FRAME, **{name: 0.9})
+
+
+@pytest.mark.parametrize("other", ["Bad Ems.", "Bad  Ems", "\uff22ad Ems"])
+def test_another_spelling_of_a_level_is_pointed_out(other):
+    with pytest.warns(eq.EqrjaxWarning, match="differ only in case or spacing"):
+        gather("y ~ g", FRAME.assign(g=["Bad Ems", other, "Ulm"] * 40))

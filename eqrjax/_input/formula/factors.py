@@ -1,6 +1,7 @@
 """The factors of a formula's terms: numbers in one or more columns, or a category with its contrasts."""
 
 import dataclasses
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -87,14 +88,19 @@ def numeric(text: str, value: Any, n: int) -> Numeric:
     return Numeric(text, values, fields or tuple(range(values.shape[1])), spans_intercept)
 
 
+def _loosely(level: Any) -> str:
+    """Return a level without its case, its spacing, the width of its letters, or a closing stop."""
+    return " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".,;")
+
+
 def _check_levels(text: str, levels: list[Any]) -> None:
     if len(levels) < 2:
         raise InputError(f"Column {text!r} is constant: its only level is {listed(levels)}. Drop it.")
-    spellings = Counter(str(level).strip().casefold() for level in levels)
-    if alike := [level for level in levels if spellings[str(level).strip().casefold()] > 1]:
+    spellings = Counter(map(_loosely, levels))
+    if alike := [level for level in levels if spellings[_loosely(level)] > 1]:
         warn(
             f"Column {text!r} has the levels {listed(alike)}, which differ only in case or spacing, "
-            "and are fitted apart."
+            "or by a closing stop, and are fitted apart."
         )
 
 
