@@ -199,7 +199,7 @@ def _notes(fits: dict[str, RegressionResult], style: _Style) -> list[str]:
             ", ".join(f"{'*' * count} p < {limit:g}" for count, limit in enumerate(style.stars, 1)) + "."
         )
     if style.least_squares:
-        lines.append("OLS is least squares, with errors that allow for uneven spread and for any dependence.")
+        lines.append("OLS is least squares, with robust errors and any clusters or lags of its fit.")
     each = {label: _note_on(fit, style.kind) for label, fit in fits.items()}
     if len(set(each.values())) == 1:
         return [*lines, *set(each.values())]
