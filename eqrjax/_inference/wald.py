@@ -18,10 +18,12 @@ from eqrjax.core._inference.covariance import Covariance
 # if its own sd is below the first share of that, and it is then met if it misses by less than the second.
 _FIXED = 1e-7
 _MET = 1e-6
-# Cholesky's method squares that share, so it is trusted only above this one.
+# Cholesky's method loses twice the digits that an SVD does. So it is used only if every contrast's sd is
+# above this share of what it would be if its terms were uncorrelated.
 _CLEARLY_VARYING = 1e-4
 # A test holds about this many arrays the size of its restrictions.
 _COPIES = 8
+# A long product is summed in pieces of this many terms.
 _PIECE = 1024
 # A test needs this many replicates, and this many for each restriction.
 _FEWEST_REPLICATES = 20

@@ -19,13 +19,13 @@ class UnknownArgument(InputError, TypeError):
 
 
 class OutOfMemory(InputError, MemoryError):
-    """A caller may be catching either."""
+    """It is still a `MemoryError`, for programs that catch that."""
 
 
 def fitting_function(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     @functools.wraps(documented(function))
     def entered(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        for name in options.keys() & _NAMES_OF_TAU:
+        if name := next((name for name in _NAMES_OF_TAU if name in options), None):
             raise UnknownArgument(f"{function.__name__} takes the quantile levels as tau=, not as {name}=.")
         try:
             return function(*arguments, **options)

@@ -517,7 +517,8 @@ class RegressionResult(Result):
         Sorting each limit of a band keeps its coverage (Chernozhukov, Fernández-Val and Galichon, 2009).
         """
         ranks = np.argsort(np.argsort(self._levels, kind="stable"))
-        return np.take_along_axis(values, np.argsort(values if by is None else by, axis=1)[:, ranks], axis=1)
+        rising = np.sort(values, axis=1) if by is None else np.take_along_axis(values, by.argsort(axis=1), 1)
+        return rising[:, ranks]
 
     @documented
     def predict(

@@ -26,6 +26,8 @@ from eqrjax.study import _code
 _LIBRARY_FOLDERS = Path(sysconfig.get_path("stdlib")), Path(os.__file__).parent, Path(__file__).parents[1]
 _PLAIN = str, bytes, int, float, complex, range, slice, PurePath, np.dtype, type(None), type(...)
 _WRAPPERS = {property: "fget", functools.cached_property: "func"}
+_SPECIAL_METHOD = re.compile(r"_.*_|_make|_replace|_asdict")
+_OF_ENUM = re.compile(r"_[^_].*_")
 
 
 def _is_users(path: str | None) -> bool:
@@ -104,24 +106,21 @@ def _of_function(function: FunctionType, read: Callable[[FunctionType], _code.Re
     return parts | {"(code)": code.said, "(imports)": imported, "(attributes)": vars(function)}
 
 
-def _function_in(member: Any) -> FunctionType | None:
-    found = (
-        inspect.unwrap(getattr(member, "__func__", member))
-        if callable(member) or hasattr(member, "__func__")
-        else None
-    )
-    return found if isinstance(found, FunctionType) else None
-
-
 def _portable_members(kind: type) -> dict[str, Any]:
-    """Do as `_of_class`, less what Python adds to a dataclass, a named tuple or an enumeration."""
+    """Do as `_of_class`, less what Python adds to a dataclass, a named tuple or an enumeration.
+
+    That differs between its versions. A special method of the user's own counts, however it is decorated.
+    """
     members = _of_class(kind)
     for name, member in vars(kind).items():
-        if (function := _function_in(member)) and re.fullmatch(r"_.*_|_make|_replace|_asdict", name):
-            path = function.__code__.co_filename
+        function = getattr(member, "__func__", member)
+        function = inspect.unwrap(function) if callable(function) else None
+        if isinstance(function, FunctionType) and _SPECIAL_METHOD.fullmatch(name):
             members.pop(name, None)
-            members |= {name: member} if path != "<string>" and _is_users(path) else {}
-        elif issubclass(kind, enum.Enum) and re.fullmatch(r"_[^_].*_", name):
+            path = function.__code__.co_filename
+            if path != "<string>" and _is_users(path):
+                members[name] = member
+        elif issubclass(kind, enum.Enum) and _OF_ENUM.fullmatch(name):
             members.pop(name, None)
     return members
 

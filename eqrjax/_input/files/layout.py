@@ -60,12 +60,22 @@ def _evident_encoding(content: bytes) -> str | None:
     return "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
 
 
+def checked_encoding(encoding: str | None) -> str | None:
+    """Return Python's own name for the caller's encoding, if one was given."""
+    if not encoding:
+        return None
+    try:
+        # This also refuses the codecs that are not for text, such as hex.
+        "".encode(encoding)
+    except LookupError as error:
+        raise InputError(f"There is no encoding named {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
+    return codecs.lookup(encoding).name
+
+
 def decode(content: bytes, encoding: str | None) -> str:
     declared = encoding or _evident_encoding(content)
     try:
         text = content.decode(declared or "utf-8")
-    except LookupError as error:
-        raise InputError(f"There is no encoding named {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
     except UnicodeError as error:
         if declared:
             raise InputError(

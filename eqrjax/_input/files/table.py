@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -156,10 +155,7 @@ def read_cells(
     separator = _SEPARATOR_NAMES.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f'separator must be one character, "tab" or "space", not {separator!r}.')
-    try:
-        encoding = encoding and codecs.lookup(encoding).name
-    except LookupError as error:
-        raise InputError(f"There is no encoding named {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
+    encoding = layout.checked_encoding(encoding)
     source = formats.load(path, sheet)
     if source.format in sheets.FORMATS:
         return _from_rows(sheets.rows_of(source), header_line, last_line)

@@ -177,8 +177,10 @@ def learn(
     frames.repeat_cautions(frame, undeclared)
     coding = Coding(terms, {}, {}, {name: variable.type for name, variable in found.items()})
     evaluated = _evaluated(coding, found, len(frame), learning=True, weights=weights)
-    counted = slice(None) if weights is None or keep_empty_cells else weights > 0
-    evaluated = {factor: factors.without_idle_levels(value, counted) for factor, value in evaluated.items()}
+    counted: Any = slice(None)
+    if weights is not None and not weights.all() and not keep_empty_cells:
+        counted = weights > 0
+        evaluated = {key: factors.without_idle_levels(value, counted) for key, value in evaluated.items()}
     coding.categories.update({f.text: f.levels for f in evaluated.values() if isinstance(f, Categorical)})
     blocks = design.blocks_of(terms, evaluated)
     _refuse_too_large(blocks, len(frame), check_size)
@@ -220,6 +222,7 @@ def _as_in_fit(column: "pd.Series", coding: Coding) -> Variable:
         return conformed(column, ColumnType(CATEGORY, levels, levels != sorted(levels, key=str)))
     if (column.name, LOOKUP) in factors_in(coding.terms):
         return conformed(column, ColumnType(NUMBER))
+    # A fit that recorded no types took a float32 column's values as they are stored.
     variable = learned(column)
     return variable._replace(type=variable.type._replace(storage=None))
 

@@ -144,11 +144,12 @@ def categorical(text: str, declared: Declared, known: list[Any] | None) -> Categ
     return Categorical(text, coded.codes, levels, contrasts, bool(declared.spans_intercept))
 
 
-def without_idle_levels(factor: Evaluated, counted: Any) -> Evaluated:
+def without_idle_levels(factor: Evaluated, counted: np.ndarray) -> Evaluated:
     """Drop the levels that only rows of weight zero have. Those rows get the first of the others."""
-    if not isinstance(factor, Categorical) or not len(
-        idle := np.setdiff1d(factor.codes, factor.codes[counted])
-    ):
+    if not isinstance(factor, Categorical):
+        return factor
+    idle = np.setdiff1d(factor.codes, factor.codes[counted])
+    if not len(idle):
         return factor
     kept = np.delete(np.arange(len(factor.levels)), idle)
     levels = [factor.levels[code] for code in kept]

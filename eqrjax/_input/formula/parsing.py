@@ -256,9 +256,8 @@ def _point_out_identifier(column: "pd.Series", name: str) -> None:
         numbers = columns.as_numbers(values)
         counts_up = len(numbers) > 2 and (np.diff(np.sort(numbers)) == 1).all()
         is_time = _TIME.fullmatch(name) or ((numbers >= _YEARS[0]) & (numbers <= _YEARS[1])).all()
-        if (counts_up and not is_time) or (
-            _IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all()
-        ):
+        is_code = _IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all()
+        if is_code or (counts_up and not is_time):
             warn(message)
 
 

@@ -16,6 +16,18 @@ _TIMES = "datetime", "timedelta", "period"
 _INTERVAL = r"^[(\[]([-+.\w]+), ([-+.\w]+)[)\]]$"
 
 
+def _as_intervals(labels: "pd.Index", dtype: str) -> "pd.Index":
+    """Read back labels such as "(0.0, 1.5]". Intervals whose ends are not numbers stay as text."""
+    import pandas as pd
+
+    ends = labels.str.extract(_INTERVAL)
+    if ends.isna().any(axis=None):
+        return labels
+    kind = pd.api.types.pandas_dtype(dtype)
+    left, right = (ends[side].astype(kind.subtype) for side in (0, 1))
+    return pd.IntervalIndex.from_arrays(left, right, closed=kind.closed, name=labels.name)
+
+
 @saved_as("many_key", codes="members")
 class Key(NamedTuple):
     """One column of the members' labels. Labels that are not numbers are held as text, to be saved."""
@@ -44,12 +56,8 @@ class Key(NamedTuple):
             # A time zone may have a name that pandas cannot read back. Its dates then stay as text.
             with contextlib.suppress(TypeError, ValueError):
                 labels = labels.astype(self.dtype)
-        elif self.dtype.startswith("interval") and len(
-            found := labels.str.extract(_INTERVAL).dropna()
-        ) == len(labels):
-            ends = (found[side].astype(self.dtype.removeprefix("interval[").split(",")[0]) for side in (0, 1))
-            closed = self.dtype.rpartition(" ")[2].rstrip("]")
-            labels = pd.IntervalIndex.from_arrays(*ends, closed=closed, name=self.name)
+        elif self.dtype.startswith("interval"):
+            labels = _as_intervals(labels, self.dtype)
         return labels[self.codes]
 
 

@@ -48,7 +48,10 @@ documented = filler(
 )
 
 
-def _as_text(label: Any) -> Any:
+def _as_held(label: Any) -> Any:
+    """Return a label as it may be held: a float32 as its decimal, and anything but a number as text."""
+    if isinstance(label, tuple):
+        return tuple(map(_as_held, label))
     return categories.label(label) if isinstance(label, Real) else str(label)
 
 
@@ -223,9 +226,9 @@ class ManyResult:
     def __getitem__(self, label: Hashable) -> RegressionResult:
         if isinstance(label, Integral) and self.labels.dtype.kind not in "iuf":
             return self.at(int(label))
-        # A label of an unusual type is held as its text, and a date also answers to that.
-        as_text = tuple(map(_as_text, label)) if isinstance(label, tuple) else _as_text(label)
-        for each in (label, as_text) if not isinstance(label, slice | list | np.ndarray) else ():
+        is_single = not isinstance(label, slice | list | np.ndarray)
+        spellings = [label, _as_held(label)] if is_single else []
+        for each in spellings:
             try:
                 (position,) = np.atleast_1d(np.arange(len(self))[self.labels.get_loc(each)])
             except (KeyError, TypeError, ValueError):

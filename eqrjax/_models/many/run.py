@@ -45,6 +45,7 @@ _NUMBERS_A_ROW = 4
 _ROWS_FOR_CENTER = 15
 # Up to this many levels, a member's errors are found sooner without a table of its columns' products.
 _FEW_LEVELS = 2
+# A member has the first one, two or four of these to itself, and shares the rest.
 _ARRAYS = "y", "weights", "X", "center"
 
 
@@ -61,10 +62,6 @@ class Found(NamedTuple):
     notes: dict[int, str]
 
 
-def _is_brief(method: str, levels: int, has_own_design: bool, dtype: str) -> bool:
-    return method == "band" and levels <= _FEW_LEVELS and has_own_design and dtype == "float64"
-
-
 def _by_band(sample: Sample, levels: Array) -> tuple[Array, Array]:
     """Return the exact fits, and whether each is proved to be the only optimum.
 
@@ -77,13 +74,18 @@ def _by_band(sample: Sample, levels: Array) -> tuple[Array, Array]:
 
 
 def _job(
-    shared: dict[str, Any], item: dict[str, Any], *, method: str, intercept: bool, sampled: bool
+    shared: dict[str, Any],
+    item: dict[str, Any],
+    *,
+    method: str,
+    intercept: bool,
+    sampled: bool,
+    is_brief: bool,
 ) -> tuple:
     """Fit one member to centred data. Return its estimates, their errors, and whether all is well."""
     given = shared | item
     X, y, weights, levels = (given[name] for name in ("X", "y", "weights", "levels"))
     weights = as_counts(weights) if sampled else weights
-    is_brief = _is_brief(method, len(levels), "X" in item, y.dtype.name)
     sample = Sample.of(X, y, weights, intercept, sampled)._replace(is_brief=is_brief)
 
     def at_level(tau: Array) -> Any:
@@ -108,9 +110,8 @@ def _job(
         inflation = jnp.abs(jnp.diag(linearised.transform[1:, intercept:])) * size
         assert linearised.design is not None
         leverage = weights * jnp.square(linearised.design.columns).sum(axis=0)
-    is_clear = (inflation * arrays.epsilon(y) ** _DOUBTFUL_DIGITS < 1).all() & (
-        leverage < DECIDING_LEVERAGE
-    ).all()
+    is_clear = (inflation * arrays.epsilon(y) ** _DOUBTFUL_DIGITS < 1).all()
+    is_clear &= (leverage < DECIDING_LEVERAGE).all()
     return estimates, errors, weights.sum(), is_clear & converged.all() & jnp.isfinite(errors).all()
 
 
@@ -134,10 +135,9 @@ class _Rows:
         self.members, self.dtype = members, dtype
         self.X, self.weights = data.X[members.order], weights[members.order].astype(dtype)
         self.y = np.ascontiguousarray(data.y.T[:, members.order])
-        # The median of a few rows will do.
-        places = np.linspace(members.first, members.last - 1, _ROWS_FOR_CENTER, dtype=int).T.clip(
-            0, len(self.X) - 1
-        )
+        # The median of a few rows will do. A missing response sorts last.
+        places = np.linspace(members.first, members.last - 1, _ROWS_FOR_CENTER, dtype=int).T
+        places = places.clip(0, len(self.X) - 1)
         few = np.sort(self.y[members.response[:, None], places], axis=1)
         middle = few[np.arange(len(few)), (~np.isnan(few)).sum(axis=1) // 2]
         self.y_center = np.nan_to_num(middle) * data.intercept
@@ -195,6 +195,7 @@ def _fit_together(
     (enough,) = np.nonzero(left & (counted > data.order))
     # Responses that have all the rows share their design, and those with no gaps their weights too.
     own = np.where(sizes < n, 4, np.where(members.totals(is_seen) < n, 2, 1))
+    may_be_brief = method == "band" and len(levels) <= _FEW_LEVELS and rows.dtype == "float64"
     jobs = []
     for count in np.unique(own[enough]):
         alike = enough[own[enough] == count]
@@ -204,17 +205,18 @@ def _fit_together(
             if method == "band" and size < band.band_size(size, data.order):
                 continue
             common = shared | {name: values[0] for name, values in rows.of(chosen[:1], size, others).items()}
-            is_brief = _is_brief(method, len(levels), "X" in names, rows.dtype)
+            is_brief = may_be_brief and "X" in names
             of_design = _NUMBERS_A_ROW * (p + 1) if is_brief else (p + 2) * (p + 5) // 2
             numbers = size * (_NUMBERS_A_ROW * len(levels) + (count > 1) * of_design)
-            jobs.append((common, _Blocks(rows, chosen, size, names), batch.NUMBER_BYTES * numbers))
+            settings = static | {"is_brief": is_brief, "item_bytes": batch.NUMBER_BYTES * numbers}
+            jobs.append((common, _Blocks(rows, chosen, size, names), settings))
 
     with batch.precision(rows.dtype):
         # Asking for every program first lets them compile side by side.
-        for common, items, item_bytes in jobs:
-            batch.block_program(_job, common, items, item_bytes=item_bytes, **static)
-        for common, items, item_bytes in jobs:
-            parts = batch.map_batch(_job, common, items, item_bytes=item_bytes, label="fitting", **static)
+        for common, items, settings in jobs:
+            batch.block_program(_job, common, items, **settings)
+        for common, items, settings in jobs:
+            parts = batch.map_batch(_job, common, items, label="fitting", **settings)
             is_sound = parts[3] & (parts[2] > data.order)
             estimates, errors, totals = (values[is_sound].astype(float) for values in parts[:3])
             done = items.chosen[is_sound]

@@ -44,7 +44,8 @@ def _ranges(fitted: Fitted, k: int, matrix: np.ndarray, slopes: np.ndarray, size
         return found
     rows, residual, weights = matrix[is_off] @ free, residual[is_off], weights[is_off]
     along, tau = slopes @ free, fitted.levels[k]
-    # Each slope is moved along its widest axis of the ellipsoid that the nearest rows allow (Dikin's).
+    # For each slope, find a direction that changes it much and moves the plane little at the nearest rows.
+    # Weighing each row by one over its squared residual does that. The plane then goes as far as it can.
     directions = along @ np.linalg.pinv(
         gram(rows, np.square(np.abs(residual).min() / residual)), hermitian=True
     )

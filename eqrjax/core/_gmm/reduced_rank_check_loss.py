@@ -48,9 +48,8 @@ def _moving_with(working: Array, _vertex: Array, _tolerance: Array) -> Array:
 @_moving_with.defjvp
 def _moving_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     working, vertex, tolerance = primals
-    return _moving_with(*primals), jnp.where(
-        jnp.abs(vertex - working).max() <= tolerance, tangents[1], jnp.nan
-    )
+    is_at_vertex = jnp.abs(vertex - working).max() <= tolerance
+    return _moving_with(*primals), jnp.where(is_at_vertex, tangents[1], jnp.nan)
 
 
 def fit_by_check_loss(data: Data, used: Array | None) -> Minimum:

@@ -39,8 +39,8 @@ class Sample(NamedTuple):
     resolution: AnyArray  # the least residual that is more than the solver's rounding
     dtype: str  # the one that the solver used
     intercept: bool = True
-    # Whether it is one of a batch with a design each, at a few levels, and a fit that fails has a fall-back.
-    # It is then whitened by Cholesky's method, and a table of its columns' products would not pay.
+    # Whether to prepare the design cheaply, because it serves only one or two levels. It is then whitened by
+    # Cholesky's method, which gives NaN for nearly dependent columns, and gets no table of their products.
     is_brief: bool = False
 
     @classmethod
