@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from eqrjax._models.directional.result import DirectionalResult
     from eqrjax._models.envelope.fit import envelope_qr
     from eqrjax._models.envelope.result import EnvelopeResult
+    from eqrjax._models.panel.fit import panel_qr
+    from eqrjax._models.panel.result import PanelResult
     from eqrjax._models.penalized.fit import penalized_qr
     from eqrjax._models.penalized.result import PenalizedResult
     from eqrjax._models.pls.fit import pls_qr

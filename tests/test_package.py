@@ -57,6 +57,7 @@ def test_the_cores_groups_import_only_downward():
         "_gmm",
         "_selection",
         "_censored",
+        "_panel",
         "_linear",
         "_inference",
         "_entry",

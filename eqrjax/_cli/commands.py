@@ -95,6 +95,8 @@ def fit(
     weights: str | None = None,
     weight_type: Literal["frequency", "sampling"] | None = None,
     method: str | None = None,
+    jackknife: Annotated[bool | None, Parameter(negative="--no-jackknife")] = None,
+    time: str | None = None,
     sampler: str | None = None,
     rule: str | None = None,
     directions: int | None = None,
@@ -122,7 +124,7 @@ def fit(
     file
         A table: text such as CSV, a workbook, or a Parquet, Stata, SPSS, SAS or R file.
     formula
-        Such as "y ~ a + log(b) + C(g)". "y ~ ." takes all other columns.
+        Such as "y ~ a + log(b) + C(g)". "y ~ ." takes all other columns. Fixed effects follow a |.
     model
         The estimator.
     tau
@@ -165,7 +167,12 @@ def fit(
     weight_type
         Whether the weights count repeated rows, or come from a survey and have no scale of their own.
     method
-        For reduced-rank: gmm, check_loss or density_gmm. For directional: exact or bayes.
+        For reduced-rank: gmm, check_loss or density_gmm. For directional: exact or bayes. For panel: exact or
+        moments.
+    jackknife
+        For panel: whether to correct the bias of a short panel. By default it does, where it can.
+    time
+        For panel: the column of periods, by which the jackknife splits each unit.
     sampler
         For bayes: hmc or gibbs. For bayes-envelope: collapsed or published.
     rule
@@ -226,6 +233,8 @@ def fit(
         "weights": weights,
         "weight_type": weight_type,
         "method": method,
+        "jackknife": jackknife,
+        "time": time,
         "sampler": sampler,
         "rule": rule,
         "directions": directions,

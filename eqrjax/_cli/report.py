@@ -69,7 +69,7 @@ def sections(fit: Any) -> list[Section]:
     parts = []
     diagnostics = _table(_diagnostics(fit))
     if isinstance(fit, eq.RegressionResult):
-        terms = fit._terms[fit._data.free][:_MOST_PANELS]
+        terms = fit._shown_terms[:_MOST_PANELS]
         figure = fit.plot() if isinstance(fit, WideResult) else fit.plot(terms)
         parts.append(Section("Coefficients", _image(figure, "The coefficients")))
         if len(fit.tau) > 1:

@@ -47,7 +47,7 @@ def plain_fit(data: Dataset, levels: np.ndarray, dtype: str) -> tuple[Fitted, ex
 
 def densities_of(kind: str, fitted: Fitted) -> Densities:
     """Return the ``"kernel"`` or the ``"nid"`` densities of a fit."""
-    data, levels, estimates, units = fitted
+    data, levels, estimates, units, _ = fitted
     if kind == "kernel":
         return kernel_densities(fitted.sample, levels, estimates)
 
@@ -91,7 +91,7 @@ class Smoothed(NamedTuple):
 
         Without an intercept that bias falls on the slopes, and the exact fit is the one that is free of it.
         """
-        data, levels, estimates, units = self.fitted
+        data, levels, estimates, units, _ = self.fitted
         if not self.bandwidth:
             return estimates
         if not data.intercept:
@@ -100,7 +100,7 @@ class Smoothed(NamedTuple):
 
     def resampled_moves(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how each row of the (B, n) weights changes the estimates, and which fits converged."""
-        data, levels, estimates, units = self.fitted
+        data, levels, estimates, units, _ = self.fitted
         if self.bandwidth:
             found, converged = smoothed.reweighted_fits(data, weights, levels, self.bandwidth, units)
         else:

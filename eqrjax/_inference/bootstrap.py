@@ -79,7 +79,7 @@ def resample(
         data.require_enough_weight()
         return run(independent, method)
 
-    design = Whitened(data.X, data.row_weights, data.intercept)
+    design = Whitened(data.within.X, data.row_weights, data.intercept)
     effects = own_effects(design, dependence)
     found = run(dependence, method, 0.0 if effects is None else _UNDRAWN_SHARE)
     center = found.mean(axis=0)
@@ -110,7 +110,7 @@ def covariance(
     """Return the covariance of a regression's replicates, with no error below what rounding leaves."""
     found = Covariance.of_replicates(replicates)._replace(dof=dof, units=dof + 1)
     if dependence is not None:
-        design = fitted.sample.whitened()
+        design = Whitened(fitted.data.within.X, fitted.data.row_weights, fitted.data.intercept)
         own = own_effects(design, dependence)
         found = found._replace(dof=degrees_of_freedom(design, design.transform, dependence, own))
     errors = found.errors()

@@ -26,7 +26,7 @@ def exact_estimates(data: Dataset, levels: np.ndarray) -> tuple[np.ndarray, np.n
 class _Smoothed(Smoothed):
     def refit(self, data: Dataset, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit each level's rows, under the one row of weights for which they were found."""
-        _, levels, _, units = self.fitted
+        _, levels, _, units, _ = self.fitted
         if not self.bandwidth:
             estimates, converged = exact_estimates(data, levels)
             return estimates[None], converged[None]
@@ -39,12 +39,12 @@ class _Smoothed(Smoothed):
         return estimates, converged
 
     def unbiased(self) -> np.ndarray:
-        data, levels, _, _ = self.fitted
+        data, levels, _, _, _ = self.fitted
         each = (self.fitted.at_levels([k])._replace(data=data.at_level(tau)) for k, tau in enumerate(levels))
         return np.concatenate([Smoothed(own, self.bandwidth, self.converged).unbiased() for own in each])
 
     def resampled_moves(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data, levels, estimates, units = self.fitted
+        data, levels, estimates, units, _ = self.fitted
         found, converged = censored.refits(self.refit, data, weights, levels, units.dtype)
         return found - estimates, converged
 

@@ -14,13 +14,25 @@ class Fitted(NamedTuple):
     levels: np.ndarray
     estimates: np.ndarray  # (K, 1 + p), in the caller's units
     units: Units
+    effects: np.ndarray | None = None  # (K, levels), if the data have absorbed ones
 
     @property
     def sample(self) -> Sample:
         return sample_of(self.data, self.units)
 
     def at_levels(self, indexes: Any) -> "Fitted":
-        return self._replace(levels=self.levels[indexes], estimates=self.estimates[indexes])
+        effects = None if self.effects is None else self.effects[indexes]
+        return self._replace(levels=self.levels[indexes], estimates=self.estimates[indexes], effects=effects)
+
+    @property
+    def offsets(self) -> np.ndarray | float:
+        """The sum of each row's absorbed effects: (n, K)."""
+        return 0.0 if self.data.effects is None else self.data.effects.arranged.at_rows(self.effects).T
+
+    @property
+    def quantiles(self) -> np.ndarray:
+        """The rows' fitted quantiles: (n, K)."""
+        return self.estimates[:, 0] + self.data.X @ self.estimates[:, 1:].T + self.offsets
 
     def residual(self, k: int) -> np.ndarray:
         return self.data.y - self.estimates[k, 0] - self.data.X @ self.estimates[k, 1:]

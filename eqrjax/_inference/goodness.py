@@ -21,13 +21,14 @@ def _recorded_residuals(data: Dataset, quantiles: np.ndarray) -> np.ndarray:
 
 
 def _total_loss(residuals: np.ndarray, fitted: Fitted) -> np.ndarray:
-    return fitted.data.row_weights @ (residuals * (fitted.levels - (residuals < 0)))
+    weights = fitted.data.row_weights
+    # A row of no weight has no residual if its effect is unknown.
+    return weights @ np.where(weights[:, None] > 0, residuals * (fitted.levels - (residuals < 0)), 0)
 
 
 def residuals(fitted: Fitted) -> np.ndarray:
     """Return y less each fitted quantile, as (n, K)."""
-    estimates = fitted.estimates
-    return _recorded_residuals(fitted.data, estimates[:, 0] + fitted.data.X @ estimates[:, 1:].T)
+    return _recorded_residuals(fitted.data, fitted.quantiles)
 
 
 def loss(fitted: Fitted) -> np.ndarray:
@@ -43,7 +44,7 @@ def pseudo_r2(fitted: Fitted) -> np.ndarray:
     if data.is_randomly_censored:
         return np.full(len(fitted.levels), np.nan)
     constant = np.zeros(len(fitted.levels))
-    if data.intercept:
+    if data.intercept or data.effects:
         constant = np.quantile(data.y, fitted.levels, weights=data.row_weights, method="inverted_cdf")
     without_predictors = _total_loss(_recorded_residuals(data, constant), fitted)
     return 1 - loss(fitted) / np.where(without_predictors > 0, without_predictors, np.nan)
@@ -65,9 +66,8 @@ def calibration(fitted: Fitted, bins: int) -> "pd.DataFrame":
     """Tabulate the share of rows below each fitted quantile: overall as bin 0, and then along the fit."""
     import pandas as pd
 
-    quantiles = fitted.estimates[:, 0] + fitted.data.X @ fitted.estimates[:, 1:].T
     rows = []
-    for tau, quantile in zip(fitted.levels, quantiles.T, strict=True):
+    for tau, quantile in zip(fitted.levels, fitted.quantiles.T, strict=True):
         data = fitted.data.at_level(tau)
         telling = data.row_weights > 0
         if data.lower is not None and data.upper is not None:

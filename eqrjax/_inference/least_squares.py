@@ -11,6 +11,7 @@ from eqrjax.core._inference.dependence import Dependence, covariance
 
 def least_squares(fitted: Fitted, dependence: Dependence | None) -> Uncertainty:
     """Fit it as one level, with errors that allow for uneven spread (HC1) and for any dependence."""
+    fitted = fitted._replace(data=fitted.data.within, effects=None)
     data, sample = fitted.data, fitted.sample
     if data.side is not None:
         raise InputError("Least squares is biased on a censored response. Leave least_squares out.")

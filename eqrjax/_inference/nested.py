@@ -24,6 +24,14 @@ def _require_same_rows(larger: Dataset, smaller: Dataset) -> None:
         )
 
 
+def _require_same_effects(*both: Dataset) -> None:
+    first, second = (
+        {each.codes.tobytes() for each in data.effects.sets} if data.effects else None for data in both
+    )
+    if first != second:
+        raise InputError("The fits absorb different effects, which cannot be tested. Give both the same.")
+
+
 def _left_out(larger: Dataset, smaller: Dataset) -> np.ndarray | None:
     """Return which of the larger model's terms the smaller lacks, if that is all that differs."""
     position = {name: j for j, name in enumerate(larger.names)}
@@ -69,8 +77,9 @@ def _by_span(larger: Dataset, smaller: Dataset) -> np.ndarray:
 def restrictions(larger: Dataset, smaller: Dataset) -> np.ndarray:
     """Return the (q, 1 + p) combinations of the larger model's terms that are zero in the smaller."""
     _require_same_rows(larger, smaller)
+    _require_same_effects(larger, smaller)
     left_out = _left_out(larger, smaller)
-    found = _by_span(larger, smaller) if left_out is None else np.eye(len(left_out))[left_out]
+    found = _by_span(larger.within, smaller.within) if left_out is None else np.eye(len(left_out))[left_out]
     if not len(found):
         raise InputError(
             "The two fits are the same model, so there is nothing to test. Drop a term from one."

@@ -1,16 +1,19 @@
 """The checked data of a fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from eqrjax._errors import InputError
 from eqrjax._input import checks, rows
+from eqrjax._input.effects import Absorbed
 from eqrjax._input.formula import Coding
 from eqrjax._input.frames import Table
 from eqrjax.core._censored.rows import CensoredFit, at_levels
 from eqrjax.core._inference.dependence import Dependence
+from eqrjax.core._panel.effects import Absorber
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Dataset:
     response_coding: Coding | None = None
     sampled: bool = False  # whether the weights are sampling weights, which add up to the effective size
     groups: dict[str, np.ndarray] | None = None  # by name, the codes of the columns that could be clusters
-    intercept: bool = True  # False for a fit through the origin
+    intercept: bool = True  # False for a fit through the origin, or with absorbed effects
     times: dict[str, str] | None = None  # the kind of each column that came as dates or durations
     row_keys: np.ndarray | None = None  # a number for the label of each of the caller's rows
     drops_missing: bool = False  # whether the fit was asked to drop incomplete rows
@@ -39,11 +42,28 @@ class Dataset:
     dependence: Dependence | None = None  # what the fit's ``cluster`` or ``lags`` said
     # For a censored response, the rows of every level that was asked for. The Tobit likelihood has none.
     censored: CensoredFit | None = None
+    effects: Absorbed | None = (
+        None  # the fixed effects that are not among the columns. They hold the constant
+    )
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the newer fields if unused, so that a study which holds an older fit still knows it."""
-        newer = "dependence", "censored"
-        return {name: value for name, value in vars(self).items() if name not in newer or value is not None}
+        newer = "dependence", "censored", "effects"
+        state = {name: value for name, value in vars(self).items() if name != "_demeaned"}
+        return {name: value for name, value in state.items() if name not in newer or value is not None}
+
+    @property
+    def within(self) -> "Dataset":
+        """These data, with any absorbed effects taken out of X and y by least squares."""
+        return self if self.effects is None else self._demeaned
+
+    @cached_property
+    def _demeaned(self) -> "Dataset":
+        assert self.effects is not None
+        columns = np.vstack([self.y, self.X.T])
+        columns -= np.average(columns, axis=1, weights=self.weights)[:, None]
+        _, left = Absorber(self.effects.arranged).projector(self.row_weights)(columns)
+        return replace(self, X=left[1:].T, y=left[0], effects=None)
 
     @property
     def row_weights(self) -> np.ndarray:

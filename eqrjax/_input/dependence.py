@@ -88,7 +88,7 @@ def warn_of_weak_points(data: Dataset, dependence: Dependence) -> None:
 
 def own_terms(data: Dataset, dependence: Dependence) -> tuple[np.ndarray, int]:
     """Return which of the 1 + p terms take part in the clusters' own effects, and the effects' number."""
-    design = Whitened(data.X, data.row_weights, data.intercept)
+    design = Whitened(data.within.X, data.row_weights, data.intercept)
     own = own_effects(design, dependence)
     if own is None:
         return np.zeros(len(design.transform), bool), 0

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import InputError
-from eqrjax._input import censoring, checks, frames, options, rows
+from eqrjax._input import censoring, checks, effect_checks, frames, options, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import checked_dependence, unlabelled_rows
+from eqrjax._input.effects import given_periods
 from eqrjax._input.groups import groupings
 from eqrjax._input.sources import (
     FromArrays,
@@ -46,7 +47,13 @@ def second_argument(first: Any, second: Any, data: Any, *, optional: bool = Fals
 
 
 def source_of(
-    first: Any, second: Any, extras: dict[str, Any], response: str, intercept: bool | None, wide: bool
+    first: Any,
+    second: Any,
+    extras: dict[str, Any],
+    response: str,
+    intercept: bool | None,
+    wide: bool,
+    absorbs: bool = False,
 ) -> Source:
     """Recognise the form of the data. ``extras`` are the other arguments that have a value for each row."""
     source: Source
@@ -54,7 +61,7 @@ def source_of(
         source = FromDataset(first)
     elif isinstance(first, str):
         named = {name: value for name, value in extras.items() if isinstance(value, str)}
-        source = FromFormula(first, second, named, intercept is not False, wide)
+        source = FromFormula(first, second, named, intercept is not False, wide, absorbs)
     else:
         source = FromArrays(first, second, response, intercept is not False, wide)
     if intercept is None and not source.intercept:
@@ -87,7 +94,7 @@ def dataset_of(source: Source, sides: Sides, complete: np.ndarray, missing: str)
     """Return the complete rows, with no weights and a column for each response."""
     if isinstance(source, FromDataset):
         return source.data
-    X, y, predictor_coding, response_coding, categorical, raw = sides
+    X, y, predictor_coding, response_coding, categorical, raw, effects = sides
     return Dataset(
         X=X.values,
         y=y.values,
@@ -100,11 +107,12 @@ def dataset_of(source: Source, sides: Sides, complete: np.ndarray, missing: str)
         dropped=np.flatnonzero(~complete),
         response_coding=response_coding,
         groups=None if source.given is None else groupings(source.given, complete),
-        intercept=source.intercept,
+        intercept=source.intercept and effects is None,
         times=(y.times or {}) | (X.times or {}),
         drops_missing=missing == "drop",
         marks=() if source.given is None else tuple(source.given.attrs.get(frames.MARKS, ())),
         variables=raw,
+        effects=effects,
     )
 
 
@@ -122,11 +130,15 @@ def gather(
     intercept: bool | None = None,
     multiple: bool = False,
     wide: bool = False,
+    absorbs: bool = False,
+    effects: Any = None,
+    time: Any = None,
 ) -> Dataset:
     """Check and convert (X, y) or (formula, frame).
 
     ``intercept`` is None for a model that must have one. With ``multiple``, y may have several columns.
-    With ``wide``, the slopes need not be identified.
+    With ``wide``, the slopes need not be identified. A model that ``absorbs`` fixed effects gets those after
+    a formula's |, those of any large category for whose dummies there is no room, or those in ``effects``.
     """
     options.choice(missing, "missing", options.MISSING_RULES)
     if censor is not None and event is not None:
@@ -134,10 +146,18 @@ def gather(
             "Give censor or event, not both: censor if every row's limits are known, and otherwise event."
         )
     is_censored = censor is not None or event is not None
-    extras = {"weights": weights, "event": event} | options.censor_limits(censor)
+    extras = {"weights": weights, "event": event, "time": time} | options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
     response = "Y" if multiple else "y"
-    source = source_of(first, second, extras, response, intercept, wide)
+    source = source_of(first, second, extras, response, intercept, wide, absorbs)
+    if effects is not None:
+        if not isinstance(source, FromArrays):
+            raise InputError(
+                'With a formula, name the effects in it, as in "y ~ x | person", and leave out effects=.'
+            )
+        source.absorb(effects)
+    if time is not None:
+        extras["time"] = given_periods(time, source.frame)
     complete, per_row, labels, keys = checked_rows(source, extras, cluster, missing)
     weights = per_row.get("weights")
     checks.weights(weights, labels)
@@ -152,7 +172,7 @@ def gather(
             "For their joint quantiles use directional_qr, and for a fit to each, fit_many."
         )
     size_check(wide)(*X.values.shape)
-    if not wide:
+    if not wide and sides.effects is None:
         has_others = not multiple and not is_censored and source.intercept
         otherwise = checks.ANY_PREDICTORS if has_others else ""
         checks.columns(X, weights, otherwise=otherwise, intercept=source.intercept)
@@ -168,6 +188,13 @@ def gather(
         upper=upper,
         row_keys=keys,
     )
+    if data.effects is not None:
+        if time is not None:
+            name = time if isinstance(time, str) else str(getattr(time, "name", None) or "time")
+            data = replace(data, effects=data.effects._replace(time=per_row["time"], time_name=name))
+        effect_checks.check(data)
+        if cluster is None and not lags and data.effects:
+            cluster = data.effects.sets[0].codes
     return replace(data, dependence=checked_dependence(data, cluster, None, lags))
 
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
-from eqrjax._input import checks, columns, frames, options, rows
+from eqrjax._input import checks, columns, frames, new_levels, options, rows
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.effects import Absorbed
 from eqrjax._input.formula import coding
 from eqrjax._input.formula.coding import Coding
 from eqrjax._input.formula.factors import UnseenLevel
@@ -137,6 +138,16 @@ def predictors(data: Dataset, X: Any, missing: str | None = None) -> np.ndarray:
     return _by_position(X, data, drop)
 
 
+def levels(data: Dataset, X: Any, missing: str | None) -> np.ndarray:
+    """Return the (sets, n) levels of new rows among the absorbed effects, with −1 if a row is dropped."""
+    frame = new_levels.labels_in(data, X)
+    complete = complete_rows(frame.isna().to_numpy(bool), frame.columns, frame.index, _drops(data, missing))
+    known = new_levels.codes(data, frame[complete].set_axis(rows.kept_labels(frame.index, complete)))
+    found = np.full((len(known), len(frame)), -1)
+    found[:, complete] = known
+    return found
+
+
 def _named_responses(data: Dataset, Y: Any, drop: bool) -> np.ndarray:
     """Take a frame's responses as they are if it has their names, and otherwise compute them."""
     frame = frames.as_pandas(Y, "Y")
@@ -217,9 +228,16 @@ def with_responses(data: Dataset, X: Any, y: Any, missing: str | None) -> Datase
         raise InputError(f"There are {len(values)} new rows and {n} responses. Give one for each row.")
     rows.check_pairing(rows.keys_of(rows.labels_of(X)), y, "y")
     kept = ~np.isnan(np.column_stack([values, observed])).any(axis=1)
+    effects = data.effects
+    if effects is not None:
+        codes = levels(data, X, missing)
+        kept &= codes[0] >= 0
+        effects = Absorbed(
+            tuple(each._replace(codes=own[kept]) for each, own in zip(effects.sets, codes, strict=True))
+        )
     if not kept.any():
         raise InputError("Every new row has a missing value. Give some that are complete.")
     lower, upper = (_limit_for_all(limit, kept.sum()) for limit in (data.lower, data.upper))
     observed = observed.reshape(n, *data.y.shape[1:])[kept]
-    unweighted = replace(data, weights=None, sampled=False, censored=None)
+    unweighted = replace(data, weights=None, sampled=False, censored=None, effects=effects)
     return replace(unweighted, X=values[kept], y=observed, lower=lower, upper=upper)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
-from eqrjax._input import censoring, checks, columns, frames, rows
+from eqrjax._input import censoring, checks, columns, effects, frames, rows
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.effects import Absorbed
 from eqrjax._input.formula import coding, parsing
 from eqrjax._input.formula.coding import Coding
-from eqrjax._input.formula.terms import INTERCEPT, variables
+from eqrjax._input.formula.terms import INTERCEPT, LOOKUP, Term, variables
 from eqrjax._input.frames import Table
 
 _MOST_DROPPED_SHOWN = 5
@@ -26,6 +27,20 @@ class Sides(NamedTuple):
     response_coding: Coding | None = None
     categorical: tuple[int, ...] = ()
     variables: dict[str, np.ndarray] | None = None
+    effects: Absorbed | None = None
+
+
+def _absorbed(frame: Any, sets: list[tuple[str, ...]]) -> Absorbed | None:
+    """Return the effects that these columns label. A second set is taken for the periods if it could be."""
+    if not sets:
+        return None
+    found = Absorbed(tuple(effects.learn(frame, names) for names in dict.fromkeys(sets)))
+    if len(found.sets) < 2 or len(sets[1]) > 1:
+        return found
+    unit, period = found.sets[:2]
+    is_repeated = len(np.unique(unit.codes.astype(int) * len(period.cells) + period.codes)) < len(frame)
+    time = None if is_repeated else effects.periods_in(frame[period.name])
+    return found if time is None else found._replace(time=time, time_name=period.name)
 
 
 def size_check(wide: bool) -> Callable[[int, int], None]:
@@ -36,6 +51,7 @@ class FromArrays:
     """Data given as (X, y)."""
 
     frame = None
+    labels: Any = None  # of any absorbed effects
     remedy = "Correct or remove those rows."
 
     def __init__(self, X: Any, y: Any, response: str, intercept: bool, wide: bool) -> None:
@@ -63,9 +79,22 @@ class FromArrays:
         self.predictor_columns = np.arange(len(self.columns)) >= len(self.y.names)
         self.absent = np.column_stack([np.isnan(self.y.values), np.isnan(self.X.values)])
 
+    def absorb(self, given: Any) -> None:
+        self.labels = effects.as_frame(given, len(self.absent))
+        self.labelled["effects"] = given
+        self.columns += list(self.labels)
+        self.absent = np.column_stack([self.absent, self.labels.isna().to_numpy(bool)])
+        self.given = (
+            self.labels
+            if self.given is None
+            else self.given.assign(**{k: v.array for k, v in self.labels.items()})
+        )
+
     def sides(self, complete: np.ndarray, *_: Any) -> Sides:
         X, y = (table._replace(values=table.values[complete]) for table in (self.X, self.y))
-        return Sides(X, y)
+        if self.labels is None:
+            return Sides(X, y)
+        return Sides(X, y, effects=_absorbed(self.labels[complete], [(name,) for name in self.labels]))
 
 
 class FromFormula:
@@ -73,7 +102,9 @@ class FromFormula:
 
     remedy = "Correct or remove those rows, or change the formula's transform."
 
-    def __init__(self, text: str, frame: Any, named: dict[str, str], intercept: bool, wide: bool) -> None:
+    def __init__(
+        self, text: str, frame: Any, named: dict[str, str], intercept: bool, wide: bool, absorbs: bool = False
+    ) -> None:
         """``named`` holds the columns that other arguments name, which a dot leaves out."""
         self.frame = frames.as_pandas(frame, "With a formula, the second argument")
         self.given = self.frame
@@ -84,11 +115,21 @@ class FromFormula:
         )
         most_terms = math.inf if wide else checks.MOST_PREDICTORS
         self.left, self.right, parts = parsing.parse(text, self.frame, spoken_for, intercept, most_terms)
-        if parts:
-            raise InputError(f"The formula {text!r} has several parts, and this model takes one. Drop the |.")
+        if parts and not absorbs:
+            raise InputError(
+                f"The formula {text!r} has several parts, and this model takes one. "
+                "Drop the |, or for fixed effects use panel_qr."
+            )
+        if len(parts) > 1 or any(part.left or not part.right for part in parts):
+            raise InputError(
+                f'The formula {text!r} may have one |, followed by the fixed effects, as in "y ~ x | person '
+                '+ year".'
+            )
+        self.absorbs = absorbs
+        self.sets = [effects.columns_of(term) for part in parts for term in part.right]
         self.intercept = INTERCEPT in self.right
         self.wide = wide
-        self.columns = variables(self.left + self.right)
+        self.columns = variables(self.left + self.right + sum((part.right for part in parts), ()))
         self.predictor_columns = np.isin(self.columns, variables(self.right))
         self.used = columns.standard_frame(self.frame, self.columns)
         self.absent = self.used.isna().to_numpy()
@@ -97,8 +138,31 @@ class FromFormula:
         frame = self.used[complete]
         frame = frame if labels is None else frame.set_axis(labels)
         y = coding.learn_responses(self.left, frame, repeats)
-        X = coding.learn(self.right, frame, size_check(self.wide), repeats, keep_empty_cells=self.wide)
-        return Sides(X.table, y.table, X.coding, y.coding, X.categorical, X.variables)
+
+        def learn(absorbed: list[Term]) -> Sides:
+            sets = self.sets + [effects.columns_of(term) for term in absorbed]
+            terms = tuple(term for term in self.right if term not in absorbed)
+            # Effects hold a constant, so the other categories must leave it out.
+            terms = (INTERCEPT, *terms) if sets and INTERCEPT not in terms else terms
+            X = coding.learn(terms, frame, size_check(self.wide), repeats, keep_empty_cells=self.wide)
+            return Sides(
+                X.table, y.table, X.coding, y.coding, X.categorical, X.variables, _absorbed(frame, sets)
+            )
+
+        try:
+            return learn([])
+        except coding.TooLarge:
+            large = [term for term in self.right if self.absorbs and _is_large_category(term, frame)]
+            if not large or not variables(tuple(term for term in self.right if term not in large)):
+                raise
+        return learn(large)
+
+
+def _is_large_category(term: Term, frame: Any) -> bool:
+    name = effects.column_of(term[0]) if len(term) == 1 and term != INTERCEPT else None
+    if name is None or (term[0][1] == LOOKUP and columns.kind_of(frame[name]) != columns.CATEGORY):
+        return False
+    return frame[name].nunique() >= effects.MANY_LEVELS
 
 
 class FromDataset:
@@ -139,7 +203,7 @@ def per_row_values(value: Any, argument: str, n: int, frame: Any) -> np.ndarray:
         frames.repeat_cautions(frame, [value])
         return frames.as_table(frame[[value]], "the data", "x").values[:, 0]
     values = frames.as_array(value, argument, times=True)
-    if values.shape != (n,) and (values.ndim or argument in ("weights", "event")):
+    if values.shape != (n,) and (values.ndim or argument in ("weights", "event", "time")):
         raise InputError(
             f"{argument} has shape {values.shape}, but there are {n} rows. Give one value for each."
         )

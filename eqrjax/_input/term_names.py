@@ -5,6 +5,7 @@ import re
 
 from eqrjax._errors import InputError, listed
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.effects import MANY_LEVELS, column_of
 from eqrjax._input.formula.terms import LOOKUP, Term, variables, written
 
 # Up to this many factors, an interaction may be named in any order.
@@ -43,6 +44,20 @@ def _of_terms(name: str, data: Dataset) -> list[int]:
 def find(name: str, data: Dataset) -> list[int]:
     """Return the positions among the slopes that a name stands for, which may be none."""
     return [data.names.index(name)] if name in data.names else _of_terms(name, data)
+
+
+def large_categories(data: Dataset, least: int = MANY_LEVELS) -> dict[str, list[int]]:
+    """Return the columns of each term that is one category with at least so many levels, by its name."""
+    coding = data.coding
+    if coding is None or coding.column_terms is None:
+        return {}
+    return {
+        column_of(term[0]) or written(term): [
+            j for j, owner in enumerate(coding.column_terms) if owner == index
+        ]
+        for index, term in enumerate(coding.terms)
+        if len(coding.categories.get(written(term), ())) >= least
+    }
 
 
 def relabelled(name: str, term: object, label: str) -> str:

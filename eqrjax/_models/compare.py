@@ -34,7 +34,7 @@ Model: TypeAlias = str | Callable[..., RegressionResult]
 
 def regression_named(name: Any, argument: str) -> Callable[..., Any]:
     """Return the fitting function of a model of one response."""
-    names = [name for name, model in MODELS.items() if model.has_one_response]
+    names = [name for name, model in MODELS.items() if model.takes_plain_rows]
     return MODELS[
         options.choice(name.replace("_", "-") if isinstance(name, str) else name, argument, names)
     ].function

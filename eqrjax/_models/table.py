@@ -14,7 +14,7 @@ class Model(NamedTuple):
     function_name: str  # in the folder's fit.py
     result_name: str  # in its result.py
     options: dict[str, Any] | None = None  # any that the model's name stands for
-    has_one_response: bool = True
+    takes_plain_rows: bool = True  # whether it needs nothing but predictors and one response
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -32,6 +32,7 @@ MODELS = {
     "qr": Model("qr", "qr", "QRResult"),
     "smoothed": Model("smoothed", "smoothed_qr", "SmoothedResult"),
     "censored": Model("censored", "censored_qr", "CensoredResult"),
+    "panel": Model("panel", "panel_qr", "PanelResult", takes_plain_rows=False),
     "auto": Model("auto", "auto_qr", "AutoResult"),
     "pls": Model("pls", "pls_qr", "PLSResult"),
     "penalized": _PENALIZED,
@@ -45,7 +46,7 @@ MODELS = {
     "bayes-envelope": Model("bayes_envelope", "bayes_envelope_qr", "BayesEnvelopeResult"),
     "reduced-rank": Model("reduced_rank", "reduced_rank_qr", "ReducedRankResult"),
     "composite": Model("composite", "composite_qr", "CompositeResult"),
-    "directional": Model("directional", "directional_qr", "DirectionalResult", has_one_response=False),
+    "directional": Model("directional", "directional_qr", "DirectionalResult", takes_plain_rows=False),
 }
 # The entries that give the package a function and a class of their own.
 DISTINCT = tuple(model for model in MODELS.values() if not model.options)

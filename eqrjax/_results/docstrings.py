@@ -111,6 +111,12 @@ documented = filler(
         >>> import eqrjax as eq
         >>> fit = eq.qr("foodexp ~ income", eq.datasets.engel(), tau=[0.1, 0.5, 0.9])
         """,
+        "wages": """
+        Examples
+        --------
+        >>> import eqrjax as eq
+        >>> fit = eq.panel_qr("log_wage ~ union + married | person + year", eq.datasets.wages())
+        """,
         "barro": """
         Examples
         --------

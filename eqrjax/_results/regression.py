@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -107,6 +107,10 @@ class RegressionResult(Result):
     def _baseline(self) -> Baseline:
         return baseline_of(self._data, self._levels, self._units.dtype)
 
+    def _model_lines(self) -> list[str]:
+        """Return what the heading and a table's note say of the method, beyond the title."""
+        return []
+
     # The estimates and their uncertainty.
 
     @property
@@ -174,7 +178,8 @@ class RegressionResult(Result):
             else:
                 chosen.append(options.column_index(term, names, argument))
         if 0 in chosen and not self._data.intercept:
-            raise InputError("terms names the intercept, but this fit passes through the origin. Drop it.")
+            reason = "has fixed effects in its place" if self._data.effects else "passes through the origin"
+            raise InputError(f"terms names the intercept, but this fit {reason}. Drop it.")
         if not chosen:
             raise InputError("terms is empty. Name some, or leave it out to get all.")
         return chosen
@@ -509,7 +514,15 @@ class RegressionResult(Result):
     # Predictions.
 
     def _quantiles(self, X: Any, missing: str | None = None) -> np.ndarray:
-        return self._at(new_rows.predictors(self._data, X, missing))
+        return self._at(new_rows.predictors(self._data, X, missing)) + self._offsets(X, missing)
+
+    def _offsets(self, X: Any, missing: str | None) -> np.ndarray | float:
+        """Return the (n, K) sums of any absorbed effects, for new rows or the fitted ones."""
+        if X is None or self._data.effects is None:
+            return self._fitted.offsets
+        codes = new_rows.levels(self._data, X, missing)
+        found = replace(self._data.effects.arranged, codes=codes).at_rows(self._fitted.effects)
+        return np.where(codes[0] < 0, np.nan, found).T
 
     def _uncrossed(self, values: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
         """Sort (n, K, ...) values along the levels, or put them in the order that would sort ``by``.
@@ -549,7 +562,9 @@ class RegressionResult(Result):
         >>> fit.predict({"income": [1000]}).round().tolist()
         [[512.0, 642.0, 754.0]]
         """
-        quantiles = self._quantiles(X, missing)
+        return self._handed_out(self._quantiles(X, missing), X, noncrossing, censored)
+
+    def _handed_out(self, quantiles: np.ndarray, X: Any, noncrossing: bool, censored: Any) -> np.ndarray:
         if noncrossing:
             quantiles = self._uncrossed(quantiles)
         if censored is not False and censored is not np.False_:
@@ -584,7 +599,7 @@ class RegressionResult(Result):
         -------
         pandas.DataFrame
             Columns row, tau, estimate, se, lower and upper, where ``row`` is the position in the data as
-            given. A fit whose slopes have no intervals gives only the first three.
+            given. A fit with absorbed effects, or whose slopes have no intervals, gives only the first three.
 
         {engel}
         >>> fit.predict_frame({"income": [1000]}, kind="nid")["se"].round().tolist()
@@ -599,7 +614,7 @@ class RegressionResult(Result):
             _NUMBERS_IN_TABLE * len(values) * count, "The predictions", "Give fewer rows at a time."
         )
         rows = self._data.kept if X is None else np.arange(len(values))
-        quantiles = self._at(values)
+        quantiles = self._at(values) + self._offsets(X, missing)
         is_sorted = options.flag(noncrossing, "noncrossing")
         table = pd.DataFrame(
             {
@@ -608,7 +623,7 @@ class RegressionResult(Result):
                 "estimate": (self._uncrossed(quantiles) if is_sorted else quantiles).ravel(),
             }
         )
-        if not self.kinds and kind is None:
+        if self._data.effects or (not self.kinds and kind is None):
             return table
         uncertainty, rows = self._with_covariance(kind), self._design(values)
         limits, errors = uncertainty.limits_of(rows, level), uncertainty.covariance.errors_of(rows)
@@ -723,6 +738,7 @@ class RegressionResult(Result):
             variable, so ``"age"`` draws the curve of ``log(age)`` or of a spline.
         at : dict, optional
             Values for the other predictors. By default each is at its median, or its most common category.
+            Any absorbed effects are at their mean.
         band : bool
             Whether to shade each quantile's confidence intervals.
         {noncrossing}
@@ -739,9 +755,15 @@ class RegressionResult(Result):
         along = sweep(self._data, predictor, at)
         limits = None
         if options.flag(band, "band"):
+            if self._data.effects:
+                raise InputError(
+                    "Absorbed effects have no errors, so the quantiles have no band. Leave it out."
+                )
             level = options.probability(level, "level")
             limits = self._with_covariance(kind).limits_of(self._design(along.predictors), level)
         curves = self._at(along.predictors)
+        if self._data.effects:
+            curves += np.nanmean(self._fitted.offsets, axis=0)
         if options.flag(noncrossing, "noncrossing"):
             curves, limits = self._uncrossed(curves), None if limits is None else self._uncrossed(limits)
         return quantiles.over_rows(self._data, along, self._levels, curves, limits)
@@ -783,15 +805,36 @@ class RegressionResult(Result):
 
     # Printing.
 
+    @property
+    def _effect_counts(self) -> dict[str, int]:
+        """The number of levels in each set of fixed effects, absorbed or not, whose dummies are not shown."""
+        data = self._data
+        absorbed = {each.name: len(each.cells) for each in data.effects.sets} if data.effects else {}
+        return absorbed | {name: len(columns) + data.intercept for name, columns in self._hidden.items()}
+
+    @property
+    def _hidden(self) -> dict[str, list[int]]:
+        """The columns of the categories that have too many levels to show, unless there are no others."""
+        large = term_names.large_categories(self._data)
+        return large if sum(map(len, large.values())) < len(self.names) else {}
+
+    @property
+    def _shown_terms(self) -> list[int]:
+        hidden = {1 + j for columns in self._hidden.values() for j in columns}
+        return [j for j in self._chosen_terms(None) if j not in hidden]
+
     def _heading(self) -> list[str]:
         kind = self.kinds[0]
         assumed = self._assumed_by(kind)
         # The robust kind knows nothing of a bootstrap's clusters.
         alternative = "" if self._resampled_kinds else '; those of kind="robust" do not'
+        effects = "; ".join(f"{name} effects: yes ({count:,})" for name, count in self._effect_counts.items())
         return [
             f"{self._title} of {self._data.responses[0]}"
-            + ("" if self._data.intercept else ", with no intercept"),
+            + ("" if self._data.intercept or self._data.effects else ", with no intercept"),
             f"{self._rows_line()}; {kind} standard errors, 95% intervals",
+            *([effects] if effects else []),
+            *self._model_lines(),
             *([f"The intervals assume {assumed}{alternative}"] if assumed else []),
             *self._dependence_lines(),
             *censoring.heading(self._data),
@@ -807,10 +850,11 @@ class RegressionResult(Result):
         return len(self._levels) > _MOST_LISTED_LEVELS
 
     def _printed_terms(self) -> list[int]:
-        return self._chosen_terms(None)
+        return self._shown_terms
 
     def _listed_table(self) -> pd.DataFrame:
-        return self.summary() if self._has_intervals else self._estimates_table()
+        table = self.summary() if self._has_intervals else self._estimates_table()
+        return table[table["term"].isin([self._terms[j] for j in self._shown_terms])]
 
     def _printed_table(self) -> pd.DataFrame:
         if not self._prints_by_level:
@@ -849,6 +893,10 @@ class RegressionResult(Result):
     @property
     def __maketables_depvar__(self) -> str:
         return self._data.responses[0]
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(each.name for each in self._data.effects.sets) if self._data.effects else None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

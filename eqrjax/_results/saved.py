@@ -24,6 +24,7 @@ from eqrjax._files import atomic_write
 from eqrjax._inference.held_out import HeldOut
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
+from eqrjax._input.effects import Absorbed, EffectSet
 from eqrjax._input.folds import Folds
 from eqrjax._input.formula import Coding
 from eqrjax._input.formula.variables import ColumnType
@@ -164,6 +165,8 @@ saved_as(
     path="_ terms",
     **_PER_LEVEL,
 )(CensoredFit)
+saved_as("absorbed", time="n")(Absorbed)
+saved_as("effect_set", cells="_ _", codes="n")(EffectSet)
 saved_as("coding")(Coding)
 saved_as("column_type")(ColumnType)
 saved_as("units", x_center="p", x_scale="p")(Units)

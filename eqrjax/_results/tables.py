@@ -121,7 +121,8 @@ def _columns(fit: RegressionResult, tau: Any, style: _Style) -> list[_Column]:
     if style.least_squares:
         mean = fit._least_squares(style.kind)
         (terms,) = _cells(fit, mean.fitted.estimates, mean, style)
-        columns.append(_Column("OLS", terms, rows | {"R²": _share(r_squared(mean.fitted))}))
+        name = "Within R²" if fit._data.effects else "R²"
+        columns.append(_Column("OLS", terms, rows | {name: _share(r_squared(mean.fitted))}))
     return columns
 
 
@@ -154,11 +155,21 @@ def _own_rows(footer: Any, by_fit: dict[str, list[_Column]], style: _Style) -> l
     return rows
 
 
+def _effect_rows(fits: list[RegressionResult]) -> list[Row]:
+    """Say which of the columns' fits have each set of fixed effects that some fit does not list."""
+    have = [fit._effect_counts.keys() | term_names.large_categories(fit._data, least=2) for fit in fits]
+    return [
+        Row(f"{name} effects", [Cell("yes" if name in names else "no", is_text=True) for names in have])
+        for name in dict.fromkeys(name for fit in fits for name in fit._effect_counts)
+    ]
+
+
 def _row_labels(terms: Any, fits: Sequence[RegressionResult]) -> dict[str, str]:
     """Return the label of each term that is shown, in order."""
-    every = dict.fromkeys(name for fit in fits for name in fit._terms[fit._data.free])
     if terms is None:
-        return {name: name for name in sorted(every, key=lambda name: name != INTERCEPT)}
+        shown = dict.fromkeys(name for fit in fits for name in np.array(fit._terms, object)[fit._shown_terms])
+        return {name: name for name in sorted(shown, key=lambda name: name != INTERCEPT)}
+    every = dict.fromkeys(name for fit in fits for name in fit._terms[fit._data.free])
     labels = {}
     for term in terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]:
         names = [term] if isinstance(term, str) and term in every else []
@@ -176,7 +187,7 @@ def _row_labels(terms: Any, fits: Sequence[RegressionResult]) -> dict[str, str]:
 
 
 def _note_on(fit: RegressionResult, kind: str | None) -> str:
-    parts = [f"{fit._title} of {fit._data.responses[0]}"]
+    parts = [". ".join([f"{fit._title} of {fit._data.responses[0]}", *fit._model_lines()])]
     if fit._has_intervals:
         kind = fit._kind(kind)
         parts.append(f"{kind} standard errors")
@@ -291,6 +302,7 @@ def table(
         if any(cell.text for cell in under):
             body.append(Row("", list(under)))
     foot = _own_rows(footer, by_fit, style)
+    foot += _effect_rows([fit for label, fit in labelled.items() for _ in by_fit[label]])
     for label in dict.fromkeys(label for column in columns for label in column.foot):
         foot.append(Row(label, [column.foot.get(label, Cell()) for column in columns]))
     is_labelled = isinstance(fits, Mapping) or len(labelled) > 1

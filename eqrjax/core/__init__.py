@@ -46,6 +46,7 @@ from eqrjax.core._linear.penalised import CrossValidatedFit, PenalizedFit, penal
 from eqrjax.core._linear.pls import PLSFit, pls_qr
 from eqrjax.core._linear.smoothed import SmoothedFit, smoothed_qr
 from eqrjax.core._numerics.loss import check_loss
+from eqrjax.core._panel.function import PanelFit, panel_qr
 from eqrjax.core._selection.averaging import AveragedFit
 
 __all__ = [
@@ -62,6 +63,7 @@ __all__ = [
     "Kernel",
     "Mode",
     "PLSFit",
+    "PanelFit",
     "PenalizedFit",
     "Position",
     "Prior",
@@ -82,6 +84,7 @@ __all__ = [
     "inference",
     "kernel",
     "log_posterior",
+    "panel_qr",
     "penalized_qr",
     "pls_qr",
     "posterior_mode",

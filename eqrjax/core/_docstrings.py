@@ -112,6 +112,14 @@ _ENTRIES = {
         False if the solver stopped short of its tolerance, or the fit is not finite.
     """,
     "simulated": PARAMETERS["simulated"],
+    "panel": """
+    >>> import numpy as np
+    >>> import eqrjax as eq
+    >>> rng = np.random.default_rng(0)
+    >>> unit = np.arange(400) // 10  # 40 units of 10 rows
+    >>> X = rng.normal(size=(400, 2)) + rng.normal(size=(40, 1))[unit]
+    >>> y = X.sum(axis=1) + rng.normal(size=40)[unit] + rng.normal(size=400)  # both slopes are 1
+    """,
     "two_responses": """
     >>> import numpy as np
     >>> import eqrjax as eq

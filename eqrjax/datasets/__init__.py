@@ -1,4 +1,4 @@
-"""Six public data sets, as pandas frames. They come with the package, so nothing is downloaded.
+"""Seven public data sets, as pandas frames. They come with the package, so nothing is downloaded.
 
 Each frame's ``attrs["citation"]`` says whom to cite. ``SOURCES.md``, which is installed in this module's
 folder, gives their origins and licences.
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["barro", "engel", "meats", "mroz", "star", "uis"]
+__all__ = ["barro", "engel", "meats", "mroz", "star", "uis", "wages"]
 
 
 def _read(name: str, citation: str) -> pd.DataFrame:
@@ -159,3 +159,26 @@ def uis() -> pd.DataFrame:
     111
     """
     return _read("uis", "Hosmer, D. W. and Lemeshow, S. (1998), Applied Survival Analysis, Table 1.3.")
+
+
+def wages() -> pd.DataFrame:
+    """Return the log hourly wages, ``log_wage``, of 545 young men in each ``year`` from 1980 to 1987.
+
+    ``person`` labels the man. ``union`` says whether collective bargaining set his wage, and ``married``
+    whether he was. ``experience`` and ``schooling`` are in years.
+
+    From the National Longitudinal Survey of Youth; Vella and Verbeek (1998), Journal of Applied Econometrics
+    13, 163–183.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each man and year.
+
+    Examples
+    --------
+    >>> import eqrjax as eq
+    >>> print(eq.datasets.wages().groupby("person").size().unique())
+    [8]
+    """
+    return _read("wages", "Vella, F. and Verbeek, M. (1998), Journal of Applied Econometrics 13, 163-183.")

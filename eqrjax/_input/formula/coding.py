@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+class TooLarge(InputError):
+    """A design cannot be built, and some term makes several of its columns."""
+
+
 class Coding(NamedTuple):
     """All that is needed to build the same columns from new rows."""
 
@@ -143,7 +147,7 @@ def _refuse_too_large(blocks: list[Block], n: int, check_size: Callable[[int, in
         widest = max(blocks, key=lambda block: block.width, default=None)
         if widest is None or widest.width == 1:
             raise
-        raise InputError(f"{written(widest.term)} alone makes {widest.width:,} columns. {error}") from error
+        raise TooLarge(f"{written(widest.term)} alone makes {widest.width:,} columns. {error}") from error
 
 
 class Learned(NamedTuple):

@@ -40,7 +40,7 @@ class Envelopes:
 
     @cached_property
     def _inference(self) -> EnvelopeInference:
-        data, levels, _, units = self.fitted
+        data, levels, _, units, _ = self.fitted
         fits = Fits._make(values[self._by_gmm] for values in self.fits)
         return run.inference(
             data, levels[self._by_gmm], fits, self.standardized[self._by_gmm], units, self.settings
@@ -55,7 +55,7 @@ class Envelopes:
         return scores * np.sqrt(data.row_weights * inflation)
 
     def _exact_influence(self, k: int) -> np.ndarray:
-        data, levels, estimates, units = self.fitted
+        data, levels, estimates, units, _ = self.fitted
         columns = np.arange(len(data.names)) if self.dims[k] else np.array(self.settings.keep, int)
         terms = np.append(0, columns + 1)
         influence = np.zeros((estimates.shape[1], len(data.y)))

@@ -78,7 +78,7 @@ def fit_many(
     [99, 144, 189, 234] (4, 2, 1)
     """
     Y = second_argument(X, Y, data)
-    checked.choice(model, "model", [name for name, each in MODELS.items() if each.has_one_response])
+    checked.choice(model, "model", [name for name, each in MODELS.items() if each.takes_plain_rows])
     check_options(model, options)
     usual = inspect.signature(MODELS[model].function).parameters["tau"].default
     levels, single = checked.levels(usual if tau is None else tau)

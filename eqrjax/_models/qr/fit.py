@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from typing import cast
+
+import jax
+
 from eqrjax._errors import InputError, warn
 from eqrjax._inference.baseline import plain_fit
 from eqrjax._inference.diagnostics import EXACT_REMEDY, warn_unless_converged
+from eqrjax._inference.fitted import Fitted
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._models.entry import fitting_function
+from eqrjax._models.panel.diagnostics import warn_if_short
+from eqrjax._models.panel.fit import fit_panel
+from eqrjax._models.qr import dummies
 from eqrjax._models.qr.rank_intervals import why_too_large
 from eqrjax._models.qr.result import QRResult
 from eqrjax._models.qr.uniqueness import warn_unless_unique
+from eqrjax._run.units import plain_units
 from eqrjax._types import Clusters, FloatType, Formula, Frame, Levels, PerRow, Predictors, Values
 
 
@@ -34,6 +43,9 @@ def qr(
 
     At each level τ it minimises Σ wᵢ ρ_τ(yᵢ − intercept − xᵢᵀ coef), where w holds the weights.
     {check_loss}
+
+    Fixed effects after a ``|``, as in ``"y ~ x | person"``, are absorbed, and so is a category with too many
+    levels for its dummies. That is ``panel_qr(..., jackknife=False)``, and gives a `PanelResult`.
 
     Parameters
     ----------
@@ -87,14 +99,30 @@ def qr(
         lags=lags,
         missing=missing,
         intercept=options.flag(intercept, "intercept"),
+        absorbs=True,
     )
+    if dataset.effects is not None:
+        if se != "robust":
+            raise InputError(f'se="{se}" does not allow for absorbed effects. Leave se out.')
+        # Type checkers see the usual class, whose members this one has too.
+        return cast(QRResult, fit_panel(dataset, levels, single, dtype, "exact", is_jackknifed=False))
     if se == "rank" and dataset.dependence is not None:
         raise InputError('se="rank" takes the rows as independent. With cluster or lags, leave se out.')
     if se == "rank" and (reason := why_too_large(dataset)):
         warn(f'{reason} The fit gives kind="robust" in its place. Leave se out to ask for that.')
-    fitted, found = plain_fit(dataset, levels, dtype)
+    if large := dummies.largest_in(dataset):
+        units = plain_units(dataset, dtype)
+        found = jax.tree.map(
+            lambda v: v[0], dummies.fits(dataset, large, dataset.row_weights[None], levels, units)
+        )
+        fitted = Fitted(dataset, levels, found.estimates, units)
+        warn_if_short(large.codes, dataset.row_weights, levels, is_jackknifed=False)
+    else:
+        fitted, found = plain_fit(dataset, levels, dtype)
     warn_unless_converged(levels, found.converged, EXACT_REMEDY)
-    warn_unless_unique(fitted.at_levels(found.converged & ~found.is_known_unique))
+    # The effect of a level with an even number of rows is seldom unique, which is no news.
+    if not large:
+        warn_unless_unique(fitted.at_levels(found.converged & ~found.is_known_unique))
     return QRResult(
         _data=dataset,
         _levels=levels,

@@ -7,6 +7,7 @@ import numpy as np
 
 from eqrjax._inference.baseline import linearise_exact
 from eqrjax._inference.uncertainty import Uncertainty
+from eqrjax._models.qr import dummies
 from eqrjax._models.qr.rank_intervals import RankIntervals, why_too_large
 from eqrjax._results.docstrings import documented
 from eqrjax._results.frequentist import FrequentistResult
@@ -48,6 +49,8 @@ class QRResult(FrequentistResult):
 
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         data = self._data
+        if large := dummies.largest_in(data):
+            return dummies.fits(data, large, weights, self._levels, self._units)[:2]
         return shared_band.refits(data.X, data.y, weights, self._levels, self._estimates, self._units)
 
     def _measure(self, kind: str) -> Uncertainty:

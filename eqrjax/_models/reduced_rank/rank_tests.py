@@ -18,7 +18,7 @@ def _correlation(smoothed: Smoothed) -> np.ndarray:
     """Return the correlation of the levels' scores. Smoothing raises it, and so leaves less noise to test."""
     from scipy.special import ndtr
 
-    data, levels, estimates, _ = smoothed.fitted
+    data, levels, estimates, _, _ = smoothed.fitted
     if not smoothed.bandwidth:
         return score_correlation(levels)
     scores = ndtr((data.y - estimates @ data.design.T) / smoothed.bandwidth)

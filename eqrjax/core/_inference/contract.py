@@ -26,6 +26,8 @@ class Linearised(NamedTuple):
     move: AnyArray | None = None
     # The (K, terms) estimates that the model fixes, which must have no error at all.
     is_fixed: AnyArray | None = None
+    # Which rows may depend on each other unless the caller says otherwise, as those of a panel's unit may.
+    dependence: Any = None
 
     @classmethod
     def of_influences(cls, estimates: AnyArray, influences: AnyArray, design: Whitened) -> "Linearised":
@@ -39,6 +41,6 @@ def linearise(fit: Any, sample: Sample, levels: AnyArray, **options: Any) -> Lin
     """Linearise what a core function returned for these rows and (K,) levels. Each registers its own."""
     raise TypeError(
         f"inference cannot give errors for a {type(fit).__name__}. It takes what qr, smoothed_qr, "
-        "censored_qr, composite_qr, directional_qr, penalized_qr, reduced_rank_qr or envelope_qr of "
-        "eqrjax.core returned."
+        "censored_qr, composite_qr, directional_qr, panel_qr, penalized_qr, reduced_rank_qr or envelope_qr "
+        "of eqrjax.core returned."
     )

@@ -113,13 +113,20 @@ def own_effects(design: Whitened, dependence: Dependence) -> AnyArray | None:
     tolerance = math.sqrt(arrays.epsilon(rows))
     total = None
     for codes in dependence.clusters:
-        if arrays.is_never(sums_by_code(xp.square(rows).sum(axis=0), codes) > 1 - tolerance):
+        could_own = sums_by_code(xp.square(rows).sum(axis=0), codes) > 1 - tolerance
+        if arrays.is_never(could_own):
             continue
 
         def of_squares(j: Any, codes: AnyArray = codes) -> AnyArray:
             return rows @ (rows * sums_by_code(rows * rows[j], codes, dependence.slots)[:, codes]).sum(axis=0)
 
-        found = _projection(arrays.stacked(of_squares, design.order, rows), 1 - tolerance)
+        if xp is np:
+            # The leverages add up to the number of columns, so there are no more such clusters than that.
+            each = (rows[:, codes == code] for code in np.flatnonzero(could_own))
+            squares = sum(np.linalg.multi_dot([own, own.T, own, own.T]) for own in each)
+        else:
+            squares = arrays.stacked(of_squares, design.order, rows)
+        found = _projection(squares, 1 - tolerance)
         total = found if total is None else _projection(total + found, tolerance)
     return None if total is None or arrays.is_never(total != 0) else total
 
@@ -219,7 +226,8 @@ def _in_terms(fit: Linearised, k: Any, working: AnyArray) -> AnyArray:
 
 
 def covariance(fit: Linearised, sample: Sample, dependence: Dependence | None = None) -> Covariance:
-    """Return the covariance of a fit's estimates. With no ``dependence`` the rows are independent."""
+    """Return the covariance of a fit's estimates. Rows are independent unless it, or the caller, says not."""
+    dependence = dependence or fit.dependence
     if dependence is not None:
         found = _of_dependent_rows(fit, sample, dependence)
     elif fit.independent is not None:

@@ -163,7 +163,7 @@ def inference(
     {weights}
     cluster : (n,) array of int, or a pair of them, optional
         Rows may depend on each other if they share a code or, with a pair, either code. Have 20 or more
-        clusters.
+        clusters. Those of a panel are by default its units.
     lags : int
         For rows in time order: the longest lag at which they may depend on each other. The errors are those
         of Newey and West, whose weights fall to zero beyond it. So take several times the lag at which the
@@ -250,7 +250,7 @@ def predict(fit: tuple, X: Float[ArrayLike, "m p"]) -> Float[Array, "m ..."]:
     ----------
     fit : a fit of the core
         Any that has an ``intercept`` and slopes ``coef``. For a directional one the answer is the plane's
-        offset, with which normal·y is compared.
+        offset, with which normal·y is compared. For a panel, add each row's ``effects`` to it.
     X : (m, p) array
         The predictors, without a column of ones.
 

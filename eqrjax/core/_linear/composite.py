@@ -18,7 +18,14 @@ from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._inference.sandwich import Densities, check_loss_equations, kernel_densities, linearise_tied
-from eqrjax.core._linear.interior_point import Effort, Operator, Solution, counted_rows, minimise_check_loss
+from eqrjax.core._linear.interior_point import (
+    Effort,
+    Operator,
+    Solution,
+    counted_rows,
+    minimise_check_loss,
+    solver_of,
+)
 from eqrjax.core._linear.piece import following, pinning_weights
 from eqrjax.core._linear.separate_fits import Data
 from eqrjax.core._numerics.arrays import AnyArray, namespace
@@ -67,7 +74,7 @@ def solve_tied(data: Data, tie: Float[Array, "K d free"], start: Array) -> Solut
     design = Operator(
         apply=lambda b: jnp.inner(tie @ b, rows),
         transpose=lambda v: jnp.tensordot(v @ rows, tie, 2),
-        gram=normal_matrix,
+        solver=lambda w: solver_of(normal_matrix(w)),
     )
     if shares is None:
         return minimise_check_loss(*_at_each_level(design, scaled_y, taus, count), start)
@@ -97,7 +104,7 @@ def _common_slopes(rows: Float[Array, "n d"], level_count: int) -> Operator:
     return Operator(
         apply=lambda b: jnp.outer(b[:level_count], constant) + (slopes @ b[level_count:])[None, :],
         transpose=lambda v: jnp.append(v @ constant, (each_level @ v) @ slopes),
-        gram=normal_matrix,
+        solver=lambda w: solver_of(normal_matrix(w)),
     )
 
 

@@ -44,7 +44,18 @@ class Operator(NamedTuple):
 
     apply: Callable[[Array], Array]  # b → A b
     transpose: Callable[[Array], Array]  # v → Aᵀ v
-    gram: Callable[[Array], Array]  # w → Aᵀ diag(w) A
+    solver: Callable[[Array], Callable[[Array], Array]]  # w → the function that applies (Aᵀ diag(w) A)⁻¹
+
+
+def solver_of(normal: Float[Array, "d d"]) -> Callable[[Array], Array]:
+    """Return the function that solves normal equations with this matrix.
+
+    Where the optimum is not unique they become singular. A proximal term then shortens the step along the
+    optimal face, and leaves the problem as it is.
+    """
+    proximal = _PROXIMAL_ROUNDING * len(normal) * jnp.finfo(normal.dtype).eps * jnp.diag(normal)
+    root = linalg.inverse_cholesky(normal + jnp.diag(proximal))
+    return lambda right: root.T @ (root @ right)
 
 
 def dense(columns: Float[Array, "d n"]) -> Operator:
@@ -53,13 +64,13 @@ def dense(columns: Float[Array, "d n"]) -> Operator:
     return Operator(
         apply=lambda b: b @ columns,
         transpose=lambda v: jnp.inner(v, columns),
-        gram=lambda w: gram(columns.T, w, products),
+        solver=lambda w: solver_of(gram(columns.T, w, products)),
     )
 
 
 def plain(matrix: Float[Array, "n d"]) -> Operator:
     """Do as `dense`, for a design that is used too few times to pay for a table of products."""
-    return Operator(lambda b: matrix @ b, lambda v: v @ matrix, lambda w: gram(matrix, w))
+    return Operator(lambda b: matrix @ b, lambda v: v @ matrix, lambda w: solver_of(gram(matrix, w)))
 
 
 class Effort(NamedTuple):
@@ -78,28 +89,32 @@ class CountedRows(NamedTuple):
     shrink: Float[Array, " n"]
 
 
-def counted_rows(matrix: Array, y: Array, weights: Array) -> CountedRows:
+def row_counts(weights: Array) -> tuple[Array, Array]:
     """Split weights into how often the solver counts each row, and the factor by which it scales the row.
 
     Counting matches repeated rows even where the optimum is not unique. Scaling keeps a negligible row from
-    blocking a step. A row of no weight becomes a vanishing share of another, so that it changes no step.
+    blocking a step.
     """
     weights = weights / jnp.minimum(weights.max(), 1)
+    vanishing = float(jnp.finfo(weights.dtype).eps) ** _VANISHING_DIGITS
+    return jnp.where(weights == 0, vanishing, jnp.maximum(weights, 1)), jnp.minimum(weights, 1)
+
+
+def counted_rows(matrix: Array, y: Array, weights: Array) -> CountedRows:
+    """Apply `row_counts`. A row of no weight becomes a vanishing share of another, and so changes no step."""
+    counts, shrink = row_counts(weights)
     # Taking the row by its index would gather a design that is sharded.
     is_heaviest = jnp.arange(len(y)) == jnp.argmax(weights)
     stand_in, its_y = (
         jnp.where(is_heaviest[:, None], matrix, 0).sum(axis=0),
         jnp.where(is_heaviest, y, 0).sum(),
     )
-    is_absent = weights == 0
-    shrink = jnp.where(is_absent, 1, jnp.minimum(weights, 1))
+    is_absent = shrink == 0
     return CountedRows(
-        matrix=jnp.where(is_absent[:, None], stand_in[None, :], matrix) * shrink[:, None],
-        y=jnp.where(is_absent, its_y, y) * shrink,
-        counts=jnp.where(
-            is_absent, float(jnp.finfo(weights.dtype).eps) ** _VANISHING_DIGITS, jnp.maximum(weights, 1)
-        ),
-        shrink=jnp.where(is_absent, 0, shrink),
+        matrix=jnp.where(is_absent[:, None], stand_in[None, :], matrix * shrink[:, None]),
+        y=jnp.where(is_absent, its_y, y * shrink),
+        counts=counts,
+        shrink=shrink,
     )
 
 
@@ -129,12 +144,9 @@ class _NewtonSystem(NamedTuple):
     residual: Array
     scaling: Array
     pinning: Array
-    root: Array  # the inverse Cholesky factor of the normal equations
+    solve: Callable[[Array], Array]  # the normal equations
     right: Array  # their right side, for the predictor
     fraction: Array  # how far towards the boundary a step may go
-
-    def solve(self, right: Array) -> Array:
-        return self.root.T @ (self.root @ right)
 
     def step_length(self, worst_ratio: Array) -> Array:
         return self.fraction / jnp.maximum(worst_ratio, self.fraction)
@@ -161,14 +173,9 @@ def _newton_system(point: _Iterate, design: Operator, tau: Array, count: Array) 
     scaling = 1 / (point.negative * point.below + point.positive * point.above)
     # The product of `above` and `below` alone would overflow for a large count.
     pinning = point.above * (point.below * scaling)
-    normal = design.gram(pinning)
-    # Where the optimum is not unique the normal equations become singular. This proximal term shortens
-    # the step along the optimal face, and leaves the problem as it is.
-    proximal = _PROXIMAL_ROUNDING * len(normal) * jnp.finfo(normal.dtype).eps * jnp.diag(normal)
-    root = linalg.inverse_cholesky(normal + jnp.diag(proximal))
     fraction = jnp.clip(1 - point.gap / count.sum(), _FIRST_FRACTION, _LAST_FRACTION)
     right = design.transpose(pinning * residual + _imbalance(point, tau))
-    return _NewtonSystem(residual, scaling, pinning, root, right, fraction)
+    return _NewtonSystem(residual, scaling, pinning, design.solver(pinning), right, fraction)
 
 
 def _predict(point: _Iterate, system: _NewtonSystem, design: Operator, count: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from eqrjax.core._linear import band, simplex
 from eqrjax.core._linear.interior_point import Operator, Solution
-from eqrjax.core._numerics import arrays, linalg
+from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.reductions import largest_at
 
 # These are powers of the type's epsilon.
@@ -62,7 +62,7 @@ def _vertex_near(
 def pinning_weights(
     found: Solution,
     shrink: Array,
-    columns_at: Callable[[Array], Array],
+    columns_at: Callable[[Array], Array] | None,
     design: Operator,
     y: Array,
     tau: Array,
@@ -70,11 +70,12 @@ def pinning_weights(
 ) -> Array:
     """Return weights under which least squares gives the solution, on the rows before they were shrunk.
 
-    ``columns_at`` gives the design's rows at some flat indexes of ``y``, as (d, any).
+    ``columns_at`` gives the design's rows at some flat indexes of ``y``, as (d, any). It is None for a design
+    with too many columns for the simplex method.
     """
     shrink = jnp.broadcast_to(shrink, y.shape)
     firm = jnp.minimum(found.pinning * shrink * _power(y, _PINNED_DIGITS), 1)
-    if is_coarse(y):
+    if is_coarse(y) and columns_at is not None:
         residual, weights = y - design.apply(found.coef), jnp.where(shrink > 0, count, 0)
         is_found, is_pinned = _vertex_near(residual, tau, weights, design, columns_at)
         firm = jnp.where(is_found, is_pinned, firm)
@@ -84,11 +85,9 @@ def pinning_weights(
 
 def following(design: Operator, pinning: Array, moved: Array) -> Array:
     """Return the change in the coefficients that keeps the pinned rows on the plane, as residuals move."""
-    normal = design.gram(pinning)
-    # Without this much more on its diagonal, rounding could leave the matrix indefinite.
-    root = linalg.inverse_cholesky(normal + 2 * len(normal) * _power(normal, 1) * jnp.diag(jnp.diag(normal)))
+    solve = design.solver(pinning)
     firm = jnp.where(pinning > _power(pinning, _LOOSE_DIGITS), pinning, 0)
-    change = root.T @ (root @ design.transpose(pinning * moved))
+    change = solve(design.transpose(pinning * moved))
     for _ in range(_CORRECTIONS):
-        change += root.T @ (root @ design.transpose(firm * (moved - design.apply(change))))
+        change += solve(design.transpose(firm * (moved - design.apply(change))))
     return change

@@ -65,8 +65,9 @@ def sums_by_code(values: AnyArray, codes: AnyArray, slots: int | None = None) ->
     """Add up the last axis by codes from 0. JAX needs a fixed shape: ``slots`` sums, or one a row."""
     if namespace(values) is jnp:
         return jnp.zeros((*values.shape[:-1], slots or len(codes)), values.dtype).at[..., codes].add(values)
-    sums = [np.bincount(codes, row) for row in values.reshape(-1, len(codes))]
-    return np.reshape(sums, (*values.shape[:-1], -1))
+    slots = slots or codes.max() + 1
+    sums = [np.bincount(codes, row, slots) for row in values.reshape(-1, len(codes))]
+    return np.reshape(sums, (*values.shape[:-1], slots))
 
 
 def pair_products(rows: AnyArray) -> AnyArray:
@@ -202,3 +203,15 @@ def pseudo_inverse(matrices: AnyArray) -> AnyArray:
 def solve_positive(matrix: AnyArray, right: AnyArray) -> AnyArray:
     """Solve a positive definite system."""
     return np.linalg.solve(matrix, right) if namespace(matrix) is np else linalg.solve(matrix, right)
+
+
+def inverse_cholesky(matrix: AnyArray) -> AnyArray:
+    """Return the lower triangular W with W A Wᵀ = I, or NaN if A is not positive definite."""
+    if namespace(matrix) is jnp:
+        return linalg.inverse_cholesky(matrix)
+    from scipy.linalg import lapack
+
+    if not len(matrix):
+        return matrix
+    factor, has_failed = lapack.dpotrf(matrix, lower=True)
+    return np.full_like(matrix, np.nan) if has_failed else lapack.dtrtri(factor, lower=True)[0]

@@ -1,0 +1,1 @@
+"""Panels: quantile regression with fixed effects."""
