@@ -58,6 +58,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorial-first-analysis.md
+      - tutorial-panel.md
       - tutorial-envelope.md
       - tutorial-simulation.md
       - tutorial-network.md
@@ -77,6 +78,7 @@ nav:
   - Models:
       - qr.md
       - censoring.md
+      - panels.md
       - auto.md
       - envelope.md
       - bayes.md

@@ -91,6 +91,20 @@ def test_out_writes_a_fit_that_predicts_and_a_self_contained_report(command, tmp
     assert {attributes["src"][:15] for tag, attributes in tags if tag == "img"} == {"data:image/png;"}
 
 
+def test_a_panel_and_its_predictions(command):
+    frame = FRAME.assign(unit=np.arange(120) % 10, wave=-np.arange(120) // 10)
+    frame.to_csv("panel.csv", index=False)
+    flags = "--model", "panel", "--method", "moments", "--time", "wave", "--out", "panel"
+    assert "halves by wave" in fit(command, *flags, formula="y ~ a + d | unit", file="panel.csv")[1]
+    table = pd.read_csv(io.StringIO(command("predict", "panel", "panel.csv", "--format", "csv")[1]))
+    expected = eq.panel_qr("y ~ a + d | unit", frame, LEVELS, method="moments", time="wave")
+    np.testing.assert_allclose(table, expected.predict())
+    assert (
+        "no jackknife"
+        in fit(command, *flags[:4], "--no-jackknife", formula="y ~ a + d | unit", file="panel.csv")[1]
+    )
+
+
 def test_censored_fits_and_their_predictions(command):
     times = FRAME.assign(status=1 + (np.arange(len(Y)) % 4 > 0))
     times.to_csv("times.csv", index=False)

@@ -23,6 +23,7 @@ SLOW = (
     "tutorial-network.md",
     "many.md",
     "censoring.md",
+    "tutorial-panel.md",
 )
 
 

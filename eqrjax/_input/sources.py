@@ -31,16 +31,25 @@ class Sides(NamedTuple):
 
 
 def _absorbed(frame: Any, sets: list[tuple[str, ...]]) -> Absorbed | None:
-    """Return the effects that these columns label. A second set is taken for the periods if it could be."""
+    """Return the effects that these columns label, with the periods if a further set is plainly of those."""
     if not sets:
         return None
     found = Absorbed(tuple(effects.learn(frame, names) for names in dict.fromkeys(sets)))
-    if len(found.sets) < 2 or len(sets[1]) > 1:
-        return found
-    unit, period = found.sets[:2]
-    is_repeated = len(np.unique(unit.codes.astype(int) * len(period.cells) + period.codes)) < len(frame)
-    time = None if is_repeated else effects.periods_in(frame[period.name])
-    return found if time is None else found._replace(time=time, time_name=period.name)
+    unit, *others = found.sets
+
+    def is_once_a_unit(each: effects.EffectSet) -> bool:
+        return bool(np.diff(np.sort(unit.codes.astype(int) * len(each.cells) + each.codes)).all())
+
+    names = [name for each in others for name in each.labels]
+    timely = (name for name in names if parsing.TIME_NAME.fullmatch(name) or frame[name].dtype.kind == "M")
+    unrepeated = (each.name for each in others if len(each.labels) == 1 and is_once_a_unit(each))
+    # Of a year and a month, neither orders the rows.
+    for candidates in unrepeated, timely:
+        orders = {name: time for name in candidates if (time := effects.periods_in(frame[name])) is not None}
+        if len(orders) == 1:
+            ((name, time),) = orders.items()
+            return found._replace(time=time, time_name=name)
+    return found
 
 
 def size_check(wide: bool) -> Callable[[int, int], None]:

@@ -107,7 +107,7 @@ class RegressionResult(Result):
     def _baseline(self) -> Baseline:
         return baseline_of(self._data, self._levels, self._units.dtype)
 
-    def _model_lines(self) -> list[str]:
+    def _method_lines(self) -> list[str]:
         """Return what the heading and a table's note say of the method, beyond the title."""
         return []
 
@@ -834,7 +834,7 @@ class RegressionResult(Result):
             + ("" if self._data.intercept or self._data.effects else ", with no intercept"),
             f"{self._rows_line()}; {kind} standard errors, 95% intervals",
             *([effects] if effects else []),
-            *self._model_lines(),
+            *self._method_lines(),
             *([f"The intervals assume {assumed}{alternative}"] if assumed else []),
             *self._dependence_lines(),
             *censoring.heading(self._data),

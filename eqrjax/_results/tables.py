@@ -187,7 +187,7 @@ def _row_labels(terms: Any, fits: Sequence[RegressionResult]) -> dict[str, str]:
 
 
 def _note_on(fit: RegressionResult, kind: str | None) -> str:
-    parts = [". ".join([f"{fit._title} of {fit._data.responses[0]}", *fit._model_lines()])]
+    parts = [". ".join([f"{fit._title} of {fit._data.responses[0]}", *fit._method_lines()])]
     if fit._has_intervals:
         kind = fit._kind(kind)
         parts.append(f"{kind} standard errors")

@@ -14,7 +14,10 @@ from typing import Any
 import jax
 import pandas as pd
 
-from experiments.benchmark import agreement, cases, censored, error_costs, many, measure, waiting
+from experiments.benchmark import agreement, cases, censored, error_costs, many, measure, panels, waiting
+
+# The suites whose modules have their own `CASES` and `rows`.
+_OWN_SUITES: dict[str, Any] = {"censored": censored, "many": many, "panels": panels}
 
 
 def _import_seconds(module: str) -> float:
@@ -90,8 +93,7 @@ def _jobs(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[dict
     suite, folder = arguments.suite, arguments.data
     if suite == "errors":
         return {name: partial(error_costs.rows, name) for name in error_costs.CASES}
-    if suite in ("censored", "many"):
-        own: Any = censored if suite == "censored" else many
+    if own := _OWN_SUITES.get(suite):
         return {name: partial(own.rows, name, arguments.without) for name in own.CASES}
     if suite != "waiting":
         names = cases.suites(folder)[suite]
@@ -109,7 +111,7 @@ def main() -> None:
         "suite",
         nargs="?",
         default="peers",
-        choices=[*cases.suites(None), "censored", "many", "errors", "waiting"],
+        choices=[*cases.suites(None), *_OWN_SUITES, "errors", "waiting"],
     )
     parser.add_argument("--only", nargs="+", default=[""], help="run the cases whose name holds any of these")
     parser.add_argument(

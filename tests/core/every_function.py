@@ -86,6 +86,11 @@ def directional(X, y, tau, **w):
     return core.directional_qr(jnp.stack([y, X[:, 0]], axis=1), X[:, 1:], tau, jnp.ones(2, y.dtype), **w)
 
 
+def panel(X, y, tau, sets=2, **options):
+    rows = np.arange(len(y))
+    return core.panel_qr(X, y, tau, (rows % 5, rows // 5 % 2)[:sets], **options)
+
+
 def position(X):
     one = jnp.ones((), X.dtype)
     return core.Position(one, jnp.full(X.shape[1], 0.1, X.dtype), one)
@@ -127,6 +132,8 @@ DIFFERENTIABLE = {
     "composite_qr": at_taus(core.composite_qr),
     "directional_qr": at_tau(directional),
     **{f"penalized_qr, {name}": penalised(name) for name in ("lasso", "ridge", "elastic_net", "scad")},
+    "panel_qr, exact": at_tau(panel, jackknife=False),
+    "panel_qr, moments": at_tau(panel, method="moments"),
     "pls_qr": at_taus(core.pls_qr, dim=2),
     "censored_qr, limits": at_tau(top_coded, 0.403),
     "censored_qr, events": at_tau(
@@ -170,6 +177,7 @@ FUNCTIONS = (
         "inference, censored": at_taus(
             lambda X, y, *rest, **w: with_errors(top_coded)(X, jnp.minimum(y, 6), *rest, **w)
         ),
+        "inference, panel": at_tau(with_errors(panel)),
         "inference, clusters": at_tau(
             with_errors(core.qr, cluster=lambda n: (jnp.arange(n) % 20, jnp.arange(n) // 3))
         ),

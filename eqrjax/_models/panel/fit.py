@@ -90,9 +90,9 @@ def panel_qr(
         unit's periods. That removes most of the bias, and the errors allow for what it may leave. If this is
         left out it is done, unless a half cannot be fitted, which draws a warning.
     time : str or (n,) array, optional
-        Each row's period, for those halves: numbers, dates or an ordered category. By default it is the
-        second set of effects, if that is such a column and no unit repeats its values. Otherwise each unit's
-        rows are taken to be in time order.
+        Each row's period, for those halves: numbers, dates or an ordered category. By default it is a further
+        set of effects, if just one is such a column and either no unit repeats its values or it is named like
+        ``year``. Otherwise each unit's rows are taken to be in time order. The printed fit says which.
     {weights}
     {weight_type}
     cluster : str or (n,) array, or a pair of them, optional

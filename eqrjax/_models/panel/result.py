@@ -228,7 +228,7 @@ class PanelResult(FrequentistResult):
         jackknife = f"a split-panel jackknife (halves {order})" if self.jackknifed else "no jackknife"
         return f"{name}, with {jackknife}. It assumes {assumed}"
 
-    def _model_lines(self) -> list[str]:
+    def _method_lines(self) -> list[str]:
         absorbed: Any = self._data.effects
         short = diagnostics.too_short(
             absorbed.sets[0].codes, self._data.row_weights, self._levels, self.jackknifed
