@@ -12,6 +12,8 @@ from eqrjax._input.frames import Table
 from eqrjax.core._panel.effects import MOST_OTHER_LEVELS, Absorber, Effects, Within, least_share_left
 
 _MOST_SHOWN = 4
+# What rounding may leave of `idle_effects` where they should be zero.
+IDLE = 1e-6
 
 
 def _some(each: EffectSet, is_named: np.ndarray) -> str:
@@ -22,15 +24,23 @@ def rows_by_level(data: Dataset, each: EffectSet) -> np.ndarray:
     return np.bincount(each.codes, data.row_weights > 0, len(each.cells))
 
 
-def components(first: EffectSet, second: EffectSet, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a number for each level of two sets, which is the same if a chain of rows links them."""
+def _linked_groups(first: EffectSet, second: EffectSet, weights: np.ndarray) -> int:
+    """Count the groups of two sets' levels that no chain of rows links to each other."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     count, order = len(first.cells), len(first.cells) + len(second.cells)
     ends = first.codes[weights > 0], count + second.codes[weights > 0]
     _, found = connected_components(coo_array((np.ones(len(ends[0])), ends), (order, order)), directed=False)
-    return found[:count], found[count:]
+    return len(np.unique(found[ends[0]]))
+
+
+def idle_effects(data: Dataset) -> np.ndarray:
+    """Return random effects that add up to zero in every row whose sum the fitted rows determine."""
+    assert data.effects is not None
+    arranged = data.effects.arranged
+    drawn = np.random.default_rng(0).normal(size=sum(arranged.counts))
+    return drawn - Absorber(arranged).projector(np.sign(data.row_weights))(arranged.at_rows(drawn))[0]
 
 
 def _is_lost(data: Dataset, weights: np.ndarray, demeaned: np.ndarray) -> np.ndarray:
@@ -77,21 +87,33 @@ def _warn_of_levels(data: Dataset, each: EffectSet) -> None:
         )
 
 
-def _warn_if_disconnected(first: EffectSet, second: EffectSet, weights: np.ndarray) -> None:
-    groups = len(np.unique(components(first, second, weights)[0][first.codes[weights > 0]]))
+def _warn_if_disconnected(first: EffectSet, second: EffectSet, weights: np.ndarray) -> bool:
+    groups = _linked_groups(first, second, weights)
     if groups == 1:
-        return
+        return False
     for outer, inner in (first, second), (second, first):
         if groups == len(np.unique(outer.codes[weights > 0])):
             warn(
                 f"Each {inner.name} lies within one {outer.name}, so the {outer.name} effects add nothing, "
                 "and cannot be told from the others. The slopes are the same without them."
             )
-            return
+            return True
     warn(
         f"The effects of {first.name} and {second.name} are disconnected: they fall into {groups:,} groups "
         "that share no row. The slopes are not harmed, but effects can be compared only within a group."
     )
+    return True
+
+
+def _warn_if_dependent(data: Dataset) -> None:
+    """Three sets can trade more than a constant, as those of persons, years and ages trade a trend."""
+    assert data.effects is not None
+    parts = zip(data.effects.arranged.split(idle_effects(data)), data.effects.sets, strict=True)
+    if names := [each.name for part, each in parts if np.ptp(part[each.codes[data.row_weights > 0]]) > IDLE]:
+        warn(
+            f"The effects of {listed(names)} cannot be told apart, as those of persons, years and ages "
+            "cannot. The slopes are not harmed, but only the sum of a fitted row's effects is known."
+        )
 
 
 def check(data: Dataset) -> None:
@@ -122,5 +144,6 @@ def check(data: Dataset) -> None:
         )
     for each in sets:
         _warn_of_levels(data, each)
-    for first, second in itertools.combinations(sets, 2):
-        _warn_if_disconnected(first, second, weights)
+    are_apart = [_warn_if_disconnected(*pair, weights) for pair in itertools.combinations(sets, 2)]
+    if len(sets) > 2 and not any(are_apart):
+        _warn_if_dependent(data)

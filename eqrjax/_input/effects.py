@@ -1,10 +1,11 @@
 """Sets of fixed effects that a fit absorbs: their labels, and each row's level."""
 
+import re
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from eqrjax._errors import InputError, listed
+from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import categories, columns, frames
 from eqrjax._input.formula.coding import whole_categories
 from eqrjax._input.formula.terms import LOOKUP, Term, written
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 # A category with this many levels is taken for fixed effects, whose dummies nobody wants to read.
 MANY_LEVELS = 100
+_PERIOD = re.compile(r"(?i)year|yr|date|time|period|wave|t")
 
 
 class EffectSet(NamedTuple):
@@ -96,6 +98,61 @@ def learn(frame: "pd.DataFrame", names: tuple[str, ...]) -> EffectSet:
     )
 
 
+def _periods(found: Absorbed, frame: "pd.DataFrame", whole: Any, rows: Any) -> Absorbed:
+    """Add the periods, if just one column plainly holds them: one named for time, or else a further set."""
+    import pandas as pd
+
+    unit = found.sets[0].codes.astype(int)
+    further = [name for name in found.columns if name not in found.sets[0].labels]
+    columns = {name: frame[name] for name in further}
+    columns |= {
+        name: whole[name][rows] for name in whole if _PERIOD.fullmatch(name) and name not in found.columns
+    }
+    named: dict[str, np.ndarray] = {}
+    others: dict[str, np.ndarray] = {}
+    for name, column in columns.items():
+        try:
+            time = periods_in(column)
+        except InputError:
+            continue
+        if time is None or np.isnan(time).any():
+            continue
+        cells = len(pd.unique(unit * len(unit) + pd.factorize(time)[0]))
+        is_named = _PERIOD.fullmatch(name) or column.dtype.kind == "M"
+        if cells == len(unit) or (is_named and name in further and cells > len(found.sets[0].cells)):
+            (named if is_named else others)[name] = time
+    chosen = {name: time for name, time in named.items() if name in further} or named or others
+    return (
+        found._replace(time=chosen[name := next(iter(chosen))], time_name=name) if len(chosen) == 1 else found
+    )
+
+
+def absorbed(
+    frame: "pd.DataFrame", sets: list[tuple[str, ...]], whole: Any = (), rows: Any = None
+) -> Absorbed:
+    """Return the effects that these columns label. The frame is some ``rows`` of any ``whole`` one."""
+    found = Absorbed(tuple(learn(frame, names) for names in dict.fromkeys(sets)))
+    if len(found.sets) > 1 and _PERIOD.fullmatch(first := found.sets[0].name):
+        warn(
+            f"The first set of effects, {first}, is taken for the panel's units, by which the errors are "
+            "clustered. If it holds the periods, name it after the units."
+        )
+    return _periods(found, frame, whole, rows)
+
+
+def _is_several(effects: Any) -> bool:
+    return bool(isinstance(effects, list | tuple) and len(effects) and np.ndim(effects[0]))
+
+
+def by_argument(effects: Any) -> dict[str, Any]:
+    """Return each object that the caller gave, whose labels of the rows must be those of the data."""
+    return (
+        {f"effects[{j}]": each for j, each in enumerate(effects)}
+        if _is_several(effects)
+        else {"effects": effects}
+    )
+
+
 def as_frame(effects: Any, n: int, names: list[str] | None = None) -> "pd.DataFrame":
     """Return the labels that go with arrays, as `columns.standard` columns with any given ``names``."""
     import pandas as pd
@@ -103,8 +160,9 @@ def as_frame(effects: Any, n: int, names: list[str] | None = None) -> "pd.DataFr
     if frames.is_frame(effects):
         given = list(frames.as_pandas(effects, "effects").items())
     else:
-        is_several = isinstance(effects, list | tuple) and len(effects) and np.ndim(effects[0])
-        each = effects if is_several else np.asarray(effects).T if np.ndim(effects) == 2 else [effects]
+        each = (
+            effects if _is_several(effects) else np.asarray(effects).T if np.ndim(effects) == 2 else [effects]
+        )
         own = [getattr(values, "name", None) or ("unit", f"set{j}")[j > 0] for j, values in enumerate(each)]
         given = [(str(name), values) for name, values in zip(own, each, strict=True)]
     if not given or any(np.shape(values) != (n,) for _, values in given):

@@ -1,6 +1,6 @@
 """The levels of a fit's absorbed effects that new rows belong to."""
 
-import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,12 +42,11 @@ def codes(data: Dataset, frame: Any) -> np.ndarray:
     found = np.stack([each.levels_of(frame) for each in sets])
     for each, levels in zip(sets, found, strict=True):
         _refuse_unknown(each, frame, (levels < 0) | (effect_checks.rows_by_level(data, each)[levels] == 0))
-    for (first, of_first), (second, of_second) in itertools.combinations(zip(sets, found, strict=True), 2):
-        first_groups, second_groups = effect_checks.components(first, second, data.row_weights)
-        if (is_apart := first_groups[of_first] != second_groups[of_second]).any():
-            raise InputError(
-                f"No chain of fitted rows links the {first.name} and the {second.name} of "
-                f"{rows.name_of(int(is_apart.argmax()), frame.index)}, so the sum of their effects is not "
-                "known. Leave such rows out."
-            )
+    sums = replace(data.effects.arranged, codes=found).at_rows(effect_checks.idle_effects(data))
+    if (is_unknown := np.abs(sums) > effect_checks.IDLE).any():
+        raise InputError(
+            "No chain of fitted rows links the effects of "
+            f"{rows.name_of(int(is_unknown.argmax()), frame.index)}, so their sum is not known. Leave such "
+            "rows out."
+        )
     return found

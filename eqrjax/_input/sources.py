@@ -30,28 +30,6 @@ class Sides(NamedTuple):
     effects: Absorbed | None = None
 
 
-def _absorbed(frame: Any, sets: list[tuple[str, ...]]) -> Absorbed | None:
-    """Return the effects that these columns label, with the periods if a further set is plainly of those."""
-    if not sets:
-        return None
-    found = Absorbed(tuple(effects.learn(frame, names) for names in dict.fromkeys(sets)))
-    unit, *others = found.sets
-
-    def is_once_a_unit(each: effects.EffectSet) -> bool:
-        return bool(np.diff(np.sort(unit.codes.astype(int) * len(each.cells) + each.codes)).all())
-
-    names = [name for each in others for name in each.labels]
-    timely = (name for name in names if parsing.TIME_NAME.fullmatch(name) or frame[name].dtype.kind == "M")
-    unrepeated = (each.name for each in others if len(each.labels) == 1 and is_once_a_unit(each))
-    # Of a year and a month, neither orders the rows.
-    for candidates in unrepeated, timely:
-        orders = {name: time for name in candidates if (time := effects.periods_in(frame[name])) is not None}
-        if len(orders) == 1:
-            ((name, time),) = orders.items()
-            return found._replace(time=time, time_name=name)
-    return found
-
-
 def size_check(wide: bool) -> Callable[[int, int], None]:
     return checks.wide_size if wide else checks.size
 
@@ -90,7 +68,7 @@ class FromArrays:
 
     def absorb(self, given: Any) -> None:
         self.labels = effects.as_frame(given, len(self.absent))
-        self.labelled["effects"] = given
+        self.labelled |= effects.by_argument(given)
         self.columns += list(self.labels)
         self.absent = np.column_stack([self.absent, self.labels.isna().to_numpy(bool)])
         self.given = (
@@ -103,7 +81,7 @@ class FromArrays:
         X, y = (table._replace(values=table.values[complete]) for table in (self.X, self.y))
         if self.labels is None:
             return Sides(X, y)
-        return Sides(X, y, effects=_absorbed(self.labels[complete], [(name,) for name in self.labels]))
+        return Sides(X, y, effects=effects.absorbed(self.labels[complete], [(name,) for name in self.labels]))
 
 
 class FromFormula:
@@ -127,7 +105,7 @@ class FromFormula:
         if parts and not absorbs:
             raise InputError(
                 f"The formula {text!r} has several parts, and this model takes one. "
-                "Drop the |, or for fixed effects use panel_qr."
+                "Drop the |. Fixed effects after it are only for a single fit by qr or panel_qr."
             )
         if len(parts) > 1 or any(part.left or not part.right for part in parts):
             raise InputError(
@@ -155,7 +133,13 @@ class FromFormula:
             terms = (INTERCEPT, *terms) if sets and INTERCEPT not in terms else terms
             X = coding.learn(terms, frame, size_check(self.wide), repeats, keep_empty_cells=self.wide)
             return Sides(
-                X.table, y.table, X.coding, y.coding, X.categorical, X.variables, _absorbed(frame, sets)
+                X.table,
+                y.table,
+                X.coding,
+                y.coding,
+                X.categorical,
+                X.variables,
+                effects.absorbed(frame, sets, self.frame, complete) if sets else None,
             )
 
         try:

@@ -130,11 +130,13 @@ def test_the_jackknife_takes_each_units_earlier_and_later_periods(method):
 
 
 def test_periods_come_from_time_a_second_set_or_the_order_of_the_rows():
-    expected = eq.panel_qr("y ~ a + b | unit", DATA.sort_values("year"), LEVELS)
+    expected = eq.panel_qr("y ~ a + b | unit", DATA.sort_values("year").drop(columns="year"), LEVELS)
     assert "halves in the order of the rows" in repr(expected)
     assert "halves by year" in repr(fitted())
+    with pytest.warns(eq.EqrjaxWarning, match="rows are in the order of y"):
+        eq.panel_qr("y ~ a + b | unit", DATA.sort_values("y").drop(columns="year"), LEVELS)
     years = DATA["year"].astype(str)
-    for time in "year", pd.to_datetime(years), pd.PeriodIndex(years, freq="Y").to_series(DATA.index):
+    for time in None, "year", pd.to_datetime(years), pd.PeriodIndex(years, freq="Y").to_series(DATA.index):
         fit = eq.panel_qr("y ~ a + b | unit", DATA, LEVELS, time=time)
         np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-8)
     with pytest.raises(eq.InputError, match="whose order is not sure"):
@@ -319,6 +321,7 @@ NUMBER = DATA["unit"].str[1:].astype(int)
         ("y ~ a | unit | year", {}, "may have one |"),
         ("y ~ a | unit", {"effects": NUMBER}, "leave out effects="),
         ("y ~ a | unit", {"method": "mm"}, "method must be one of"),
+        ("y ~ a | unit", {"jackknife": True, "time": "number"}, "no unit has more than two periods"),
         ("y ~ a | gap", {}, "missing value.*'gap'"),
         ("y ~ I(year > 2009) | unit", {"jackknife": True, "time": "year"}, "in the earlier half.*constant"),
     ],
@@ -355,3 +358,39 @@ def test_effects_of_different_groups_are_not_added():
     np.testing.assert_allclose(fit.predict(frame), fit.predict())
     with pytest.raises(eq.InputError, match="No chain of fitted rows links"):
         fit.predict(frame.assign(place=0))
+
+
+def test_an_unknown_sum_of_three_effects_is_not_predicted():
+    frame = DATA.assign(age=DATA["year"] - 1980 + NUMBER % 5)
+    with pytest.warns(eq.EqrjaxWarning, match="'unit', 'year', 'age' cannot be told apart"):
+        fit = eq.qr("y ~ a + b | unit + year + age", frame)
+    np.testing.assert_allclose(fit.predict(frame), fit.predict())
+    with pytest.raises(eq.InputError, match="their sum is not known"):
+        fit.predict(frame.assign(age=25))
+
+
+def test_labels_in_another_order_are_refused():
+    X, shuffled = DATA[["a", "b"]], [DATA["unit"][::-1], DATA["year"]]
+    for call in (
+        lambda: eq.panel_qr(X, DATA["y"], effects=shuffled),
+        lambda: fitted().predict(X, effects=shuffled),
+    ):
+        with pytest.raises(eq.InputError, match=r"effects\[0\] has the same row labels"):
+            call()
+
+
+def test_a_slope_that_is_not_unique_beside_year_effects_is_still_fitted():
+    for index in 1, 9, 13:
+        frame, formula, _ = panels.uneven(np.random.default_rng([50, 4, index]), (50, 4))
+        assert eq.panel_qr(formula, frame, panels.LEVELS).converged.all()
+
+
+def test_the_errors_hold_where_a_few_units_are_far_larger():
+    held = []
+    for seed in range(150):
+        rng, unit = np.random.default_rng(seed), np.arange(720) // 12
+        size = np.exp(1.5 * rng.normal(size=60))[unit]
+        x = size * rng.normal(size=720)
+        fit = eq.panel_qr(x, x + size * rng.normal(size=720), effects=unit, jackknife=False)
+        held.append(fit.conf_int()[0, 0] < 1 < fit.conf_int()[0, 1])
+    assert 0.88 < np.mean(held) < 0.995

@@ -34,9 +34,7 @@ if TYPE_CHECKING:
 _MOST_DISTINCT = 0.9
 _IDENTIFIER = re.compile(r"(?i:(.*[_. ])?(id|no|key|obs|row|rownames|index))|.*[a-z](Id|ID|No)|Unnamed: \d+")
 # A column that counts up is a trend, and no identifier, if it has such a name or these could be its years.
-TIME_NAME = re.compile(
-    r"(?i)(.*[_. ])?(year|yr|quarter|month|week|day|hour|time|period|trend|age|t)s?([_. ].*)?"
-)
+_TIME = re.compile(r"(?i)(.*[_. ])?(year|yr|quarter|month|week|day|hour|time|period|trend|age|t)s?([_. ].*)?")
 _YEARS = 1500, 2200
 
 
@@ -257,7 +255,7 @@ def _point_out_identifier(column: "pd.Series", name: str) -> None:
     elif kind == columns.NUMBER:
         numbers = columns.as_numbers(values)
         counts_up = len(numbers) > 2 and (np.diff(np.sort(numbers)) == 1).all()
-        is_time = TIME_NAME.fullmatch(name) or ((numbers >= _YEARS[0]) & (numbers <= _YEARS[1])).all()
+        is_time = _TIME.fullmatch(name) or ((numbers >= _YEARS[0]) & (numbers <= _YEARS[1])).all()
         is_code = _IDENTIFIER.fullmatch(name) and (numbers == np.round(numbers)).all()
         if is_code or (counts_up and not is_time):
             warn(message)

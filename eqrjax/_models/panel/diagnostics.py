@@ -8,6 +8,7 @@ from eqrjax._errors import InputError, listed, warn
 from eqrjax._inference import wald
 from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.wald import Hypothesis, Test
+from eqrjax._input.dataset import Dataset
 from eqrjax._results.printing import evenly_chosen
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.dependence import covariance
@@ -58,6 +59,20 @@ def warn_if_short(unit: np.ndarray, weights: np.ndarray, levels: np.ndarray, is_
         )
 
 
+def warn_if_sorted(data: Dataset) -> None:
+    """The order of the rows cannot stand for time if they have been sorted by the response."""
+    assert data.effects is not None
+    if data.effects.time is not None:
+        return
+    order = np.argsort(unit := data.effects.sets[0].codes, kind="stable")
+    changes = np.diff(data.y[order])[np.diff(unit[order]) == 0]
+    if (changes >= 0).all() or (changes <= 0).all():
+        warn(
+            f"Each unit's rows are in the order of {data.responses[0]}, and the jackknife takes that for "
+            "their order in time. If it is not, the slopes are wrong: give time=."
+        )
+
+
 def warn_if_costly(fitted: Fitted, panel: Panel) -> None:
     """Name the slopes that a half knows little of, as it does of a policy that began in the other half."""
     whole, *halves = (np.square(within.transform).sum(axis=1) for _, within in parts_of(fitted.sample, panel))
@@ -66,8 +81,8 @@ def warn_if_costly(fitted: Fitted, panel: Panel) -> None:
     if (is_costly := ratios > _COSTLY).any():
         warn(
             f"The jackknife makes the slope of {listed(np.array(fitted.data.names, object)[is_costly])} up "
-            f"to {ratios.max():.0f} times as noisy, since that varies little within one half of the periods. "
-            "Compare with jackknife=False."
+            f"to {ratios.max():.0f} times as noisy, since its variation lies mostly in one half of the "
+            "periods. Compare with jackknife=False."
         )
 
 
@@ -97,6 +112,8 @@ def location_scale_tests(fitted: Fitted, panel: Panel) -> list[Test]:
 def warn_unless_location_scale(fitted: Fitted, panel: Panel) -> None:
     sample = fitted.sample
     moments = Moments(parts_of(sample, panel)[0][1], sample.y)
+    if not moments.mean_sigma > sample.resolution:
+        return
     if count := np.count_nonzero((moments.sigma < 0) & moments.is_telling & (sample.weights > 0)):
         warn(
             f"The fitted scale is not positive in {count:,} of {len(sample.y):,} rows, whose quantiles "

@@ -90,9 +90,10 @@ def panel_qr(
         unit's periods. That removes most of the bias, and the errors allow for what it may leave. If this is
         left out it is done, unless a half cannot be fitted, which draws a warning.
     time : str or (n,) array, optional
-        Each row's period, for those halves: numbers, dates or an ordered category. By default it is a further
-        set of effects, if just one is such a column and either no unit repeats its values or it is named like
-        ``year``. Otherwise each unit's rows are taken to be in time order. The printed fit says which.
+        Each row's period, for those halves: numbers, dates or an ordered category. By default it is the
+        column named ``year``, ``date``, ``time``, ``period``, ``wave`` or ``t``, or else a further set of
+        effects that no unit repeats, if there is just one. Otherwise each unit's rows are taken to be in time
+        order. The printed fit says which.
     {weights}
     {weight_type}
     cluster : str or (n,) array, or a pair of them, optional
@@ -155,7 +156,8 @@ def panel_qr(
     if cause and is_jackknifed:
         warn(f"The bias is not corrected, since the jackknife cannot be used: {cause}.")
     result = fit_panel(dataset, levels, single, dtype, method, is_jackknifed and not cause)
-    if result.jackknifed:
+    if result.jackknifed and result._converged.any():
+        diagnostics.warn_if_sorted(dataset)
         diagnostics.warn_if_costly(result._fitted, result._panel)
     if method == "moments" and result._converged.all():
         diagnostics.warn_unless_location_scale(result._fitted, panel_of(dataset, method, not cause))

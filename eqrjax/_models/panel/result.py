@@ -12,9 +12,9 @@ from eqrjax._inference import held_out
 from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.held_out import HeldOut
 from eqrjax._inference.uncertainty import Uncertainty
-from eqrjax._input import effect_checks, new_rows, options
+from eqrjax._input import effect_checks, new_rows, options, rows
 from eqrjax._input.dataset import Dataset
-from eqrjax._input.effects import as_frame
+from eqrjax._input.effects import as_frame, by_argument
 from eqrjax._input.folds import Folds
 from eqrjax._models.panel import diagnostics, run
 from eqrjax._results.docstrings import documented
@@ -49,7 +49,7 @@ def why_unsplit(data: Dataset) -> str | None:
     halves: Any = panel_of(data, "exact", is_split=True).halves
     assert data.effects is not None
     for name, half in zip(("earlier", "later"), halves, strict=True):
-        if np.bincount(data.effects.sets[0].codes, half).max() < 2:
+        if np.bincount(data.effects.sets[0].codes, half).max() < 2 or np.array_equal(*halves):
             return "no unit has more than two periods"
         if cause := effect_checks.why_absorbed(data, data.row_weights * half):
             return f"in the {name} half of the periods, {cause}"
@@ -155,10 +155,10 @@ class PanelResult(FrequentistResult):
                 "Use more folds, of rows."
             )
 
-        def predict(fold: int, rows: np.ndarray) -> np.ndarray:
+        def predict(fold: int, held: np.ndarray) -> np.ndarray:
             return (
                 self._fitted._replace(estimates=found.estimates[fold], effects=found.effects[fold])
-                .quantiles[rows]
+                .quantiles[held]
                 .T
             )
 
@@ -200,6 +200,10 @@ class PanelResult(FrequentistResult):
             return super().predict(X, noncrossing=noncrossing, censored=censored, missing=missing)
         absorbed: Any = self._data.effects
         values = new_rows.predictors(self._data, X, missing)
+        for argument, given in by_argument(effects).items():
+            rows.check_pairing(
+                self._data.row_keys if X is None else rows.keys_of(rows.labels_of(X)), given, argument
+            )
         labels = as_frame(effects, len(values), absorbed.columns)
         return self._handed_out(self._at(values) + self._offsets(labels, missing), X, noncrossing, censored)
 

@@ -26,6 +26,8 @@ class Linearised(NamedTuple):
     move: AnyArray | None = None
     # The (K, terms) estimates that the model fixes, which must have no error at all.
     is_fixed: AnyArray | None = None
+    # A (K, terms, any) factor of the covariance of a bias that is known only by a prior, as a penalty's is.
+    bias: AnyArray | None = None
     # Which rows may depend on each other unless the caller says otherwise, as those of a panel's unit may.
     dependence: Any = None
 

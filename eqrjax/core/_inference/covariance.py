@@ -64,8 +64,11 @@ class Covariance(NamedTuple):
         The move may cancel noise, or it may be bias, and one sample cannot say which. With ddᵀ/2 added, a 95%
         interval holds all within 1.35 standard errors of the unmoved estimate, however large d is.
         """
-        factor = namespace(self.factor).concat([self.factor, move[..., None] / 2**0.5], axis=2)
-        return self._replace(factor=factor, counts=None)
+        return self.with_bias(move[..., None] / 2**0.5)
+
+    def with_bias(self, factor: AnyArray) -> "Covariance":
+        """Add the covariance that has this (K, terms, any) factor."""
+        return self._replace(factor=namespace(factor).concat([self.factor, factor], axis=2), counts=None)
 
     def within(self) -> AnyArray:
         """Return each level's covariance matrix."""

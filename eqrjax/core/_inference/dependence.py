@@ -237,4 +237,6 @@ def covariance(fit: Linearised, sample: Sample, dependence: Dependence | None = 
             lambda k: _in_terms(fit, k, fit.influence(k)), len(fit.estimates), sample.y
         )
         found = Covariance.of_influences(influences * sample.variance_weights**0.5, sample.observations)
+    if fit.bias is not None:
+        found = found.with_bias(fit.bias)
     return found if fit.move is None else found.allowing_for(fit.move)

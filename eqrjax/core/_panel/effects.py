@@ -159,7 +159,8 @@ class Absorber:
             normal = xp.block(
                 [[normal, corner], [corner.T, self._demeaned_dummies(weights, crossed, totals)]]
             )
-            sizes = xp.concat([sizes, totals])
+            # The corner holds the rounding of the units' means, which the slopes' diagonal must outweigh too.
+            sizes = xp.concat([sizes + xp.square(means) @ sums[0] / _PROXIMAL_ROUNDING, totals])
         proximal = _PROXIMAL_ROUNDING * math.sqrt(len(normal)) * arrays.epsilon(weights) * sizes
         root = arrays.inverse_cholesky(normal + xp.diag(proximal))
 

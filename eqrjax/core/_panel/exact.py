@@ -15,7 +15,7 @@ from eqrjax.core._linear.interior_point import Operator, minimise_check_loss, ro
 from eqrjax.core._linear.piece import following, pinning_weights
 from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.arrays import AnyArray, namespace, sums_by_code
-from eqrjax.core._numerics.distributions import normal_quantile
+from eqrjax.core._numerics.distributions import normal_kernel, normal_quantile
 from eqrjax.core._numerics.levels import hall_sheather
 from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._panel.effects import Absorber, Effects, Within
@@ -23,6 +23,8 @@ from eqrjax.core._panel.effects import Absorber, Effects, Within
 # Newton's method smooths the effects in this many steps, each of at most this many bandwidths.
 _SMOOTHING_STEPS = 8
 _LONGEST_STEP = 2.0
+# The scale of a logistic distribution whose sd is one.
+_LOGISTIC_SCALE = 3**0.5 / math.pi
 # Every row keeps this power of the type's precision as a share of its weight, so that no level has none.
 _SLIGHT_DIGITS = 0.5
 
@@ -100,28 +102,39 @@ def _bandwidth(sample: Sample, tau: AnyArray, residual: AnyArray) -> AnyArray:
     return xp.where(weights.any(), reach / math.pi, xp.nan)
 
 
-def _densities(effects: Effects, sample: Sample, tau: AnyArray, residual: AnyArray) -> AnyArray:
+def _densities(
+    effects: Effects, sample: Sample, tau: AnyArray, residual: AnyArray, widths: AnyArray
+) -> AnyArray:
     """Return kernel estimates of the rows' densities, once the effects minimise the smoothed loss.
 
     With those effects, the smoothed loss has the curvature in the slopes that the exact one has on average,
     however short the panel. Round the exact effects it has not, since each of those lies on a row.
     """
     xp = namespace(residual)
-    bandwidth = _bandwidth(sample, tau, residual)
     slight = arrays.epsilon(residual) ** _SLIGHT_DIGITS
+    each = zip(effects.codes, effects.counts, effects.split(effects.sums(sample.weights)), strict=True)
+    sets = [
+        (
+            codes,
+            count,
+            _LONGEST_STEP * sums_by_code(sample.weights * widths, codes, count) / (total + (total == 0)),
+        )
+        for codes, count, total in each
+    ]
 
-    def smoothed(scaled: AnyArray) -> tuple[AnyArray, AnyArray]:
-        below = (1 - xp.tanh(scaled / 2)) / 2
-        return tau - below, below * (1 - below) + slight
+    def smoothed(residual: AnyArray) -> tuple[AnyArray, AnyArray]:
+        below = (1 - xp.tanh(residual / widths / 2)) / 2
+        return tau - below, (below * (1 - below) + slight) / widths
 
-    def improved(_: Any, scaled: AnyArray) -> AnyArray:
-        for codes, count in zip(effects.codes, effects.counts, strict=True):
-            slope, curvature = sums_by_code(xp.stack(smoothed(scaled)) * sample.weights, codes, count)
-            step = slope / xp.where(curvature > 0, curvature, 1)
-            scaled = scaled - xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)[codes]
-        return scaled
+    def improved(_: Any, residual: AnyArray) -> AnyArray:
+        for codes, count, longest in sets:
+            slope, curvature = sums_by_code(xp.stack(smoothed(residual)) * sample.weights, codes, count)
+            residual = (
+                residual - xp.clip(slope / xp.where(curvature > 0, curvature, 1), -longest, longest)[codes]
+            )
+        return residual
 
-    return smoothed(arrays.repeated(improved, _SMOOTHING_STEPS, residual / bandwidth))[1] / bandwidth
+    return smoothed(arrays.repeated(improved, _SMOOTHING_STEPS, residual))[1]
 
 
 def _scores(within: Within, sample: Sample, tau: AnyArray, residual: AnyArray) -> AnyArray:
@@ -139,7 +152,25 @@ def _scores(within: Within, sample: Sample, tau: AnyArray, residual: AnyArray) -
 
 def influence(within: Within, sample: Sample, tau: AnyArray, residual: AnyArray) -> AnyArray:
     """Return the (p, n) effects of a unit of each row's weight on the slopes that left these residuals."""
-    weights = sample.weights * _densities(within.absorber.effects, sample, tau, residual)
-    _, columns = within.absorber.projector(weights)(within.columns)
-    bread = within.transform @ arrays.inverse_or_nan(columns * weights @ columns.T)
-    return bread @ columns * _scores(within, sample, tau, residual) * (sample.weights > 0)
+    xp, bandwidth = namespace(residual), _bandwidth(sample, tau, residual)
+
+    effects, columns = within.absorber.effects, within.columns
+
+    def improved(gains: AnyArray) -> AnyArray:
+        """Return how each row's score moves the columns' coefficients, given a guess of that.
+
+        As in the plain sandwich, a row's kernel is widened by the error of the slopes there. Otherwise a unit
+        that is far larger than the rest would have a huge density, at the row on which it pins the fit.
+        """
+        variance = tau * (1 - tau) * gains * sample.variance_weights @ gains.T
+        widths = xp.sqrt(bandwidth**2 + (variance @ columns * columns).sum(axis=0) * _LOGISTIC_SCALE**2)
+        weights = sample.weights * _densities(effects, sample, tau, residual, widths)
+        _, demeaned = within.absorber.projector(weights)(columns)
+        return arrays.inverse_or_nan(demeaned * weights @ demeaned.T) @ demeaned
+
+    # The first guess is that of normal errors, whose sd is about twice each unit's typical residual.
+    logs = xp.stack([xp.log(xp.abs(residual) + bandwidth), xp.ones_like(residual)])
+    total, count = sums_by_code(logs * sample.weights, effects.codes[0], effects.counts[0])
+    sd = 2 * xp.exp(total / (count + (count == 0)))[effects.codes[0]]
+    gains = improved(columns * sd / normal_kernel(normal_quantile(tau), xp.ones_like(tau)))
+    return within.transform @ gains * _scores(within, sample, tau, residual) * (sample.weights > 0)
