@@ -9,6 +9,7 @@ from.
 - For more precise slopes: `envelope_qr` and `bayes_envelope_qr` if the predictors are correlated, and
   `reduced_rank_qr` and `composite_qr` to share what several levels have in common.
 - To predict, with any number of predictors: `auto_qr`, `pls_qr` and `penalized_qr`. `compare` ranks models.
+- For curves: `additive_qr`, as in a growth chart, and `auto_qr` with ``curves=True`` to predict.
 - For several responses: `directional_qr` and `tukey_median`.
 - For a fit to each of many responses, groups or windows: `fit_many`.
 
@@ -42,6 +43,7 @@ _former_paths.register()
 # ruff: noqa: F405
 __all__ = [
     "ConvergenceWarning",
+    "CurvesResult",
     "EqrjaxWarning",
     "InputError",
     "ManyResult",

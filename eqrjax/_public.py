@@ -7,6 +7,7 @@ from eqrjax import core, datasets, study
 from eqrjax._errors import ConvergenceWarning, EqrjaxWarning, InputError
 from eqrjax._input.files import read_table
 from eqrjax._models.compare import compare
+from eqrjax._models.curves.result import CurvesResult
 from eqrjax._models.directional.fit import tukey_median
 from eqrjax._models.directional.priors import SphericalPrior
 from eqrjax._models.load import load
@@ -23,6 +24,8 @@ for _model in DISTINCT:
 
 # Editors and type checkers cannot read the table. A model that is missing here works, but is untyped.
 if TYPE_CHECKING:
+    from eqrjax._models.additive.fit import additive_qr
+    from eqrjax._models.additive.result import AdditiveResult
     from eqrjax._models.auto.fit import auto_qr
     from eqrjax._models.auto.result import AutoResult
     from eqrjax._models.bayes.fit import bayes_qr

@@ -91,6 +91,14 @@ def test_out_writes_a_fit_that_predicts_and_a_self_contained_report(command, tmp
     assert {attributes["src"][:15] for tag, attributes in tags if tag == "img"} == {"data:image/png;"}
 
 
+@pytest.mark.parametrize(("model", "formula"), [("additive", "y ~ s(a) + d"), ("curves", "y ~ .")])
+def test_curves_are_reported_and_predict(command, model, formula):
+    assert fit(command, "--model", model, "--out", "curved", formula=formula)[0] == 0
+    table = pd.read_csv(io.StringIO(command("predict", "curved", "data.csv", "--format", "csv")[1]))
+    function = eq.additive_qr if model == "additive" else lambda *given: eq.auto_qr(*given, curves=True)
+    np.testing.assert_allclose(table, function(formula, FRAME, LEVELS).predict(), rtol=1e-6)
+
+
 def test_a_panel_and_its_predictions(command):
     frame = FRAME.assign(unit=np.arange(120) % 10, wave=-np.arange(120) // 10)
     frame.to_csv("panel.csv", index=False)

@@ -58,6 +58,7 @@ def test_the_cores_groups_import_only_downward():
         "_selection",
         "_censored",
         "_panel",
+        "_additive",
         "_linear",
         "_inference",
         "_entry",

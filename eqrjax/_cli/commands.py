@@ -80,6 +80,7 @@ def fit(
     window: int | None = None,
     step: int = 1,
     expanding: bool = False,
+    curves: bool = False,
     dim: Signed = None,
     rank: Signed = None,
     shared: Annotated[bool | None, Parameter(negative="--no-shared")] = None,
@@ -137,6 +138,8 @@ def fit(
         How many rows each window ends after the last.
     expanding
         Begin every window at the first row.
+    curves
+        For auto: try curves and interactions too, as --model curves does.
     dim
         Envelope dimension: auto, one number, or one for each level.
     rank
@@ -222,6 +225,7 @@ def fit(
         many: dict[str, Any] = {"by": flags.names(by), "window": window, "step": step, "expanding": expanding}
         function = partial(eq.fit_many, model=model, **many)
     given: dict[str, Any] = {
+        "curves": curves or None,
         "dim": flags.size(dim, "--dim"),
         "rank": flags.size(rank, "--rank"),
         "shared": shared,
@@ -254,6 +258,8 @@ def fit(
     }
     given = {name: value for name, value in given.items() if value is not None}
     _refuse_inapplicable(model, given, accepted, bootstrap)
+    if (curves or model == "curves") and (bootstrap is not None or block is not None):
+        raise InputError("A fit with curves has no slopes to resample. Drop --bootstrap and --block.")
     if block is not None and (cluster is not None or lags is not None):
         raise InputError(
             "Give --block, or --cluster or --lags, not both. For a panel, use --cluster UNIT,PERIOD."

@@ -34,7 +34,7 @@ def compare(
     formula
         Such as "y ~ .".
     models
-        Names separated by commas: those of fit's --model, but for directional.
+        Names separated by commas: those of fit's --model, but for directional and panel.
     tau
         Levels, such as 0.1,0.5,0.9.
     folds

@@ -74,9 +74,10 @@ def sections(fit: Any) -> list[Section]:
         parts.append(Section("Coefficients", _image(figure, "The coefficients")))
         if len(fit.tau) > 1:
             diagnostics += f"<p>The fitted quantiles cross in {fit.crossings()} rows.</p>"
-    else:
+    elif isinstance(fit, eq.DirectionalResult):
         parts.append(Section("Contours", _contours(fit)))
-    parts.append(Section("Estimates", _table(fit.summary())))
+    if not isinstance(fit, eq.CurvesResult):
+        parts.append(Section("Estimates", _table(fit.summary())))
     parts.append(Section("Diagnostics", diagnostics))
     parts += [Section(title, _image(figure, shows)) for title, figure, shows in fit._own_figures()]
     if getattr(fit, "selection", None) is not None:

@@ -79,7 +79,7 @@ def resample(
         data.require_enough_weight()
         return run(independent, method)
 
-    design = Whitened(data.within.X, data.row_weights, data.intercept)
+    design = Whitened(data.plain.X, data.row_weights, data.intercept)
     effects = own_effects(design, dependence)
     found = run(dependence, method, 0.0 if effects is None else _UNDRAWN_SHARE)
     center = found.mean(axis=0)
@@ -99,7 +99,7 @@ def resample(
     if effects is not None:
         within = run(independent, "multiplier")
         within = np.resize(within - within.mean(axis=0), found.shape)
-        terms = [0, *range(shape[-1] - len(data.names), shape[-1])]
+        terms = [0, *range(shape[-1] - len(data.names), shape[-1])][: len(design.transform)]
         found[..., terms] += within[..., terms] @ (design.transform @ effects @ design.inverse).T
     return found
 
@@ -110,9 +110,11 @@ def covariance(
     """Return the covariance of a regression's replicates, with no error below what rounding leaves."""
     found = Covariance.of_replicates(replicates)._replace(dof=dof, units=dof + 1)
     if dependence is not None:
-        design = Whitened(fitted.data.within.X, fitted.data.row_weights, fitted.data.intercept)
+        design = Whitened(fitted.data.plain.X, fitted.data.row_weights, fitted.data.intercept)
         own = own_effects(design, dependence)
-        found = found._replace(dof=degrees_of_freedom(design, design.transform, dependence, own))
+        each = degrees_of_freedom(design, design.transform, dependence, own)
+        # The columns of any curves get the fewest that a linear term has.
+        found = found._replace(dof=np.pad(each, (0, replicates.shape[-1] - len(each)), "minimum"))
     errors = found.errors()
     is_rounding = (errors > 0) & (errors < fitted.resolution)
     stuck = is_rounding.any(axis=1) | ~errors.any(axis=1)

@@ -36,8 +36,8 @@ def warn_if_extreme(levels: np.ndarray, count: float) -> None:
 
 def warn_of_deciding_rows(data: Dataset) -> None:
     """Name any slope that rests on one observation. No standard error can be learnt from one."""
-    weights = data.row_weights
-    matrix, transform = whitened(data.within.X, weights, data.intercept)
+    data, weights = data.plain, data.row_weights
+    matrix, transform = whitened(data.X, weights, data.intercept)
     shares = np.where(data.sampled | (weights < 2), weights, 1)
     leverage = shares * np.einsum("ij,ij->i", matrix, matrix)
     (rows,) = np.nonzero(leverage > DECIDING_LEVERAGE)

@@ -31,8 +31,9 @@ class Fitted(NamedTuple):
 
     @property
     def quantiles(self) -> np.ndarray:
-        """The rows' fitted quantiles: (n, K)."""
-        return self.estimates[:, 0] + self.data.X @ self.estimates[:, 1:].T + self.offsets
+        """The rows' fitted quantiles, which are sorted if they are curves: (n, K)."""
+        found = self.estimates[:, 0] + self.data.X @ self.estimates[:, 1:].T + self.offsets
+        return np.sort(found)[:, np.argsort(np.argsort(self.levels))] if self.data.curves else found
 
     def residual(self, k: int) -> np.ndarray:
         return self.data.y - self.estimates[k, 0] - self.data.X @ self.estimates[k, 1:]

@@ -62,12 +62,12 @@ def share_below(
     return np.clip(tau, fewest, most), np.sqrt(tau * (1 - tau) * variance_weights.sum()) / count
 
 
-def calibration(fitted: Fitted, bins: int) -> "pd.DataFrame":
-    """Tabulate the share of rows below each fitted quantile: overall as bin 0, and then along the fit."""
+def calibration(fitted: Fitted, quantiles: np.ndarray, bins: int) -> "pd.DataFrame":
+    """Tabulate the share of rows below the (n, K) quantiles: overall as bin 0, and then along the fit."""
     import pandas as pd
 
     rows = []
-    for tau, quantile in zip(fitted.levels, fitted.quantiles.T, strict=True):
+    for tau, quantile in zip(fitted.levels, quantiles.T, strict=True):
         data = fitted.data.at_level(tau)
         telling = data.row_weights > 0
         if data.lower is not None and data.upper is not None:

@@ -78,6 +78,10 @@ def restrictions(larger: Dataset, smaller: Dataset) -> np.ndarray:
     """Return the (q, 1 + p) combinations of the larger model's terms that are zero in the smaller."""
     _require_same_rows(larger, smaller)
     _require_same_effects(larger, smaller)
+    if larger.curves or smaller.curves:
+        raise InputError(
+            "Fits with penalised curves are not nested. Use wald_test on a linear term, or eqrjax.compare."
+        )
     left_out = _left_out(larger, smaller)
     found = _by_span(larger.within, smaller.within) if left_out is None else np.eye(len(left_out))[left_out]
     if not len(found):

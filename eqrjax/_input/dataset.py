@@ -10,6 +10,7 @@ from eqrjax._errors import InputError
 from eqrjax._input import checks, rows
 from eqrjax._input.effects import Absorbed
 from eqrjax._input.formula import Coding
+from eqrjax._input.formula.smooths import Curve
 from eqrjax._input.frames import Table
 from eqrjax.core._censored.rows import CensoredFit, at_levels
 from eqrjax.core._inference.dependence import Dependence
@@ -57,6 +58,19 @@ class Dataset:
         """These data, with any absorbed effects taken out of X and y by least squares."""
         return self if self.effects is None else self._demeaned
 
+    @property
+    def curves(self) -> list[Curve]:
+        """The smooth terms' curves, whose penalised columns come last."""
+        return self.coding.curves if self.coding else []
+
+    @property
+    def plain(self) -> "Dataset":
+        """These data with only the unpenalised columns, and with any absorbed effects taken out."""
+        if not (curves := self.curves):
+            return self.within
+        linear = slice(curves[0].columns.start)
+        return replace(self, X=self.X[:, linear], names=self.names[linear], coding=None)
+
     @cached_property
     def _demeaned(self) -> "Dataset":
         assert self.effects is not None
@@ -95,8 +109,8 @@ class Dataset:
 
     @property
     def order(self) -> int:
-        """The number of coefficients that are estimated."""
-        return len(self.names) + self.intercept
+        """The number of coefficients that are estimated, but for those of any curves."""
+        return min((curve.columns.start for curve in self.curves), default=len(self.names)) + self.intercept
 
     @property
     def side(self) -> np.ndarray | None:

@@ -74,7 +74,7 @@ def warn_of_weak_points(data: Dataset, dependence: Dependence) -> None:
             f"The errors rest on only {int(units)} {found}, and with fewer than {_FEW_UNITS} they are noisy: "
             f"intervals are long, and tests can reject too often or have little power. {remedy}"
         )
-    if not dependence.clusters or data.why_unidentified(data.row_weights):
+    if not dependence.clusters or data.plain.why_unidentified(data.row_weights):
         return
     # Fixed effects are seldom of interest. A term that singles out one or two clusters often is.
     terms, directions = own_terms(data, dependence)
@@ -88,7 +88,7 @@ def warn_of_weak_points(data: Dataset, dependence: Dependence) -> None:
 
 def own_terms(data: Dataset, dependence: Dependence) -> tuple[np.ndarray, int]:
     """Return which of the 1 + p terms take part in the clusters' own effects, and the effects' number."""
-    design = Whitened(data.within.X, data.row_weights, data.intercept)
+    design = Whitened(data.plain.X, data.row_weights, data.intercept)
     own = own_effects(design, dependence)
     if own is None:
         return np.zeros(len(design.transform), bool), 0

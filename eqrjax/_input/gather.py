@@ -17,6 +17,7 @@ from eqrjax._input.sources import (
     FromFormula,
     Sides,
     Source,
+    Takes,
     complete_rows,
     per_row_values,
     shared_labels,
@@ -47,13 +48,7 @@ def second_argument(first: Any, second: Any, data: Any, *, optional: bool = Fals
 
 
 def source_of(
-    first: Any,
-    second: Any,
-    extras: dict[str, Any],
-    response: str,
-    intercept: bool | None,
-    wide: bool,
-    absorbs: bool = False,
+    first: Any, second: Any, extras: dict[str, Any], response: str, intercept: bool | None, takes: Takes
 ) -> Source:
     """Recognise the form of the data. ``extras`` are the other arguments that have a value for each row."""
     source: Source
@@ -61,9 +56,9 @@ def source_of(
         source = FromDataset(first)
     elif isinstance(first, str):
         named = {name: value for name, value in extras.items() if isinstance(value, str)}
-        source = FromFormula(first, second, named, intercept is not False, wide, absorbs)
+        source = FromFormula(first, second, named, intercept is not False, takes)
     else:
-        source = FromArrays(first, second, response, intercept is not False, wide)
+        source = FromArrays(first, second, response, intercept is not False, takes.wide)
     if intercept is None and not source.intercept:
         raise InputError(
             f"The formula {first!r} removes the intercept, which this model needs. "
@@ -116,6 +111,17 @@ def dataset_of(source: Source, sides: Sides, complete: np.ndarray, missing: str)
     )
 
 
+def _unpenalised(X: frames.Table, sides: Sides) -> frames.Table:
+    """Return the columns that the rows alone must tell apart: linear terms, and each curve's line."""
+    if sides.coding is None or not (curves := sides.coding.curves):
+        return X
+    kept = [
+        *range(curves[0].columns.start),
+        *(c.columns.start for c in curves if c.spline.rotation is not None),
+    ]
+    return X._replace(values=X.values[:, kept], names=tuple(X.names[j] for j in kept))
+
+
 def gather(
     first: Any,
     second: Any,
@@ -131,6 +137,7 @@ def gather(
     multiple: bool = False,
     wide: bool = False,
     absorbs: bool = False,
+    smooths: bool = False,
     effects: Any = None,
     time: Any = None,
 ) -> Dataset:
@@ -149,7 +156,7 @@ def gather(
     extras = {"weights": weights, "event": event, "time": time} | options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
     response = "Y" if multiple else "y"
-    source = source_of(first, second, extras, response, intercept, wide, absorbs)
+    source = source_of(first, second, extras, response, intercept, Takes(wide, absorbs, smooths))
     if effects is not None:
         if not isinstance(source, FromArrays):
             raise InputError(
@@ -175,7 +182,7 @@ def gather(
     if not wide and sides.effects is None:
         has_others = not multiple and not is_censored and source.intercept
         otherwise = checks.ANY_PREDICTORS if has_others else ""
-        checks.columns(X, weights, otherwise=otherwise, intercept=source.intercept)
+        checks.columns(_unpenalised(X, sides), weights, otherwise=otherwise, intercept=source.intercept)
     lower = upper = None
     if is_censored:
         lower, upper = censoring.limits(X, y, per_row, labels, source.intercept)

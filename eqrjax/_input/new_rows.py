@@ -27,6 +27,13 @@ def needed_columns(data: Dataset) -> list[str]:
     return variables(data.coding.terms) if data.coding else list(data.names)
 
 
+def sources_of(data: Dataset, column: int) -> list[str]:
+    """Return those of them that one column of the design is made from."""
+    if data.coding is None or data.coding.column_terms is None:
+        return [data.names[column]]
+    return variables((data.coding.terms[data.coding.column_terms[column]],))
+
+
 def complete_rows(absent: np.ndarray, names: Any, labels: Any, drop: bool) -> np.ndarray:
     if not drop:
         marks = Table(np.where(absent, np.nan, 0), tuple(names), True)
@@ -122,6 +129,10 @@ def _drops(data: Dataset, missing: str | None) -> bool:
     return missing == "drop" if missing else data.drops_missing or len(data.dropped) > 0
 
 
+def _has_names(frame: Any, data: Dataset) -> bool:
+    return data.named or set(needed_columns(data)) <= set(frames.as_pandas(frame, "X").columns)
+
+
 def predictors(data: Dataset, X: Any, missing: str | None = None) -> np.ndarray:
     """Return new rows as the columns of a fit: by name from a frame, by position from an array.
 
@@ -130,6 +141,10 @@ def predictors(data: Dataset, X: Any, missing: str | None = None) -> np.ndarray:
     drop = _drops(data, missing)
     if X is None:
         return data.X
+    if data.coding and not data.response_coding and not (frames.is_frame(X) and _has_names(X, data)):
+        # The fit made its own formula from an array's columns.
+        names = tuple(data.coding.types or ())
+        X = dict(zip(names, _by_position(X, replace(data, names=names, coding=None), drop).T, strict=True))
     is_named = bool(data.named or data.coding)
     if is_named and frames.is_series(X) and (frame := _series_as_frame(X, data)) is not None:
         X = frame

@@ -10,7 +10,7 @@ from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import censoring, checks, columns, effects, frames, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.effects import Absorbed
-from eqrjax._input.formula import coding, parsing
+from eqrjax._input.formula import coding, parsing, smooths
 from eqrjax._input.formula.coding import Coding
 from eqrjax._input.formula.terms import INTERCEPT, LOOKUP, Term, variables
 from eqrjax._input.frames import Table
@@ -28,6 +28,14 @@ class Sides(NamedTuple):
     categorical: tuple[int, ...] = ()
     variables: dict[str, np.ndarray] | None = None
     effects: Absorbed | None = None
+
+
+class Takes(NamedTuple):
+    """What a model can take beyond plain columns whose slopes are all identified."""
+
+    wide: bool = False
+    effects: bool = False
+    smooths: bool = False
 
 
 def size_check(wide: bool) -> Callable[[int, int], None]:
@@ -89,9 +97,7 @@ class FromFormula:
 
     remedy = "Correct or remove those rows, or change the formula's transform."
 
-    def __init__(
-        self, text: str, frame: Any, named: dict[str, str], intercept: bool, wide: bool, absorbs: bool = False
-    ) -> None:
+    def __init__(self, text: str, frame: Any, named: dict[str, str], intercept: bool, takes: Takes) -> None:
         """``named`` holds the columns that other arguments name, which a dot leaves out."""
         self.frame = frames.as_pandas(frame, "With a formula, the second argument")
         self.given = self.frame
@@ -100,9 +106,9 @@ class FromFormula:
             censoring.event_column(value, self.frame) if argument == "event" else value
             for argument, value in named.items()
         )
-        most_terms = math.inf if wide else checks.MOST_PREDICTORS
+        most_terms = math.inf if takes.wide else checks.MOST_PREDICTORS
         self.left, self.right, parts = parsing.parse(text, self.frame, spoken_for, intercept, most_terms)
-        if parts and not absorbs:
+        if parts and not takes.effects:
             raise InputError(
                 f"The formula {text!r} has several parts, and this model takes one. "
                 "Drop the |. Fixed effects after it are only for a single fit by qr or panel_qr."
@@ -112,10 +118,11 @@ class FromFormula:
                 f'The formula {text!r} may have one |, followed by the fixed effects, as in "y ~ x | person '
                 '+ year".'
             )
-        self.absorbs = absorbs
+        self.absorbs = takes.effects
+        self.right = smooths.arranged(self.left, self.right, takes.smooths)
         self.sets = [effects.columns_of(term) for part in parts for term in part.right]
         self.intercept = INTERCEPT in self.right
-        self.wide = wide
+        self.wide = takes.wide
         self.columns = variables(self.left + self.right + sum((part.right for part in parts), ()))
         self.predictor_columns = np.isin(self.columns, variables(self.right))
         self.used = columns.standard_frame(self.frame, self.columns)

@@ -1,6 +1,7 @@
 """Rows along which one predictor varies, while the others stay at typical values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from eqrjax._input import new_rows, options
 from eqrjax._input.columns import CATEGORY, DATE, DURATION, NUMBER
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.formula.coding import declared_columns, whole_categories
+from eqrjax._input.formula.smooths import Curve, argument_of
 from eqrjax._input.formula.variables import ColumnType
 
 _POINTS = 200
@@ -24,6 +26,10 @@ class Sweep(NamedTuple):
     labels: list | None
     predictors: np.ndarray  # (grid, p)
     held: dict[str, Any]  # the values of the other variables
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.grid if self.labels is None else np.array(self.labels, object)
 
 
 def _type_of(name: str, data: Dataset) -> ColumnType:
@@ -69,7 +75,34 @@ def _chosen(predictor: Any, names: list[str]) -> str:
     return names[options.column_index(0 if predictor is None else predictor, names, "predictor")]
 
 
-def sweep(data: Dataset, predictor: Any, at: Mapping[str, Any] | None) -> Sweep:
+def in_group(data: Dataset, name: str, value: Any) -> Dataset:
+    """Return the data with no weight on the rows at which a variable has any other value."""
+    return replace(
+        data, weights=data.row_weights * (_values(_numbers_of(name, data), _type_of(name, data)) == value)
+    )
+
+
+def along_curve(data: Dataset, curve: Curve) -> Sweep:
+    """Return points along a smooth term's own argument, at which all other columns are zero."""
+    name, read = argument_of(curve.term) or ("", [])
+    grid = np.linspace(curve.spline.knots[0], curve.spline.knots[-1], _POINTS)
+    rows = np.zeros((_POINTS, len(data.names)))
+    rows[:, curve.columns] = curve.spline.columns(grid)
+    # The values of an expression are not kept.
+    observed = _numbers_of(name, data)[data.X[:, curve.columns].any(axis=1)] if read == [name] else grid[:0]
+    if read == [name] and _type_of(name, data).kind == DATE:
+        observed, grid = (_values(days, ColumnType(DATE)).to_numpy() for days in (observed, grid))
+    return Sweep(name, observed, grid, None, rows, {})
+
+
+def sweep(
+    data: Dataset,
+    predictor: Any,
+    at: Mapping[str, Any] | None,
+    over: np.ndarray | None = None,
+    points: int = _POINTS,
+) -> Sweep:
+    """With ``over``, each point has a row for each of those fitted rows, whose other variables it takes."""
     import pandas as pd
 
     names = new_rows.needed_columns(data)
@@ -97,11 +130,16 @@ def sweep(data: Dataset, predictor: Any, at: Mapping[str, Any] | None) -> Sweep:
         grid = np.unique(numbers)
     elif name in declared_columns(terms):
         # Between the observed values, an expression inside C(...) could give a category that the fit lacks.
-        grid = np.unique(np.quantile(counted, np.linspace(0, 1, _POINTS), method="inverted_cdf"))
+        grid = np.unique(np.quantile(counted, np.linspace(0, 1, points), method="inverted_cdf"))
     else:
-        grid = np.linspace(counted.min(), counted.max(), _POINTS)
+        grid = np.linspace(counted.min(), counted.max(), points)
     frame = pd.DataFrame({name: _values(grid, known)} | held)[names]
-    rows = new_rows.predictors(data, frame if data.named or data.coding else frame.to_numpy(), "raise")
+    given = frame
+    if over is not None:
+        index = np.tile(over, len(grid))
+        own = {other: _values(_numbers_of(other, data)[index], _type_of(other, data)) for other in others}
+        given = pd.DataFrame({name: _values(np.repeat(grid, len(over)), known)} | own)[names]
+    rows = new_rows.predictors(data, given if data.named or data.coding else given.to_numpy(), "raise")
     if is_category(name) and (known.kind == CATEGORY or len(grid) < _POINTS):
         return Sweep(
             name, np.searchsorted(grid, numbers), np.arange(len(grid)), list(frame[name]), rows, held

@@ -17,6 +17,7 @@ from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.folds import Folds as Splits
 from eqrjax._input.gather import gather, second_argument
+from eqrjax._models.curves.result import CurvesResult
 from eqrjax._models.entry import fitting_function
 from eqrjax._models.table import MODELS
 from eqrjax._results.regression import RegressionResult
@@ -81,13 +82,17 @@ class _Refit(NamedTuple):
     levels: np.ndarray
     weight_type: str | None
 
-    def _fit(self, name: str, function: Callable[..., Any], train: np.ndarray) -> RegressionResult:
+    def _fit(
+        self, name: str, function: Callable[..., Any], train: np.ndarray
+    ) -> RegressionResult | CurvesResult:
         dropped = self.data.dropped
         weights = np.insert(train, dropped - np.arange(len(dropped)), np.nan)
         try:
             with warnings.catch_warnings():
                 # The caller has been told of these once.
-                warnings.filterwarnings("ignore", "Dropped [0-9]+ of|.* removes a term that is not there")
+                warnings.filterwarnings(
+                    "ignore", "Dropped [0-9]+ of|.* removes a term that is not there|Curves would"
+                )
                 fit = function(
                     self.X,
                     self.y,
@@ -98,7 +103,7 @@ class _Refit(NamedTuple):
                 )
         except InputError as error:
             raise InputError(f"Model {name!r} cannot be fitted to a training fold. {error}") from error
-        if not isinstance(fit, RegressionResult) or (len(fit._data.y), np.size(fit.tau)) != (
+        if not isinstance(fit, RegressionResult | CurvesResult) or (len(fit._data.y), np.size(fit.tau)) != (
             len(train),
             len(self.levels),
         ):
@@ -150,10 +155,10 @@ def compare(
         The quantile levels τ at which to compare, strictly between 0 and 1: 0.5 is the median.
     {data}
     models : list or dict of names or functions, optional
-        A name is one of "qr", "smoothed", "auto", "pls", "lasso", "ridge", "elastic-net", "scad", "mcp",
-        "envelope", "reduced-rank", "composite", "bayes" and "bayes-envelope". A function is a fitting
-        function, or a `functools.partial` of one. A dict's keys label the rows of the table. By default
-        "auto", "pls", "ridge", "lasso", and "qr" if the data allow it.
+        A name is one of "qr", "smoothed", "auto", "curves", "additive", "pls", "lasso", "ridge",
+        "elastic-net", "scad", "mcp", "envelope", "reduced-rank", "composite", "bayes" and "bayes-envelope". A
+        function is a fitting function, or a `functools.partial` of one. A dict's keys label the rows of the
+        table. By default "auto", "pls", "ridge", "lasso", and "qr" if the data allow it.
     {folds}
         A model that tunes itself uses its own ``folds`` within each training set.
     {weights}
@@ -186,7 +191,14 @@ def compare(
     levels, _ = options.levels(tau)
     chosen = None if models is None else _named(models)
     dataset = gather(
-        X, y, weights=weights, weight_type=weight_type, missing=missing, intercept=True, wide=True
+        X,
+        y,
+        weights=weights,
+        weight_type=weight_type,
+        missing=missing,
+        intercept=True,
+        wide=True,
+        smooths=True,
     )
     splits = _folds(dataset, folds, options.generator(seed))
     if chosen is None:

@@ -15,6 +15,7 @@ class Model(NamedTuple):
     result_name: str  # in its result.py
     options: dict[str, Any] | None = None  # any that the model's name stands for
     takes_plain_rows: bool = True  # whether it needs nothing but predictors and one response
+    is_linear: bool = True  # whether its predictions are the predictors times its slopes
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -34,6 +35,8 @@ MODELS = {
     "censored": Model("censored", "censored_qr", "CensoredResult"),
     "panel": Model("panel", "panel_qr", "PanelResult", takes_plain_rows=False),
     "auto": Model("auto", "auto_qr", "AutoResult"),
+    "curves": Model("auto", "auto_qr", "AutoResult", {"curves": True}, is_linear=False),
+    "additive": Model("additive", "additive_qr", "AdditiveResult", is_linear=False),
     "pls": Model("pls", "pls_qr", "PLSResult"),
     "penalized": _PENALIZED,
     "lasso": _PENALIZED._replace(options={"penalty": "lasso"}),

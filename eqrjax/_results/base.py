@@ -77,6 +77,15 @@ class Result:
         filled[rows.estimable] = values
         return filled
 
+    def _uncrossed(self, values: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
+        """Sort (n, K, ...) values along the levels, or put them in the order that would sort ``by``.
+
+        Sorting each limit of a band keeps its coverage (Chernozhukov, Fernández-Val and Galichon, 2009).
+        """
+        ranks = np.argsort(np.argsort(self._levels, kind="stable"))
+        rising = np.sort(values, axis=1) if by is None else np.take_along_axis(values, by.argsort(axis=1), 1)
+        return rising[:, ranks]
+
     def _placed(self, estimates: np.ndarray) -> Any:
         """Hand out values that are laid out as the estimates are."""
         return self._shaped(estimates)
@@ -170,8 +179,10 @@ class Result:
         if data.sampled:
             weighted = f" (sampling weights, worth {data.count:,.0f} equal rows)"
         dropped = f", {len(data.dropped)} dropped as missing" if len(data.dropped) else ""
-        p = len(data.names)
-        return f"{len(data.y):,} rows{weighted}{dropped}, {counted(p, 'predictor')}"
+        terms = counted(len(data.names), "predictor")
+        if data.curves:
+            terms = f"{counted(len(data.curves), 'curve')} and {counted(data.order - 1, 'linear term')}"
+        return f"{len(data.y):,} rows{weighted}{dropped}, {terms}"
 
     def _dependence_of(self, kind: str) -> Dependence | None:
         """Return the dependence between rows that this kind allows for."""

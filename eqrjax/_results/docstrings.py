@@ -111,6 +111,22 @@ documented = filler(
         >>> import eqrjax as eq
         >>> fit = eq.qr("foodexp ~ income", eq.datasets.engel(), tau=[0.1, 0.5, 0.9])
         """,
+        "curved": """
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import eqrjax as eq
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.uniform(-2, 2, size=(200, 2))
+        >>> y = X[:, 0] ** 2 + X[:, 1] + rng.normal(size=200) / 3
+        >>> fit = eq.auto_qr(X, y, curves=True)
+        """,
+        "boys": """
+        Examples
+        --------
+        >>> import eqrjax as eq
+        >>> fit = eq.additive_qr("bmi ~ s(age)", eq.datasets.boys(), tau=[0.1, 0.5, 0.9])
+        """,
         "wages": """
         Examples
         --------

@@ -70,6 +70,8 @@ class RegressionResult(Result):
     # Whether the model estimates the slopes of plain quantile regression. Only then can those stand beside
     # its own: behind them in plots, and as the base of the robust kind and of the joint tests.
     _has_baseline: ClassVar[bool] = False
+    # Whether its predictions are always sorted into the order of their levels.
+    _never_crosses: ClassVar[bool] = False
 
     # What a model supplies, or may change.
 
@@ -514,7 +516,8 @@ class RegressionResult(Result):
     # Predictions.
 
     def _quantiles(self, X: Any, missing: str | None = None) -> np.ndarray:
-        return self._at(new_rows.predictors(self._data, X, missing)) + self._offsets(X, missing)
+        found = self._at(new_rows.predictors(self._data, X, missing)) + self._offsets(X, missing)
+        return self._uncrossed(found) if self._never_crosses else found
 
     def _offsets(self, X: Any, missing: str | None) -> np.ndarray | float:
         """Return the (n, K) sums of any absorbed effects, for new rows or the fitted ones."""
@@ -523,15 +526,6 @@ class RegressionResult(Result):
         codes = new_rows.levels(self._data, X, missing)
         found = replace(self._data.effects.arranged, codes=codes).at_rows(self._fitted.effects)
         return np.where(codes[0] < 0, np.nan, found).T
-
-    def _uncrossed(self, values: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
-        """Sort (n, K, ...) values along the levels, or put them in the order that would sort ``by``.
-
-        Sorting each limit of a band keeps its coverage (Chernozhukov, Fernández-Val and Galichon, 2009).
-        """
-        ranks = np.argsort(np.argsort(self._levels, kind="stable"))
-        rising = np.sort(values, axis=1) if by is None else np.take_along_axis(values, by.argsort(axis=1), 1)
-        return rising[:, ranks]
 
     @documented
     def predict(
@@ -615,7 +609,7 @@ class RegressionResult(Result):
         )
         rows = self._data.kept if X is None else np.arange(len(values))
         quantiles = self._at(values) + self._offsets(X, missing)
-        is_sorted = options.flag(noncrossing, "noncrossing")
+        is_sorted = options.flag(noncrossing, "noncrossing") or self._never_crosses
         table = pd.DataFrame(
             {
                 "row": np.repeat(rows, count),
@@ -764,7 +758,7 @@ class RegressionResult(Result):
         curves = self._at(along.predictors)
         if self._data.effects:
             curves += np.nanmean(self._fitted.offsets, axis=0)
-        if options.flag(noncrossing, "noncrossing"):
+        if options.flag(noncrossing, "noncrossing") or self._never_crosses:
             curves, limits = self._uncrossed(curves), None if limits is None else self._uncrossed(limits)
         return quantiles.over_rows(self._data, along, self._levels, curves, limits)
 
@@ -800,7 +794,8 @@ class RegressionResult(Result):
         from eqrjax._results.plots import quantiles
 
         rows = new_rows.with_responses(self._data, X, y, missing)
-        table = goodness.calibration(self._fitted._replace(data=rows), options.whole(bins, "bins", 1))
+        fitted = self._fitted._replace(data=rows)
+        table = goodness.calibration(fitted, fitted.quantiles, options.whole(bins, "bins", 1))
         return quantiles.calibration(table, "Fitted rows" if rows is self._data else "New rows")
 
     # Printing.

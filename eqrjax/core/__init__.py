@@ -1,9 +1,9 @@
 """The estimators as pure JAX functions, to use inside your own ``jit``, ``vmap`` and ``grad``.
 
 Arrays go in and NamedTuples come out, for one data set and one chain. Each function fits one quantile level,
-except that `composite_qr`, `pls_qr` and `reduced_rank_qr` fit several together, and `censored_qr` may.
-`inference` gives a fit's standard errors and intervals, and `predict` its quantiles. For formulas, frames,
-checks of the input and summaries, use the functions of the same names in `eqrjax`.
+except that `composite_qr`, `pls_qr` and `reduced_rank_qr` fit several together, and `censored_qr` and
+`additive_qr` may. `inference` gives a fit's standard errors and intervals, and `predict` its quantiles. For
+formulas, frames, checks of the input and summaries, use the functions of the same names in `eqrjax`.
 
 Shapes are checked, but nothing here prints or keeps state. A fit reports failure in its ``converged`` field,
 and its derivative is then zero. The floating type follows the input, so it is float32 unless you have
@@ -25,6 +25,7 @@ Examples
 (10, 2) [1. 2.]
 """
 
+from eqrjax.core._additive.function import AdditiveFit, Smooth, additive_qr
 from eqrjax.core._bayes.chain import Draws, Info, State
 from eqrjax.core._bayes.functions import Kernel, bayes_envelope_qr, bayes_qr, kernel, log_posterior
 from eqrjax.core._bayes.mode import Mode, posterior_mode
@@ -50,6 +51,7 @@ from eqrjax.core._panel.function import PanelFit, panel_qr
 from eqrjax.core._selection.averaging import AveragedFit
 
 __all__ = [
+    "AdditiveFit",
     "AveragedFit",
     "CensoredFit",
     "CompositeFit",
@@ -69,8 +71,10 @@ __all__ = [
     "Prior",
     "QRFit",
     "ReducedRankFit",
+    "Smooth",
     "SmoothedFit",
     "State",
+    "additive_qr",
     "bayes_envelope_qr",
     "bayes_qr",
     "bootstrap",

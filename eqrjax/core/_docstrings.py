@@ -120,6 +120,13 @@ _ENTRIES = {
     >>> X = rng.normal(size=(400, 2)) + rng.normal(size=(40, 1))[unit]
     >>> y = X.sum(axis=1) + rng.normal(size=40)[unit] + rng.normal(size=400)  # both slopes are 1
     """,
+    "curved": """
+    >>> import numpy as np
+    >>> import eqrjax as eq
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-2, 2, size=(200, 2))
+    >>> y = X[:, 0] ** 2 + X[:, 1] + rng.normal(size=200) / 3
+    """,
     "two_responses": """
     >>> import numpy as np
     >>> import eqrjax as eq

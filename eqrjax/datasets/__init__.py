@@ -1,4 +1,4 @@
-"""Seven public data sets, as pandas frames. They come with the package, so nothing is downloaded.
+"""Eight public data sets, as pandas frames. They come with the package, so nothing is downloaded.
 
 Each frame's ``attrs["citation"]`` says whom to cite. ``SOURCES.md``, which is installed in this module's
 folder, gives their origins and licences.
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["barro", "engel", "meats", "mroz", "star", "uis", "wages"]
+__all__ = ["barro", "boys", "engel", "meats", "mroz", "star", "uis", "wages"]
 
 
 def _read(name: str, citation: str) -> pd.DataFrame:
@@ -67,6 +67,29 @@ def barro() -> pd.DataFrame:
     """
     return _read(
         "barro", "Barro and Lee's data, in Koenker, R. and Machado, J. A. F. (1999), JASA 94, 1296-1310."
+    )
+
+
+def boys() -> pd.DataFrame:
+    """Return the body mass index, ``bmi``, of 7,294 Dutch boys whose ``age`` is from birth to 21 years.
+
+    From the Fourth Dutch Growth Study; Fredriks et al. (2000), Archives of Disease in Childhood 82, 107–112.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each boy.
+
+    Examples
+    --------
+    >>> import eqrjax as eq
+    >>> eq.datasets.boys().shape
+    (7294, 2)
+    """
+    return _read(
+        "boys",
+        "Fredriks, A. M., van Buuren, S., Wit, J. M. and Verloove-Vanhorick, S. P. (2000), Archives of "
+        "Disease in Childhood 82, 107-112.",
     )
 
 

@@ -300,16 +300,21 @@ class AutoQuantileRegressor(_Regressor):
 
     _model = "auto"
 
+    # For a regressor that was pickled before it had this.
+    curves = False
+
     def __init__(
         self,
         tau: Levels = 0.5,
         *,
+        curves: bool = False,
         keep: Columns | None = (),
         folds: Folds = 5,
         weight_type: str | None = None,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.tau = tau
+        self.curves = curves
         self.keep = keep
         self.folds = folds
         self.weight_type = weight_type

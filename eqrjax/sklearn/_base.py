@@ -12,7 +12,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from eqrjax._input import checks, frames, options, rows
+from eqrjax._models.additive.result import AdditiveResult
 from eqrjax._models.compare import regression_named
+from eqrjax._models.curves.result import CurvesResult
 from eqrjax._types import Folds, Levels, Predictors, Values
 from eqrjax.sklearn._entries import documented
 
@@ -66,10 +68,13 @@ class _Regressor(RegressorMixin, BaseEstimator):
         self.result_ = regression_named(self._model, "model")(
             values, y, weights=sample_weight, **self._arguments(levels)
         )
-        nearest = np.abs(self.result_.tau - levels[:, None]).argmin(axis=1)
-        chosen = nearest[0] if single else nearest
-        self.coef_ = self.result_.coef[chosen]
-        self.intercept_ = self.result_.intercept[chosen]
+        for name in {"coef_", "intercept_"} & vars(self).keys():
+            delattr(self, name)
+        if not isinstance(self.result_, AdditiveResult | CurvesResult):
+            nearest = np.abs(self.result_.tau - levels[:, None]).argmin(axis=1)
+            chosen = nearest[0] if single else nearest
+            self.coef_ = self.result_.coef[chosen]
+            self.intercept_ = self.result_.intercept[chosen]
         return self
 
     @documented
@@ -86,9 +91,11 @@ class _Regressor(RegressorMixin, BaseEstimator):
             Each row's quantile, with a column for each level if ``tau`` is a sequence.
         """
         check_is_fitted(self)
-        return (
-            validate_data(self, X, reset=False, accept_sparse=("csr", "csc")) @ self.coef_.T + self.intercept_
-        )
+        values = validate_data(self, X, reset=False, accept_sparse=("csr", "csc"))
+        if hasattr(self, "coef_"):
+            return values @ self.coef_.T + self.intercept_
+        quantiles = self.result_.predict(_dense(values))
+        return quantiles if np.ndim(self.tau) else quantiles[:, 0]
 
     @documented
     def score(self, X: Predictors, y: Values, sample_weight: Values | None = None) -> float:

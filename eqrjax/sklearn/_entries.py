@@ -73,7 +73,7 @@ _ENTRIES = {
     Attributes
     ----------
     coef_ : (p,) or (K, p) array
-        The slopes, with a row for each level if ``tau`` is a sequence.
+        The slopes, with a row for each level if ``tau`` is a sequence. A fit with curves has none.
     intercept_ : float or (K,) array
         The intercept of each level.
     result_ : RegressionResult

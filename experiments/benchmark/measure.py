@@ -85,11 +85,11 @@ def in_python(find: Callable[..., Any], case: str, contender: str) -> Timing:
     return apart(_timed, find, case, contender)
 
 
-def run_r(script: str, *arguments: Any) -> None:
-    """Run a script of this folder, or raise NotTimed."""
+def run_r(script: str | Path, *arguments: Any) -> None:
+    """Run a script of this folder or at a full path, or raise NotTimed."""
     if shutil.which("Rscript") is None:
         raise NotTimed("not installed")
-    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
+    command = ["Rscript", str(Path(__file__).parent / script), *map(str, arguments)]
     try:
         status = subprocess.run(
             command, stdout=subprocess.DEVNULL, check=False, timeout=_LONGEST_PEER

@@ -11,6 +11,7 @@ from experiments.evidence import (
     bands,
     bayes,
     censored,
+    curves,
     dependent_rows,
     differences,
     directional,
@@ -22,6 +23,7 @@ from experiments.evidence import (
     population,
     prediction,
     reduced_rank,
+    trees,
     true_size,
 )
 
@@ -29,6 +31,9 @@ MEASUREMENTS: dict[str, Any] = {
     "population": population.trial,
     "gain": gain.on_designs,
     "prediction": prediction.trial,
+    "trees": trees.trial,
+    "curves": curves.against_peers,
+    "curves-linear": curves.linear_terms,
     "bands": prediction.bands,
     "uniform-bands": bands.coverage,
     "joint-tests": inference.joint_tests,

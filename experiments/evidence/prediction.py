@@ -61,7 +61,7 @@ class Split(NamedTuple):
     new_y: np.ndarray
 
 
-def _read(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
+def read(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
     """Read one of the papers' data sets, or a file whose first column is the response."""
     if name in real_data.RESPONSES:
         X, y = real_data.load(name, folder)
@@ -70,9 +70,9 @@ def _read(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
     return values[:, 1:], values[:, 0]
 
 
-def splits(X: np.ndarray, y: np.ndarray, count: int) -> Iterator[Split]:
+def splits(X: np.ndarray, y: np.ndarray, count: int, size: int | None = None) -> Iterator[Split]:
     n, p = X.shape
-    size = int(0.7 * n) if p >= n else min(int(0.7 * n), max(200, 3 * p))
+    size = size or (int(0.7 * n) if p >= n else min(int(0.7 * n), max(200, 3 * p)))
     for index in range(count):
         train, test = np.split(np.random.default_rng(index).permutation(n)[: size + _TEST_ROWS], [size])
         varies = np.ptp(X[train], axis=0) > 0
@@ -98,7 +98,7 @@ def trial(
     """
     rows = []
     for name in populations:
-        for split in splits(*_read(name, folder), replications):
+        for split in splits(*read(name, folder), replications):
             baseline = "qr" if len(split.y) > split.X.shape[1] + 1 else "ridge"
             chosen = [model for model in models if model != "qr" and rivals.is_installed(model)]
             scores = {

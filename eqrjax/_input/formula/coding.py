@@ -9,7 +9,7 @@ import numpy as np
 from eqrjax._errors import InputError, listed
 from eqrjax._input import categories, checks, columns, frames
 from eqrjax._input.columns import CATEGORY, DATE, DURATION, NUMBER
-from eqrjax._input.formula import design, empty_cells, factors
+from eqrjax._input.formula import design, empty_cells, factors, smooths
 from eqrjax._input.formula.design import Block
 from eqrjax._input.formula.evaluation import Declared, Evaluation
 from eqrjax._input.formula.factors import Categorical, Evaluated
@@ -36,6 +36,10 @@ class Coding(NamedTuple):
     omitted: tuple[int, ...] = ()  # the columns that empty cells leave nothing to estimate
     occupied: dict[int, np.ndarray] | None = None  # the cells that had rows, for the terms that lost columns
     column_terms: tuple[int, ...] | None = None  # the position in `terms` of the term that makes each column
+
+    @property
+    def curves(self) -> list[smooths.Curve]:
+        return smooths.curves_of(self.terms, self.transform_state, self.column_terms or ())
 
     def is_like(self, other: "Coding") -> bool:
         """Whether both build the same columns."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
 from eqrjax._input import categories, columns
-from eqrjax._input.formula import transforms, vocabulary
+from eqrjax._input.formula import smooths, transforms, vocabulary
 from eqrjax._input.formula.variables import Variable, from_labels
 from eqrjax._input.formula.vocabulary import Expression
 
@@ -290,6 +290,14 @@ class Evaluation:
         if name == "I" and len(arguments) == 1 and not keywords:
             return arguments[0]
         arguments = [numeric(value) for value in arguments]
+        if name == "s":
+            if isinstance(by := keywords.get("by"), Variable | np.ndarray | Declared):
+                keywords["by"] = (by if isinstance(by, Declared) else _declared(by)).category
+            elif by is not None:
+                raise self._expression.error("needs a column after by=, whose name has no quotes.")
+            return smooths.columns(
+                self._expression.written(call), arguments, keywords, self._state_of(call), self._weights
+            )
         keywords = {key: numeric(value) for key, value in keywords.items()}
         if name in vocabulary.TRANSFORMS:
             text = self._expression.written(call)

@@ -56,14 +56,18 @@ def everything(library: Library, fewest_rows: float) -> list[Row]:
     variances = library.shares_of_variance
     weakest = _WEAKEST_RIDGE * weak_variance(variances) * min(1, _ROWS_A_PREDICTOR * library.shrunk / count)
     ridges = np.geomspace(_STRONGEST_RIDGE * (variances.max() or 1), weakest, _RIDGES)
+    has_plain = fewest_rows > len(library.data.names) + 1
+    plain = [("plain", "free", library.shrunk, 0.0, 0.0)] if has_plain else []
+    if library.has_plenty:
+        # Little shrinking is called for, and the forms that tie the levels are where a gain is left.
+        forms = _in_every_form("ridge", [library.shrunk], ridges[[-4, -1]], count)
+        return [row for row in forms if row[1] != "tied" or row[4] == forms[2][4]] + plain
     # The grid's first penalty leaves no slope, as the envelope of dimension 0 does.
     alphas = library.lasso_grid(_LASSOS + 1)[1:]
     rows = envelopes(default_dims(library.shrunk, count), True, count)
     rows += _in_every_form("ridge", [library.shrunk], ridges, count)
     rows += [("lasso", form, library.shrunk, alpha, 0.0) for form in ("free", "common") for alpha in alphas]
-    if fewest_rows > len(library.data.names) + 1:
-        rows.append(("plain", "free", library.shrunk, 0.0, 0.0))
-    return rows
+    return rows + plain
 
 
 def prior_weights(table: Table) -> np.ndarray:

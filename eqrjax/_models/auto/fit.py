@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from eqrjax._errors import warn
 from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._inference.held_out import checked_folds, is_dealt
 from eqrjax._input import options
@@ -12,6 +15,8 @@ from eqrjax._models.auto import candidates
 from eqrjax._models.auto.result import AutoResult
 from eqrjax._models.auto.run import Library
 from eqrjax._models.auto.stacking import REMEDY, stack
+from eqrjax._models.curves.result import CurvesResult
+from eqrjax._models.curves.run import average
 from eqrjax._models.entry import fitting_function
 from eqrjax._run.units import wide_units
 from eqrjax._types import (
@@ -28,6 +33,9 @@ from eqrjax._types import (
     Values,
 )
 
+# Where rows are plenty, folds are fitted only until they hold out this many.
+_ENOUGH_HELD_OUT = 20_000
+
 
 @fitting_function
 def auto_qr(
@@ -36,6 +44,7 @@ def auto_qr(
     tau: Levels = 0.5,
     *,
     data: Frame | None = None,
+    curves: bool = False,
     keep: Columns | None = (),
     folds: Folds = 5,
     weights: PerRow | None = None,
@@ -45,7 +54,7 @@ def auto_qr(
     seed: Seed = 0,
     missing: str = "raise",
     dtype: FloatType = "float64",
-) -> AutoResult:
+) -> Any:
     """Fit linear quantiles for prediction, with any number of predictors and nothing to tune.
 
     It fits envelope, ridge, lasso and plain candidates, and averages them with the weights that predict
@@ -53,12 +62,17 @@ def auto_qr(
     may be more predictors than rows, and dependent ones. The slopes are shrunk, so to report them with
     intervals, use `qr`.
 
+    With ``curves=True`` that linear fit is averaged in turn with additive and kernel candidates. Without, it
+    warns if they would plainly predict better.
+
     Parameters
     ----------
     {X}
     {y}
     {tau}
     {data}
+    curves : bool
+        Whether to try curves and interactions too. The result then predicts, but has no slopes.
     {keep}
     {folds}
     {weights}
@@ -70,9 +84,9 @@ def auto_qr(
 
     Returns
     -------
-    AutoResult
-        The average's ``intercept`` and slopes ``coef``, with predictions and plots. Its ``weights`` are the
-        share of each family of candidates.
+    AutoResult, or CurvesResult
+        The average's ``intercept`` and slopes ``coef``, with predictions and plots; or with curves,
+        predictions and plots alone. Its ``weights`` are the share of each family of candidates.
 
     Examples
     --------
@@ -83,7 +97,7 @@ def auto_qr(
     """
     y = second_argument(X, y, data)
     levels, single = options.levels(tau)
-    generator = options.generator(seed)
+    generator, curves = options.generator(seed), options.flag(curves, "curves")
     dataset, keep = gather_wide(
         X, y, keep, weights=weights, weight_type=weight_type, cluster=cluster, lags=lags, missing=missing
     )
@@ -93,10 +107,15 @@ def auto_qr(
         dataset.X, dataset.y, dataset.row_weights, options.floating_type(dtype), standardize=True
     )
     library = Library(dataset, units, keep, levels)
+    if library.has_plenty and is_dealt(folds):
+        enough = max(
+            np.count_nonzero(np.count_nonzero(splits.held, axis=1).cumsum() < _ENOUGH_HELD_OUT) + 1, 2
+        )
+        splits = splits._replace(train=splits.train[:enough], held=splits.held[:enough])
     table = candidates.table_of(candidates.everything(library, np.count_nonzero(splits.train, axis=1).min()))
     stacked = stack(library, table, splits)
     warn_unless_converged(levels, stacked.converged, REMEDY)
-    return AutoResult(
+    linear = AutoResult(
         _data=dataset,
         _levels=levels,
         _single=single,
@@ -110,4 +129,24 @@ def auto_qr(
         _table=table,
         _shares=stacked.shares,
         _gain=stacked.gain,
+    )
+    if not curves:
+        if advice := linear._advice_on_curves:
+            warn(advice)
+        return linear
+    found = average(dataset, levels, splits, stacked.held_out, units, generator)
+    warn_unless_converged(levels, found.converged, REMEDY)
+    return CurvesResult(
+        _data=dataset,
+        _levels=levels,
+        _single=single,
+        _converged=stacked.converged & found.converged,
+        _estimates=stacked.estimates,
+        _linear=linear,
+        _linear_share=found.linear_share,
+        _curves=found.curves,
+        _shifts=found.shifts,
+        _selection=found.selection,
+        _held_out=found.held_out,
+        _gain=found.gain,
     )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from eqrjax._models.auto.run import Library, Table
+from eqrjax._models.curves.run import plain_gain
 from eqrjax._results.docstrings import documented
 from eqrjax._results.saved import saved_as
 from eqrjax._results.wide import WideResult
@@ -72,6 +74,16 @@ class AutoResult(WideResult):
     def _refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         library = Library(self._data, self._units, self._keep, self._levels)
         return library.refit(self._table, self._shares, self._estimates, weights)
+
+    @cached_property
+    def _advice_on_curves(self) -> str:
+        middle = np.abs(self._levels - 0.5).argmin()
+        if not (gain := plain_gain(self._data, self._fitted.residual(int(middle)), self._units)):
+            return ""
+        return f"Curves would predict better: a quick one saves {gain:.0%} of the loss. Pass curves=True."
+
+    def _footnotes(self) -> list[str]:
+        return [*super()._footnotes(), *filter(None, [self._advice_on_curves])]
 
     def _model_lines(self) -> list[str]:
         weights = "Weights: " + ", ".join(f"{family} {weight:.2f}" for family, weight in self.weights.items())

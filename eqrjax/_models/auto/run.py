@@ -12,7 +12,7 @@ from eqrjax._models.penalized import run as penalised
 from eqrjax._models.penalized.coordinates import Candidates, all_columns, fewest_columns
 from eqrjax._models.penalized.run import Paths, Settings
 from eqrjax._results.saved import saved_as
-from eqrjax._run import progress
+from eqrjax._run import exact, progress
 from eqrjax._run.units import Units
 
 # By default an envelope has at most this many dimensions, and its program is compiled for as many.
@@ -21,6 +21,9 @@ MOST_DIMS = 30
 _PLAIN_RIDGE = 1e-10
 # The lasso is smoothed as a fit with one slope for this many rows would be.
 _ROWS_A_SLOPE = 10
+# Rows are plenty from this many, and this many for each predictor. Estimation then adds under 1% to the loss.
+_PLENTY = 10_000
+_PLENTY_A_PREDICTOR = 100
 # An average has converged if candidates with this share of its weight have.
 _CONVERGED_SHARE = 0.9
 
@@ -93,6 +96,11 @@ class Library:
         self._width = max(largest_dim, min(self.shrunk, MOST_DIMS))
         self._own = own
         self._reduced = fewest_columns(data, units, keep)
+
+    @property
+    def has_plenty(self) -> bool:
+        """Whether there are so many rows that no candidate could gain much over the plain one."""
+        return self.data.count >= max(_PLENTY, _PLENTY_A_PREDICTOR * len(self.data.names))
 
     def _runner(self, weights: np.ndarray) -> Runner:
         return components.runner(self.data, self._reduced, weights, self.levels, self._width, self._own)
@@ -183,6 +191,17 @@ class Library:
 
     def _plain(self, table: Table, weights: np.ndarray) -> tuple[np.ndarray, Candidates]:
         whole = all_columns(self.data, self.units, self.keep)
+        if self.has_plenty and not self.data.why_unidentified(self.data.row_weights):
+            # Without the ridge, a band of rows will do. A fold that this cannot fit is left to the ridge.
+            each = [
+                exact.exact_fits(self.data.X, self.data.y, row, self.levels, self.units) for row in weights
+            ]
+            if all(fits.converged.all() for fits in each):
+                intercept, coef = self.units.working(np.stack([fits.estimates[None] for fits in each]))
+                working = np.concatenate([intercept[..., None], coef], axis=-1)
+                return np.flatnonzero(table.family == "plain"), Candidates(
+                    whole, working, np.ones(intercept.shape, bool)
+                )
         alphas = np.full(len(self.levels), _PLAIN_RIDGE)
         found = penalised.exact_fits(self.data, whole, weights, self.levels, alphas, Settings("ridge"))
         return np.flatnonzero(table.family == "plain"), found

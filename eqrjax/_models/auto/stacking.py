@@ -55,14 +55,14 @@ def _selection(
     return joined(tables)
 
 
-def _shifts(errors: HeldOut, levels: np.ndarray) -> np.ndarray:
+def shifts_of(errors: HeldOut, levels: np.ndarray) -> np.ndarray:
     return np.array([errors.smoothed_quantile(k, tau) for k, tau in enumerate(levels)])
 
 
-def _gain(
+def gain_over(
     honest: HeldOut, plain: HeldOut, folds: Folds, levels: np.ndarray, resolution: float
 ) -> tuple[float, float] | None:
-    """Return the share of the plain fit's held-out loss that the average saves, and its standard error.
+    """Return the share of a plainer fit's held-out loss that an average saves, and its standard error.
 
     Each fold's intercepts are recalibrated by the other folds.
     """
@@ -72,7 +72,9 @@ def _gain(
         return None
     fold_of = np.nonzero(folds.held)[0]
     others = (fold_of != fold for fold in range(len(folds.held)))
-    shifts = np.array([_shifts(HeldOut(honest.residuals[:, rows], weights[rows]), levels) for rows in others])
+    shifts = np.array(
+        [shifts_of(HeldOut(honest.residuals[:, rows], weights[rows]), levels) for rows in others]
+    )
     own = honest._replace(residuals=honest.residuals - shifts[fold_of].T).losses(levels).mean(axis=0)
     ratio = own @ weights / (theirs @ weights)
     _, error = total_and_error(own - ratio * theirs, weights)
@@ -121,13 +123,13 @@ def stack(library: Library, table: Table, folds: Folds) -> Stacked:
     for fold in np.unique(fold_of) if np.ptp(fold_of) else ():
         apart[fold] = fitted.combined(shares_from(fold_of != fold))[fold]
     honest = held_out.of_estimates(data, folds, apart)
-    shifts = _shifts(honest, levels)
+    shifts = shifts_of(honest, levels)
     estimates[:, 0] += shifts
     is_plain = np.repeat((table.family == "plain")[:, None], len(levels), axis=1)
     gain = None
     if is_plain.any():
         plain = held_out.of_estimates(data, folds, fitted.combined(is_plain))
-        gain = _gain(honest, plain, folds, levels, library.units.resolution)
+        gain = gain_over(honest, plain, folds, levels, library.units.resolution)
     return Stacked(
         estimates=estimates,
         converged=np.asarray(fitted.has_converged(shares)[used].all(axis=0)),

@@ -133,5 +133,8 @@ def against_data(
 ) -> PosteriorCheck:
     drawn = np.stack([_replicated(fitted.data, likelihood, generator) for likelihood in likelihoods])
     return PosteriorCheck(
-        None, goodness.calibration(fitted, bins), _on_grid(fitted.data.y, fitted.data), drawn
+        None,
+        goodness.calibration(fitted, fitted.quantiles, bins),
+        _on_grid(fitted.data.y, fitted.data),
+        drawn,
     )

@@ -14,7 +14,7 @@ from eqrjax._input.formula import Coding, coding
 from eqrjax._input.formula.terms import variables, written
 from eqrjax._input.frames import Table
 from eqrjax._input.gather import checked_rows, dataset_of, source_of
-from eqrjax._input.sources import FromArrays, FromFormula, Sides, size_check
+from eqrjax._input.sources import FromArrays, FromFormula, Sides, Takes, size_check
 from eqrjax._input.weights import as_repeats, by_type
 from eqrjax._models.many.members import Members, Windows, members_of
 from eqrjax._models.table import MODELS
@@ -143,6 +143,8 @@ def gather_many(
     import pandas as pd
 
     given = dict(given)
+    if given.get("curves"):
+        raise InputError("fit_many gathers slopes, and a fit with curves has none. Fit each member apart.")
     missing = options.choice(given.get("missing", "raise"), "missing", options.MISSING_RULES)
     cluster = given.pop("cluster", None)
     extras = {name: given.pop(name, None) for name in ("weights", "event")}
@@ -153,7 +155,7 @@ def gather_many(
     intercept = options.flag(given.get("intercept", True), "intercept")
     is_optional = "intercept" in inspect.signature(MODELS[model].function).parameters
     is_wide = issubclass(MODELS[model].result, WideResult)
-    source = source_of(first, second, spoken_for, "Y", intercept if is_optional else None, is_wide)
+    source = source_of(first, second, spoken_for, "Y", intercept if is_optional else None, Takes(is_wide))
     assert isinstance(source, FromArrays | FromFormula)
 
     n = len(source.absent)

@@ -78,7 +78,9 @@ def fit_many(
     [99, 144, 189, 234] (4, 2, 1)
     """
     Y = second_argument(X, Y, data)
-    checked.choice(model, "model", [name for name, each in MODELS.items() if each.takes_plain_rows])
+    checked.choice(
+        model, "model", [name for name, each in MODELS.items() if each.takes_plain_rows and each.is_linear]
+    )
     check_options(model, options)
     usual = inspect.signature(MODELS[model].function).parameters["tau"].default
     levels, single = checked.levels(usual if tau is None else tau)

@@ -12,6 +12,7 @@ from eqrjax._inference import held_out
 from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.held_out import HeldOut
 from eqrjax._inference.uncertainty import Uncertainty
+from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax._input import effect_checks, new_rows, options, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.effects import as_frame, by_argument
@@ -121,15 +122,24 @@ class PanelResult(FrequentistResult):
         return super()._fitted._replace(effects=self._effects)
 
     def _linearise(self, kind: str) -> Linearised:
-        return linearise_panel(
+        found = linearise_panel(
             self._fitted.sample, self._levels, self._panel, self._part_coef, self._part_effects
         )
+        # `_measure` adds this, for the bootstrap too.
+        return found._replace(move=None)
 
     def _measure(self, kind: str) -> Uncertainty:
-        found = super()._measure(kind)
-        if kind != "bootstrap" or (move := self._panel.bias_left(self._part_coef)) is None:
-            return found
-        return Uncertainty(found.fitted, found.covariance.allowing_for(move))
+        plain = super()._measure(kind)
+        if (move := self._panel.bias_left(self._part_coef)) is None:
+            return plain
+        wider = Uncertainty(plain.fitted, plain.covariance.allowing_for(move))
+
+        def joint_test(hypothesis: Hypothesis) -> Test:
+            # Slopes that are the same at all levels have no bias to allow for.
+            is_of_equality = not hypothesis.matrix.sum(axis=1).any() and not hypothesis.value.any()
+            return (plain if is_of_equality else wider).test(hypothesis)
+
+        return Uncertainty(plain.fitted, wider.covariance, joint_test)
 
     def _fits(self, weights: np.ndarray, keeps_effects: bool) -> run.Fits:
         return run.fits(

@@ -15,7 +15,7 @@ from eqrjax._results.printing import evenly_chosen
 
 _INCHES = 6.4, 4.0
 _MOST_POINTS = 5000
-_MOST_IN_LEGEND = 5
+MOST_IN_LEGEND = 5
 # The values of at most this many other variables are written out, in lines of this many characters.
 _MOST_HELD = 6
 _LINE = 90
@@ -48,12 +48,10 @@ def _scatter(panel: Axes, data: Dataset, along: Sweep) -> None:
     panel.scatter(places, data.y[rows], s=9, color=GREY, alpha=0.45, linewidths=0)
 
 
-def over_rows(
-    data: Dataset, along: Sweep, levels: np.ndarray, fitted: np.ndarray, limits: np.ndarray | None
-) -> Figure:
-    """Plot (grid, K) quantiles, and any (grid, K, 2) limits, over the rows."""
-    figure, (panel,) = panels(1, _INCHES)
-    _scatter(panel, data, along)
+def draw_levels(
+    panel: Axes, along: Sweep, levels: np.ndarray, fitted: np.ndarray, limits: np.ndarray | None
+) -> None:
+    """Draw (grid, K) values, and any (grid, K, 2) limits."""
     places, points = along.grid, np.arange(len(along.grid))
     if along.labels is not None:
         # Each category gets a short level line, and NaN lifts the pen before the next.
@@ -61,7 +59,7 @@ def over_rows(
         points = np.repeat(points, 3)
         rotation = 90 if len(along.labels) > _MOST_LEVEL_LABELS else 0
         panel.set_xticks(along.grid, [literal(_spelt(label)) for label in along.labels], rotation=rotation)
-    in_legend = evenly_chosen(levels, _MOST_IN_LEGEND)
+    in_legend = evenly_chosen(levels, MOST_IN_LEGEND)
     for k in np.argsort(levels):
         colour = LEVEL_COLOURS(levels[k])
         label = f"τ = {levels[k]:g}" if k in in_legend else None
@@ -70,9 +68,22 @@ def over_rows(
             panel.fill_between(places, *limits[points, k].T, color=colour, alpha=0.18, linewidth=0)
     if along.grid.dtype.kind == "M":
         panel.tick_params("x", rotation=30)
-    panel.set(xlabel=literal(along.name), ylabel=literal(data.responses[0]))
+    panel.set_xlabel(literal(along.name))
+
+
+def draw_over_rows(panel: Axes, data: Dataset, along: Sweep, *curves: Any) -> None:
+    _scatter(panel, data, along)
+    draw_levels(panel, along, *curves)
+    panel.set_ylabel(literal(data.responses[0]))
     panel.set_title(_held_note(along.held), fontsize="small")
-    add_legend(figure, panel, _MOST_IN_LEGEND)
+
+
+def over_rows(
+    data: Dataset, along: Sweep, levels: np.ndarray, fitted: np.ndarray, limits: np.ndarray | None
+) -> Figure:
+    figure, (panel,) = panels(1, _INCHES)
+    draw_over_rows(panel, data, along, levels, fitted, limits)
+    add_legend(figure, panel, MOST_IN_LEGEND)
     return figure
 
 
@@ -84,7 +95,7 @@ def calibration(table: Any, title: str) -> Figure:
     overall.errorbar(totals["tau"], totals["below"], 2 * totals["se"], fmt="o", color=BLUE, markersize=3)
     overall.set(title=title, xlabel="τ", ylabel="share below ± 2 se")
     levels = np.unique(table["tau"])
-    for tau in levels[evenly_chosen(levels, _MOST_IN_LEGEND)]:
+    for tau in levels[evenly_chosen(levels, MOST_IN_LEGEND)]:
         bins = table[(table["tau"] == tau) & (table["bin"] > 0)].drop_duplicates("bin")
         colour = LEVEL_COLOURS(tau)
         along.axhline(tau, color=colour, linewidth=0.6, linestyle="--")
@@ -100,5 +111,5 @@ def calibration(table: Any, title: str) -> Figure:
         )
     along.set(title="Along the fit", xlabel="group of rows, from low fitted quantile to high")
     along.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    add_legend(figure, along, _MOST_IN_LEGEND)
+    add_legend(figure, along, MOST_IN_LEGEND)
     return figure

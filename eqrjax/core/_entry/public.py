@@ -33,8 +33,9 @@ class _Name:
 
 def _for_jit(value: Any, is_static: bool) -> Any:
     if is_static:
-        is_sequence = isinstance(value, list | range) or getattr(value, "ndim", 0) > 0
-        return tuple(np.asarray(value).tolist()) if is_sequence else value
+        if isinstance(value, list | range):
+            return tuple(each if isinstance(each, tuple) else np.asarray(each).tolist() for each in value)
+        return tuple(np.asarray(value).tolist()) if getattr(value, "ndim", 0) > 0 else value
     if isinstance(value, str):
         return _Name(value)
     # JAX would take each number of a list as an argument of its own.

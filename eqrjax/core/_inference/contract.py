@@ -28,6 +28,8 @@ class Linearised(NamedTuple):
     is_fixed: AnyArray | None = None
     # A (K, terms, any) factor of the covariance of a bias that is known only by a prior, as a penalty's is.
     bias: AnyArray | None = None
+    # How many of the coefficients are penalised, and so are not taken from the degrees of freedom.
+    penalised: int = 0
     # Which rows may depend on each other unless the caller says otherwise, as those of a panel's unit may.
     dependence: Any = None
 
@@ -43,6 +45,6 @@ def linearise(fit: Any, sample: Sample, levels: AnyArray, **options: Any) -> Lin
     """Linearise what a core function returned for these rows and (K,) levels. Each registers its own."""
     raise TypeError(
         f"inference cannot give errors for a {type(fit).__name__}. It takes what qr, smoothed_qr, "
-        "censored_qr, composite_qr, directional_qr, panel_qr, penalized_qr, reduced_rank_qr or envelope_qr "
-        "of eqrjax.core returned."
+        "additive_qr, censored_qr, composite_qr, directional_qr, panel_qr, penalized_qr, reduced_rank_qr or "
+        "envelope_qr of eqrjax.core returned."
     )

@@ -91,6 +91,11 @@ def _with_columns(X: Array, coef: Array) -> Array:
     return X
 
 
+def _expanded(fit: Any, X: Array) -> Array:
+    """Return the columns that a fit's coefficients multiply. Only one with curves makes its own."""
+    return fit.basis(X) if callable(getattr(fit, "basis", None)) else X
+
+
 def _check_options(fit: Any, options: dict[str, Any]) -> None:
     accepted = list(inspect.signature(linearise.dispatch(type(fit))).parameters)[3:]
     if unknown := sorted(options.keys() - accepted):
@@ -120,7 +125,9 @@ def _inference(
         linearised = linearise(fit, sample, jnp.atleast_1d(tau), **given["options"], **dict(static))
         found = covariance(linearised, sample, _dependence(given["cluster"], cluster_count, lags, len(y)))
         errors = found.errors()
-        dof = jnp.minimum(found.dof, sample.weights.sum() - linearised.transform.shape[1])
+        dof = jnp.minimum(
+            found.dof, sample.weights.sum() - linearised.transform.shape[1] + linearised.penalised
+        )
         half = errors * critical_value(dof, given["level"])
         whole = Inference(errors, found.within(), linearised.estimates - half, linearised.estimates + half)
     if cluster_count is not None and (codes := given["cluster"]) is not None:
@@ -210,7 +217,7 @@ def inference(
     if hasattr(fit, "intercept") and tau.shape != jnp.shape(fit.intercept):
         raise ValueError(f"tau has shape {tau.shape}, but the fit's levels have {jnp.shape(fit.intercept)}.")
     if hasattr(fit, "coef"):
-        X = _with_columns(X, fit.coef)
+        X = _with_columns(_expanded(fit, X), fit.coef)
     if y.shape[1:] not in ((), jnp.shape(getattr(fit, "normal", np.ones(1)))):
         raise ValueError(f"y must be the response that was fitted, not an array of shape {y.shape}.")
     if isinstance(level, Real) and not 0 < level < 1:
@@ -250,7 +257,8 @@ def predict(fit: tuple, X: Float[ArrayLike, "m p"]) -> Float[Array, "m ..."]:
     ----------
     fit : a fit of the core
         Any that has an ``intercept`` and slopes ``coef``. For a directional one the answer is the plane's
-        offset, with which normal·y is compared. For a panel, add each row's ``effects`` to it.
+        offset, with which normal·y is compared. For a panel, add each row's ``effects`` to it. An additive
+        fit's levels are put in order, and a batch of those needs ``vmap``.
     X : (m, p) array
         The predictors, without a column of ones.
 
@@ -270,6 +278,8 @@ def predict(fit: tuple, X: Float[ArrayLike, "m p"]) -> Float[Array, "m ..."]:
     [4. 4.]
     """
     X, intercept, coef = map(jnp.asarray, (X, fit.intercept, fit.coef))  # type: ignore[attr-defined]
-    shifts = jnp.tensordot(_with_columns(X, coef), coef, (1, -1))
+    shifts = jnp.tensordot(_with_columns(_expanded(fit, X), coef), coef, (1, -1))
     # The levels of a composite fit share their slopes.
-    return intercept[None] + shifts.reshape(shifts.shape + (1,) * (intercept.ndim + 1 - shifts.ndim))
+    found = intercept[None] + shifts.reshape(shifts.shape + (1,) * (intercept.ndim + 1 - shifts.ndim))
+    places = getattr(fit, "places", 0)
+    return jnp.sort(found)[:, jnp.argsort(jnp.argsort(places))] if jnp.ndim(places) else found

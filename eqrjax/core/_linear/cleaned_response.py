@@ -5,7 +5,7 @@ sample would not do, since with as many predictors as rows they all vanish.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +37,20 @@ _MOST_FREEDOM = 0.85
 _SCORE_BANDWIDTH = 0.5
 
 
+def _trust(residual: Any, scale: Any) -> Any:
+    return 1 / (1 + (abs(residual) / (_GROSS * scale)).clip(max=_GROSS) ** _STEEPNESS)
+
+
 class Cleaned(NamedTuple):
     left_out: Float[Array, " n"]  # each row's prediction from the others
     residual: Float[Array, " n"]  # clipped
     scale: Array  # of those residuals
     trust: Float[Array, " n"]  # near one, but near zero for a gross outlier
+
+    @classmethod
+    def of_residuals(cls, residual: Any, scale: Any) -> "Cleaned":
+        """Wrap a response that is each row's residual from the others already, as NumPy or JAX arrays."""
+        return cls(0 * residual, residual.clip(-_CLIP * scale, _CLIP * scale), scale, _trust(residual, scale))
 
     @property
     def response(self) -> Array:
@@ -97,9 +106,8 @@ def _clean(
         left_out = state.response - (state.response - fitted) / freedom
         whole = (y - left_out) / typical
         standard = jnp.clip(whole, -_CLIP * state.scale, _CLIP * state.scale)
-        distance = jnp.minimum(jnp.abs(whole) / (_GROSS * state.scale), _GROSS)
         variance = share @ jnp.square(standard) / _CLIPPED_VARIANCE + jnp.square(least_scale)
-        return Cleaned(left_out, standard * typical, jnp.sqrt(variance), 1 / (1 + distance**_STEEPNESS))
+        return Cleaned(left_out, standard * typical, jnp.sqrt(variance), _trust(whole, state.scale))
 
     return lax.fori_loop(0, _ROUNDS, clip_again, first)
 

@@ -11,6 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from eqrjax.core._numerics.arrays import at_ranks
 
+# The sd of a normal distribution, in its median absolute deviations.
+MAD_TO_SD = 1.4826
+
 
 def check_loss(residual: Float[ArrayLike, "..."], tau: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """Return the loss that a quantile minimises, for each residual.

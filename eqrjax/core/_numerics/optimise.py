@@ -216,4 +216,6 @@ def without_derivative(inputs: Any) -> Any:
 
 @without_derivative.defjvp
 def _refuse(*_: Any) -> Any:
-    raise TypeError('A fit with "auto" has no derivative. Give its dim, rank or alpha as a number.')
+    raise TypeError(
+        'A fit with "auto", or with curves, has no derivative. Give its dim, rank or alpha as a number.'
+    )

@@ -1,0 +1,1 @@
+"""Additive quantile regression: penalised splines, fitted at all levels together."""
