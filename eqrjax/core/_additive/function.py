@@ -159,8 +159,8 @@ def additive_qr(
 ) -> AdditiveFit:
     """Fit quantiles as sums of smooth curves and linear terms, with the smoothness chosen from the data.
 
-    It is the estimator of `eqrjax.additive_qr`. A level's fit does not depend on which others are asked for,
-    and several cost no more than one.
+    It is the estimator of `eqrjax.additive_qr`. Unless a curve has a shape, a level's fit does not depend on
+    which others are asked for, and several cost no more than one.
 
     Parameters
     ----------

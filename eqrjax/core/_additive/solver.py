@@ -302,15 +302,17 @@ def _adapted(rows: Rows, penalty: Penalty) -> Grid:
     return lax.fori_loop(0, _ROUNDS, improved, (grid, jnp.tile(strength, (PATTERNS, 1))))[0]
 
 
-def _minimised(grid: Grid, rows: Rows, penalty: Penalty) -> tuple[Grid, Array]:
-    """Return the optimum under any constraints, and whether it was reached."""
+def _minimised(grid: Grid, rows: Rows, penalty: Penalty, span: Array) -> tuple[Grid, Array]:
+    """Return the optimum, and whether it was reached. Any shapes hold between the two places of ``span``."""
+    corners = (
+        jnp.clip(jnp.arange(GRID_LEVELS, dtype=span.dtype), *span).at[0].set(span[0]).at[-1].set(span[1])
+    )
+    shaped = mixing(corners) @ grid.patterns
     design = _design(rows, grid.spread)
     # These take steps in standard errors to the patterns' parts.
     unit = jnp.sqrt(grid.dispersion[0])
     roots = unit * jax.vmap(lambda ridge: linalg.inverse_cholesky(_ridged(design, ridge)))(grid.ridge)
-    limits = jnp.einsum("lr,mj,rij->lmri", grid.patterns, penalty.constraints, roots).reshape(
-        -1, grid.ridge.size
-    )
+    limits = jnp.einsum("lr,mj,rij->lmri", shaped, penalty.constraints, roots).reshape(-1, grid.ridge.size)
 
     def target(grid: Grid) -> tuple[Grid, Array]:
         """Return the end of Newton's step, and its length in standard errors."""
@@ -321,7 +323,7 @@ def _minimised(grid: Grid, rows: Rows, penalty: Penalty) -> tuple[Grid, Array]:
             return grid.parts + jnp.einsum("rij,ri->rj", roots, steps)
 
         if len(limits):
-            slack = grid.patterns @ parts_after(steps) @ penalty.constraints.T
+            slack = shaped @ parts_after(steps) @ penalty.constraints.T
             steps += nearest_feasible(limits, -slack.ravel()).reshape(steps.shape)
         heights = totals / jnp.sqrt(design.total) / unit
         return _towards(grid, design, totals, parts_after(steps)), jnp.abs(jnp.append(steps, heights)).max()
@@ -357,14 +359,9 @@ def mixing(places: Any) -> Any:
     return (index == below) * (1 - share) + (index == below + 1) * share
 
 
-def _at_levels(grid: Grid, rows: Rows, penalty: Penalty, taus: Array) -> tuple[Array, Array, Array]:
-    """Return the intercepts, the coefficients and the places in the grid below which these shares lie."""
-    own = places_of(grid, rows.X, rows.y)
-    places = jax.vmap(partial(weighted_quantile, own, rows.weights))(taus)
-    # A shape is known to hold only within the grid.
-    inside = mixing(jnp.clip(places, 0, GRID_LEVELS - 1)) @ grid.coef
-    is_shaped = penalty.members.T @ (penalty.members @ jnp.abs(penalty.constraints).sum(axis=0)) > 0
-    return mixing(places) @ grid.intercept, jnp.where(is_shaped, inside, mixing(places) @ grid.coef), places
+def _places(grid: Grid, rows: Rows, taus: Array) -> Array:
+    """Return the places in the grid below which these shares of the rows lie."""
+    return jax.vmap(partial(weighted_quantile, places_of(grid, rows.X, rows.y), rows.weights))(taus)
 
 
 class Solved(NamedTuple):
@@ -382,14 +379,19 @@ def solve(X: Array, y: Array, taus: Array, weights: Array, penalty: Penalty) -> 
         rows = Rows(X - center, y - middle, weights)
         grid = _adapted(rows, penalty)
 
-        def again(count: Any, state: tuple[Grid, Array]) -> tuple[Grid, Array]:
-            grid = lax.cond(count > 0, lambda own: _reweighted(own, rows), lambda own: own, state[0])
-            return _minimised(grid, rows, penalty)
+        def again(count: Any, state: tuple[Grid, Array, Array]) -> tuple[Grid, Array, Array]:
+            grid = lax.cond(count > 0, partial(_reweighted, rows=rows), lambda own: own, state[0])
+            # A shape is asked of these levels, and need not be true of the rest of the grid.
+            span = _places(grid, rows, jnp.stack([taus.min(), taus.max()]))
+            return *_minimised(grid, rows, penalty, span), span
 
         # A shape that the data do not have leaves larger residuals, to which the spreads must then adapt.
         passes = _SHAPED_PASSES if len(penalty.constraints) else 1
-        grid, converged = lax.fori_loop(0, passes, again, (grid, jnp.asarray(False)))
-        intercept, coef, places = _at_levels(grid, rows, penalty, taus)
+        grid, converged, span = lax.fori_loop(0, passes, again, (grid, jnp.asarray(False), y[:2]))
+        places = _places(grid, rows, taus)
+        is_shaped = penalty.members.T @ (penalty.members @ jnp.abs(penalty.constraints).sum(axis=0)) > 0
+        coef = jnp.where(is_shaped, mixing(jnp.clip(places, *span)) @ grid.coef, mixing(places) @ grid.coef)
+        intercept = mixing(places) @ grid.intercept
         converged &= jnp.isfinite(intercept).all() & ((taus > 0) & (taus < 1)).all()
         grid = grid._replace(intercept=middle + grid.intercept - grid.coef @ center)
         return Solved(middle + intercept - coef @ center, coef, converged, places, grid)
