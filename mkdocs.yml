@@ -59,6 +59,7 @@ nav:
   - Tutorials:
       - tutorial-first-analysis.md
       - tutorial-panel.md
+      - tutorial-growth.md
       - tutorial-envelope.md
       - tutorial-simulation.md
       - tutorial-network.md
@@ -79,6 +80,7 @@ nav:
       - qr.md
       - censoring.md
       - panels.md
+      - curves.md
       - auto.md
       - envelope.md
       - bayes.md

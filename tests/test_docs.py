@@ -24,6 +24,7 @@ SLOW = (
     "many.md",
     "censoring.md",
     "tutorial-panel.md",
+    "curves.md",
 )
 
 
