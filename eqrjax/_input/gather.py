@@ -182,6 +182,8 @@ def gather(
     if not wide and sides.effects is None:
         has_others = not multiple and not is_censored and source.intercept
         otherwise = checks.ANY_PREDICTORS if has_others else ""
+        if sides.coding and sides.coding.curves:
+            otherwise = " A curve s(x) holds the straight line in x, so no other term may."
         checks.columns(_unpenalised(X, sides), weights, otherwise=otherwise, intercept=source.intercept)
     lower = upper = None
     if is_censored:

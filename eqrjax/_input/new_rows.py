@@ -222,14 +222,11 @@ def _limit_for_all(limit: np.ndarray | None, n: int) -> np.ndarray | None:
     return None if limit is None else np.full(n, limit[0])
 
 
-def with_responses(data: Dataset, X: Any, y: Any, missing: str | None) -> Dataset:
-    """Return new rows and their responses as a data set, or the fit's own if there are none.
-
-    A frame may hold both. The new rows have no weights, and incomplete ones are refused or left out.
-    """
+def paired(data: Dataset, X: Any, y: Any, missing: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return new rows and a column for each of their responses, or the fit's own. A frame may hold both."""
     drop = _drops(data, missing)
     if X is None and y is None:
-        return data
+        return data.X, data.y.reshape(len(data.y), -1)
     if (X is None and data.names) or (y is None and not frames.is_frame(X)):
         raise InputError("New rows need both predictors and responses. Pass one frame with both, or each.")
     if y is None:
@@ -242,6 +239,14 @@ def with_responses(data: Dataset, X: Any, y: Any, missing: str | None) -> Datase
     if len(values) != n or n == 0:
         raise InputError(f"There are {len(values)} new rows and {n} responses. Give one for each row.")
     rows.check_pairing(rows.keys_of(rows.labels_of(X)), y, "y")
+    return values, observed
+
+
+def with_responses(data: Dataset, X: Any, y: Any, missing: str | None) -> Dataset:
+    """Do as `paired`, for a data set. New rows have no weights, and incomplete ones are left out."""
+    values, observed = paired(data, X, y, missing)
+    if X is None and y is None:
+        return data
     kept = ~np.isnan(np.column_stack([values, observed])).any(axis=1)
     effects = data.effects
     if effects is not None:
@@ -253,6 +258,6 @@ def with_responses(data: Dataset, X: Any, y: Any, missing: str | None) -> Datase
     if not kept.any():
         raise InputError("Every new row has a missing value. Give some that are complete.")
     lower, upper = (_limit_for_all(limit, kept.sum()) for limit in (data.lower, data.upper))
-    observed = observed.reshape(n, *data.y.shape[1:])[kept]
+    observed = observed.reshape(len(values), *data.y.shape[1:])[kept]
     unweighted = replace(data, weights=None, sampled=False, censored=None, effects=effects)
     return replace(unweighted, X=values[kept], y=observed, lower=lower, upper=upper)

@@ -119,7 +119,7 @@ class FromFormula:
                 '+ year".'
             )
         self.absorbs = takes.effects
-        self.right = smooths.arranged(self.left, self.right, takes.smooths)
+        self.right = smooths.arranged(self.left, self.right, takes.smooths, self.frame)
         self.sets = [effects.columns_of(term) for part in parts for term in part.right]
         self.intercept = INTERCEPT in self.right
         self.wide = takes.wide

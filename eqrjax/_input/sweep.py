@@ -126,8 +126,8 @@ def sweep(
     known = _type_of(name, data)
     numbers = _numbers_of(name, data)
     counted = numbers[data.row_weights > 0]
-    if is_category(name):
-        grid = np.unique(numbers)
+    if is_category(name) or (over is not None and len(np.unique(counted)) <= points):
+        grid = np.unique(counted)
     elif name in declared_columns(terms):
         # Between the observed values, an expression inside C(...) could give a category that the fit lacks.
         grid = np.unique(np.quantile(counted, np.linspace(0, 1, points), method="inverted_cdf"))

@@ -63,8 +63,8 @@ def _labelled(fits: Any) -> dict[str, RegressionResult]:
     for fit in fits.values():
         if not isinstance(fit, RegressionResult):
             raise InputError(
-                f"fits must hold fits of one response, but holds a {type(fit).__name__}. "
-                "For a directional fit, use its summary()."
+                f"fits must hold fits of one response that have slopes, but holds a {type(fit).__name__}. "
+                "For that, use its summary()."
             )
     return {str(label): fit for label, fit in fits.items()}
 

@@ -14,10 +14,20 @@ from typing import Any
 import jax
 import pandas as pd
 
-from experiments.benchmark import agreement, cases, censored, error_costs, many, measure, panels, waiting
+from experiments.benchmark import (
+    agreement,
+    cases,
+    censored,
+    curves,
+    error_costs,
+    many,
+    measure,
+    panels,
+    waiting,
+)
 
 # The suites whose modules have their own `CASES` and `rows`.
-_OWN_SUITES: dict[str, Any] = {"censored": censored, "many": many, "panels": panels}
+_OWN_SUITES: dict[str, Any] = {"censored": censored, "curves": curves, "many": many, "panels": panels}
 
 
 def _import_seconds(module: str) -> float:

@@ -237,10 +237,24 @@ def test_bad_input_is_named(formula, message):
 
 
 def test_another_model_refuses_a_smooth_term():
-    with pytest.raises(eq.InputError, match="only additive_qr fits"):
+    with pytest.raises(eq.InputError, match="only additive_qr"):
         eq.qr(FORMULA, DATA)
 
 
 def test_a_curve_that_needs_more_freedom_says_so():
     with pytest.warns(eq.EqrjaxWarning, match="nearly all its degrees of freedom"):
         eq.additive_qr(FORMULA, DATA.assign(y=DATA["y"] + 100 * np.sin(45 * DATA["x0"])), LEVELS)
+
+
+@pytest.mark.parametrize(
+    "terms", ["s(x0, by=k, df=5) + k", "s(x0, by=C(k), df=5)", "C(k) + s(x0, by=k, df=5)"]
+)
+def test_each_level_of_by_has_its_own_effect_however_it_is_written(terms):
+    frame = DATA.assign(
+        k=np.arange(300) % 3, y=lambda d: d["x0"] + 3 * (d["k"] == 1) + np.cos(np.arange(300)) / 4
+    )
+    fit = eq.additive_qr(f"y ~ {terms}", frame)
+    np.testing.assert_allclose(fit.predict({"x0": 0.5, "k": [0, 1, 2]}), [0.5, 3.5, 0.5], atol=0.15)
+    assert len(fit.plot_centiles().axes) == 3
+    with pytest.raises(eq.InputError, match="which the fit has not seen"):
+        fit.predict({"x0": 0.5, "k": 7})

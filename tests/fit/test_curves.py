@@ -71,7 +71,7 @@ def test_a_left_out_prediction_is_that_of_a_fit_to_the_other_rows(monkeypatch):
     monkeypatch.setattr(ridge, "_PENALTIES", np.array([2.0]))
     monkeypatch.setattr(ridge, "_CLIP", 1e6)
     X, y = simulate()
-    found = ridge.fit(X.copy(), ridge.Rows(X, y, np.ones(120), np.ones(120)))
+    found = ridge.fit(X.copy(), ridge.Rows(X, y, np.ones(120)))
     design, penalty = np.column_stack([np.ones(120), X]), np.diag([0, *[2 * X.var(axis=0).sum()] * 4])
     coef = np.linalg.solve(design[1:].T @ design[1:] + penalty, design[1:].T @ y[1:])
     assert found.left_out[0] == pytest.approx(design[0] @ coef)
@@ -128,3 +128,17 @@ def test_with_plenty_of_rows_the_linear_fit_tries_little_and_loses_nothing():
     )
     assert own / plain == pytest.approx(1, abs=0.001)
     assert fit.gain == pytest.approx(0, abs=0.002)
+
+
+def test_whole_weights_do_not_make_noise_look_like_curves():
+    noise = DATA.assign(y=np.random.default_rng(0).normal(size=120))
+    fit = eq.auto_qr("y ~ .", noise, LEVELS, curves=True, weights=np.full(120, 5))
+    assert fit.weights["linear"] > 0.7
+    assert fit.gain == pytest.approx(0, abs=0.04)
+    assert fit.predict(noise[:0]).shape == (0, 2)
+
+
+def test_a_constant_response_is_left_to_the_linear_fit():
+    np.testing.assert_allclose(
+        eq.auto_qr("y ~ .", DATA.assign(y=0.001), LEVELS, curves=True).predict(), 0.001, atol=1e-6
+    )

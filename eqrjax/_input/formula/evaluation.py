@@ -295,7 +295,7 @@ class Evaluation:
                 keywords["by"] = (by if isinstance(by, Declared) else _declared(by)).category
             elif by is not None:
                 raise self._expression.error("needs a column after by=, whose name has no quotes.")
-            return smooths.columns(
+            return smooths.basis(
                 self._expression.written(call), arguments, keywords, self._state_of(call), self._weights
             )
         keywords = {key: numeric(value) for key, value in keywords.items()}

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
-from eqrjax._input import categories, options
-from eqrjax._input.formula.terms import EXPRESSION, Term, Terms, factors_in, variables, written
+from eqrjax._input import categories, columns, options
+from eqrjax._input.formula.terms import EXPRESSION, LOOKUP, Term, Terms, factors_in, written
 from eqrjax._input.formula.vocabulary import expression
 from eqrjax.core._additive import splines
 from eqrjax.core._additive.splines import DEFAULT_DF, FEWEST_DF, FEWEST_VALUES, Spline
@@ -69,13 +69,30 @@ def argument_of(term: Term, name: str | None = None) -> tuple[str, list[str]] | 
     return parsed.column_at(node) or parsed.written(node), expression(parsed.written(node)).columns
 
 
-def arranged(responses: Terms, terms: Terms, is_allowed: bool) -> Terms:
+def _with_category(terms: list[Term], text: str, read: list[str], frame: Any) -> list[Term]:
+    """Return the terms with one that gives each level of a ``by`` its own effect."""
+    bare: Term = ((text, LOOKUP),)
+    if bare in terms:
+        column = columns.standard(frame[text])
+        if columns.kind_of(column) == columns.CATEGORY or column.nunique() <= 2:
+            return terms
+    source = f"`{text}`" if read == [text] and not text.isidentifier() else text
+    declared = source if source.startswith("C(") else f"C({source})"
+    stem = declared.replace(" ", "").removesuffix(")")
+    spellings = (written(term).replace(" ", "") for term in terms if len(term) == 1)
+    if any(each.startswith((f"{stem})", f"{stem},")) or each == f"I{stem[1:]})" for each in spellings):
+        return terms
+    # One slope in the codes would not do, and would repeat the category.
+    return [*(term for term in terms if term != bare), ((declared, EXPRESSION),)]
+
+
+def arranged(responses: Terms, terms: Terms, is_allowed: bool, frame: Any) -> Terms:
     """Put the smooth terms last, after a category for each ``by`` that the formula does not have already."""
     smooth = tuple(filter(is_smooth, terms))
     if (smooth and not is_allowed) or any(_calls(*factor) for factor in factors_in(responses)):
         raise InputError(
-            "s(...) is a penalised spline, which only additive_qr fits, on the right of a formula. "
-            "For a spline of a fixed size in any model, write cr(x, df=5)."
+            "s(...) is a penalised spline, which only additive_qr (--model additive) fits, on the right of a "
+            "formula. For a spline of a fixed size in any model, write cr(x, df=5)."
         )
     others = [term for term in terms if term not in smooth]
     for term in smooth:
@@ -84,11 +101,8 @@ def arranged(responses: Terms, terms: Terms, is_allowed: bool) -> Terms:
                 f"{written(term)} has s(...) within another term. For a curve in each group, write s(x, "
                 "by=group)."
             )
-        by = argument_of(term, "by")
-        if by and not any(len(other) == 1 and variables((other,)) == by[1] for other in others):
-            others.append(
-                ((f"C({by[0] if by[0].isidentifier() or by[1] != [by[0]] else f'`{by[0]}`'})", EXPRESSION),)
-            )
+        if (by := argument_of(term, "by")) and by[1]:
+            others = _with_category(others, *by, frame)
     return (*others, *smooth)
 
 
@@ -97,10 +111,7 @@ def _period(text: str, cyclic: Any, x: np.ndarray) -> np.ndarray | None:
         return None
     if cyclic is True:
         # Hours from 0 to 23 come round at 24. Other values are taken to reach both ends.
-        steps = np.diff(np.unique(x))
-        return np.array(
-            [x.min(), x.max() + (steps[0] if np.allclose(steps, steps[0]) and not (x % 1).any() else 0)]
-        )
+        return np.array([x.min(), x.max() + (0 if (x % 1).any() else np.diff(np.unique(x)).min())])
     ends = [0, cyclic] if isinstance(cyclic, Real | np.ndarray) else cyclic
     try:
         low, high = map(float, ends)
@@ -157,7 +168,7 @@ def _warn_if_far(text: str, x: np.ndarray, spline: Spline) -> None:
         )
 
 
-def columns(
+def basis(
     text: str, arguments: list[Any], given: dict[str, Any], state: dict, weights: np.ndarray | None
 ) -> dict[str, np.ndarray]:
     """Return the term's columns by name. If ``state`` is empty, it is learnt from these rows."""
@@ -169,8 +180,12 @@ def columns(
         raise InputError(f"{text} is given values that are not finite. Correct or remove those rows.")
     if not state:
         state |= _learnt(text, x, np.ones(len(x)) if weights is None else weights, by, given)
-    # A level that the fit has not seen is refused by the category's own term.
     codes = np.zeros(len(x)) if by is None else categories.among(by, state["levels"]).codes
+    if is_new and by is not None and (is_unseen := codes >= len(state["levels"])).any():
+        raise InputError(
+            f"{text} has no curve for the level {listed(by[is_unseen].unique())}, which the fit has not "
+            f"seen. Its levels are {listed(state['levels'], 20)}."
+        )
     found: dict[str, np.ndarray] = {}
     for index, (level, spline) in enumerate(_splines_in(state)):
         if is_new:

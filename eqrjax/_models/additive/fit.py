@@ -86,9 +86,9 @@ def additive_qr(
     together, so they share what the data do not show to differ, and their predictions never cross.
 
     - ``s(age, by=sex)`` gives each level of a category its own curve.
-    - ``s(age, shape="increasing")`` holds a curve to a shape: ``"increasing"``, ``"decreasing"``,
-    ``"convex"``,
-      ``"concave"``, or two of them such as ``"increasing concave"``.
+    - ``s(age, shape="increasing")`` holds a curve to a shape: increasing, decreasing, convex or concave; or
+    to
+      two of them, as in ``"increasing concave"``.
     - ``s(hour, cyclic=24)`` repeats with that period.
     - ``s(age, df=40)`` allows more than the default of 20 degrees of freedom.
 

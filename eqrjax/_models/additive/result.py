@@ -169,7 +169,9 @@ class AdditiveResult(FrequentistResult):
         return pd.concat(tables, ignore_index=True)
 
     @documented
-    def centile(self, X: Predictors | None = None, y: Values | None = None) -> np.ndarray:
+    def centile(
+        self, X: Predictors | None = None, y: Values | None = None, *, missing: str | None = None
+    ) -> np.ndarray:
         """Return the level τ at which each observation lies: 0.97 is the 97th centile.
 
         It need not be a level that was asked for. Beyond all the fitted rows it stays half a row from 0 or 1.
@@ -179,6 +181,7 @@ class AdditiveResult(FrequentistResult):
         {X}
         y : (n,) array, optional
             The new rows' responses, unless ``X`` is a frame that holds them.
+        {missing}
 
         Returns
         -------
@@ -188,10 +191,8 @@ class AdditiveResult(FrequentistResult):
         >>> print(fit.centile({"age": [10, 10], "bmi": [16.5, 23]}).round(1))
         [0.5 1. ]
         """
-        data, grid = self._data, self._grid
-        new, own = (
-            places_of(grid, rows.X, rows.y) for rows in (new_rows.with_responses(data, X, y, "raise"), data)
-        )
+        data, (values, observed) = self._data, new_rows.paired(self._data, X, y, missing)
+        new, own = places_of(self._grid, values, observed[:, 0]), places_of(self._grid, data.X, data.y)
         places, index = np.unique(own[data.row_weights > 0], return_inverse=True)
         shares = np.bincount(index, data.row_weights[data.row_weights > 0]) / data.count
         return np.interp(new, places, np.cumsum(shares) - shares / 2)
@@ -267,12 +268,10 @@ class AdditiveResult(FrequentistResult):
         from eqrjax._results.plots import curves
 
         term = self._data.curves[0].term
-        own, group = (
-            found[1][0] if found else None
-            for found in (smooths.argument_of(term), smooths.argument_of(term, "by"))
-        )
-        predictor = predictor or own
-        by = by or (group if group not in (predictor, *(at or ())) else None)
+        (_, read), (group, of_group) = (smooths.argument_of(term, name) or ("", []) for name in (None, "by"))
+        predictor = predictor or read[0]
+        if by is None and of_group and group in (of_group[0], f"C({of_group[0]})"):
+            by = None if of_group[0] in (predictor, *(at or ())) else of_group[0]
         charts, held = [], sweep(self._data, predictor, at).held
         for value in sweep(self._data, by, at).values if by else [None]:
             data = in_group(self._data, by, value) if by else self._data

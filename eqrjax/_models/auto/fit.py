@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from eqrjax._inference.diagnostics import warn_unless_converged
 from eqrjax._inference.held_out import checked_folds, is_dealt
 from eqrjax._input import options
 from eqrjax._input.gather import gather_wide, second_argument
+from eqrjax._input.weights import by_type
 from eqrjax._models.auto import candidates
 from eqrjax._models.auto.result import AutoResult
 from eqrjax._models.auto.run import Library
@@ -72,7 +74,8 @@ def auto_qr(
     {tau}
     {data}
     curves : bool
-        Whether to try curves and interactions too. The result then predicts, but has no slopes.
+        Whether to try curves and interactions too. The result then predicts, but has no slopes. Any weights
+        are then taken as sampling weights.
     {keep}
     {folds}
     {weights}
@@ -101,6 +104,9 @@ def auto_qr(
     dataset, keep = gather_wide(
         X, y, keep, weights=weights, weight_type=weight_type, cluster=cluster, lags=lags, missing=missing
     )
+    if curves and dataset.weights is not None:
+        # As repeated rows they would be dealt into several folds, and a kernel would know each by its twin.
+        dataset = replace(dataset, weights=by_type(dataset.weights, "sampling"), sampled=True)
     refusal = "Cross-validation cannot weigh the candidates. {}"
     splits = checked_folds(dataset, folds, generator, refusal, list(keep))
     units = wide_units(

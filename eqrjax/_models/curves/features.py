@@ -103,7 +103,7 @@ class Features(NamedTuple):
         standard = (np.clip(X[:, self.columns], 2 * low - high, 2 * high - low) - self.center) / self.scale
         additive = np.concatenate([standard[..., None], cosines(places)], axis=2) * self.relevance[:, None]
         kernel = np.exp(-_distances(places @ self.metric, self.landmarks))
-        return np.column_stack([additive.reshape(len(X), -1), kernel])
+        return np.column_stack([additive.reshape(len(X), places.shape[1] * (1 + _HARMONICS)), kernel])
 
     def whitening(self) -> np.ndarray:
         """Return Nyström's map, after which a plain ridge is the kernel's own penalty."""
@@ -113,7 +113,7 @@ class Features(NamedTuple):
 
 def screened(rows: Rows) -> np.ndarray:
     """Return all the columns or, of too many, those whose own curves explain most of the response."""
-    X, y, weights, _ = rows
+    X, y, weights = rows
     if X.shape[1] <= _MOST_COLUMNS:
         return np.arange(X.shape[1])
     response = Warp.of(y[:, None])(y[:, None])[:, 0]

@@ -23,7 +23,6 @@ class Rows(NamedTuple):
     X: np.ndarray
     y: np.ndarray
     weights: np.ndarray
-    own: np.ndarray  # the weight that goes when one observation is left out
 
 
 def in_chunks(n: int) -> list[slice]:
@@ -60,12 +59,12 @@ class Ridge(NamedTuple):
 
 def fit(features: np.ndarray, rows: Rows) -> Ridge:
     """Fit the rows' responses. The features are overwritten."""
-    _, y, weights, own = rows
+    _, y, weights = rows
     axes, count = Axes.of(features, weights), weights.sum()
     scores = features[:, : len(axes.variance)]
     retained = axes.variance[:, None] / (axes.variance[:, None] + _PENALTIES / count)
     leverage = 1 + np.concatenate([np.square(scores[part]) @ retained for part in in_chunks(len(y))])
-    freedom = np.maximum(1 - leverage * own[:, None] / count, np.finfo(float).eps ** 0.5)
+    freedom = np.maximum(1 - leverage * weights[:, None] / count, np.finfo(float).eps ** 0.5)
     low, high = np.quantile(y, [0.1, 0.9], weights=weights, method="inverted_cdf")
     reach = _FENCE * (high - low) or np.inf
     left_out, residual = np.zeros_like(y), np.clip(y, low - reach, high + reach)

@@ -45,8 +45,7 @@ class Averaged(NamedTuple):
 
 
 def _rows(data: Dataset, y: np.ndarray, weights: np.ndarray, kept: np.ndarray) -> Rows:
-    own = weights[kept]
-    return Rows(data.X[kept], y[kept], own, own if data.sampled else np.minimum(own, 1))
+    return Rows(data.X[kept], y[kept], weights[kept])
 
 
 def _shares(scored: HeldOut, levels: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -66,6 +65,30 @@ def _honest(candidates: HeldOut, scored: HeldOut, levels: np.ndarray, folds: Fol
         shares = _shares(scored, levels, own if own.all() else ~own)
         residuals[:, own] = np.tensordot(shares, candidates.residuals[..., own], 1)
     return candidates._replace(residuals=residuals)
+
+
+def _gain(
+    own: HeldOut, linear: HeldOut, folds: Folds, levels: np.ndarray, units: Units
+) -> tuple[float, float] | None:
+    """Return the share of the linear fit's loss that is saved, with both recalibrated alike."""
+    found, unchanged = (gain_over(each, linear, folds, levels, units.resolution) for each in (own, linear))
+    if found is None or unchanged is None:
+        return None
+    return 1 - (1 - found[0]) / (1 - unchanged[0]), found[1] * (own.residuals != linear.residuals).any()
+
+
+def _trust(honest: HeldOut, linear: HeldOut, folds: Folds, levels: np.ndarray, units: Units) -> float:
+    """Return the factor on the curves' weights: James and Stein's, which is zero for a chance gain."""
+    # One wild row must not decide it.
+    reach = _WILD * np.quantile(np.abs(linear.residuals), 0.9, axis=1, keepdims=True)
+    honest, linear = (
+        each._replace(residuals=each.residuals.clip(-reach, reach)) for each in (honest, linear)
+    )
+    if (found := _gain(honest, linear, folds, levels, units)) is None:
+        # Either the linear fit is perfect, or a single fold leaves nothing to judge the weights by.
+        return float(len(folds.held) == 1 and reach.max() > _WILD * units.resolution)
+    gain, error = found
+    return 1 - (error / gain) ** 2 if gain > error else 0.0
 
 
 def average(
@@ -98,12 +121,7 @@ def average(
     candidates = curved._replace(residuals=np.concatenate([linear.residuals[None], curved.residuals]))
     scored = candidates.centred(levels)
     honest = _honest(candidates, scored, levels, folds)
-    # Curves that gain no more than chance could are dropped, and others are shrunk as James and Stein would.
-    # One wild row must not decide that.
-    reach = _WILD * np.quantile(np.abs(linear.residuals), 0.9, axis=1, keepdims=True)
-    tamed = [each._replace(residuals=each.residuals.clip(-reach, reach)) for each in (honest, linear)]
-    gain, error = gain_over(tamed[0], tamed[1], folds, levels, units.resolution) or (1.0, 0.0)
-    trust = 1 - (error / gain) ** 2 if gain > error else 0.0
+    trust = _trust(honest, linear, folds, levels, units)
     shares = trust * _shares(scored, levels, scored.weights > 0)
     shares[0] += 1 - trust
     honest = honest._replace(residuals=trust * honest.residuals + (1 - trust) * linear.residuals)
@@ -131,7 +149,7 @@ def average(
         | loss_table(scored.losses(levels).mean(axis=1), scored.weights)
         | {"weight": shares},
         held_out=honest._replace(residuals=honest.residuals - shifts[:, None]),
-        gain=gain_over(honest, linear, folds, levels, units.resolution),
+        gain=_gain(honest, linear, folds, levels, units),
     )
 
 
@@ -144,7 +162,6 @@ def plain_gain(data: Dataset, residual: np.ndarray, units: Units) -> float:
     found = ridge.fit(additive.with_kernel(additive.metric, rows.X[:_GLANCE_LANDMARKS])(rows.X), rows)
     left = rows.y - found.left_out
     before, after = np.abs(rows.y), np.abs(left - np.median(left))
-    # A row's own weight may stand for many like it, which one left out does not test.
     shares = rows.weights / rows.weights.mean()
     saved, error = total_and_error(shares * (before - after), np.ones(len(kept)))
     total = shares @ before

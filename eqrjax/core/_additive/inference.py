@@ -5,7 +5,7 @@ So a curve's intervals cover on average along it, and less at a sharp peak (Nych
 
 from typing import Any
 
-from eqrjax.core._additive.solver import PATTERNS, Grid, mixing
+from eqrjax.core._additive.solver import GRID_LEVELS, PATTERNS, Grid, mixing
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.covariance import Covariance
 from eqrjax.core._inference.sample import Sample
@@ -14,6 +14,8 @@ from eqrjax.core._numerics.arrays import AnyArray, namespace
 from eqrjax.core._numerics.design import gram, unpacked, upper_triangle
 from eqrjax.core._numerics.distributions import normal_kernel, normal_probability
 from eqrjax.core._numerics.levels import score_covariance
+
+_FEWEST_DOF = 3
 
 
 def _blocks(columns: AnyArray, weights: Any) -> AnyArray:
@@ -46,42 +48,55 @@ def linearise_additive(
     columns = xp.column_stack([xp.ones_like(sample.y), sample.X - center])
     ridge = xp.pad(grid.ridge, ((0, 0), (1, 0)))
     residual, weighted = grid.residuals(sample.X, sample.y), grid.patterns.T * grid.importance
-    scores = weighted @ (grid.taus[:, None] - normal_probability(-residual / grid.bandwidth))
 
-    # A row draws the fit towards itself by its leverage in each pattern. For that share of it, its own
-    # residual says nothing, and the mean density and score of all the rows stand in.
-    leverage = (columns @ _inverse(gram(columns, precision) + xp.diag(ridge[0])) * columns).sum(axis=1)
-    hidden = xp.minimum(
-        leverage * sample.own_weights / grid.spread**2 * grid.freedom.sum() / grid.freedom[0].sum(), 1
+    def scores_of(residual: AnyArray) -> AnyArray:
+        return weighted @ (grid.taus[:, None] - normal_probability(-residual / grid.bandwidth))
+
+    # A row draws each pattern towards itself by its leverage, which is undone. Where that is large, its
+    # residual says little, and the mean density and score of all the rows stand in.
+    scatter = gram(columns, precision)
+    leverage = arrays.stacked(
+        lambda r: (columns @ _inverse(scatter + xp.diag(ridge[r])) * columns).sum(axis=1), PATTERNS, ridge
     )
+    leverage = xp.minimum(leverage * sample.own_weights / grid.spread**2, 1)
+    residual = residual + grid.patterns @ (leverage * scores_of(residual))
+    scores, hidden = scores_of(residual), leverage[0]
     density = (1 - hidden) * normal_kernel(residual, grid.bandwidth) + hidden * grid.density[:, None]
     hessian = _blocks(columns, lambda r, s: weighted[r] * grid.patterns[:, s] @ density * precision)
     bread = _inverse(hessian + xp.diag(ridge.ravel()))
     typical = scores * sample.weights @ scores.T / sample.weights.sum()
     variance = sample.variance_weights / grid.spread**2
-    filling = _blocks(columns, lambda r, s: variance * (scores[r] * scores[s] + hidden * typical[r, s]))
+    filling = _blocks(
+        columns, lambda r, s: variance * ((1 - hidden) * scores[r] * scores[s] + hidden * typical[r, s])
+    )
     # Each level's coefficients, from the patterns' scores.
     gains = xp.tensordot(mixing(places) @ grid.patterns, bread.reshape(PATTERNS, d + 1, -1)[:, 1:], 1)
 
     # A level's height at the centre is set by the share of rows below it.
-    def height_of(k: Any) -> tuple[AnyArray, AnyArray]:
-        own = sample.residuals(estimates[k, None])[0]
-        return levels[k] - (own < 0), normal_kernel(own, grid.bandwidth * grid.spread) @ sample.weights
+    widths = mixing(xp.clip(places, 0, GRID_LEVELS - 1)) @ grid.bandwidth
+
+    def near(k: Any) -> tuple[AnyArray, AnyArray]:
+        """Return the rows' total density at a level, and how many of them tell it."""
+        own = normal_kernel(sample.residuals(estimates[k, None])[0], widths[k] * grid.spread)
+        return own @ sample.weights, (own @ sample.weights) ** 2 / (own**2 @ sample.variance_weights)
+
+    totals, counts = arrays.stacked(near, len(levels), levels)
 
     def influence(k: Any) -> AnyArray:
         pulls = gains[k].reshape(d, PATTERNS, d + 1)
         slopes = sum(pulls[:, r] @ columns.T * (scores[r] / grid.spread) for r in range(PATTERNS))
-        below, slope = height_of(k)
-        return xp.concat([(below / slope)[None], slopes * xp.sqrt(1 + hidden)])
+        below = levels[k] - (sample.residuals(estimates[k, None])[0] < 0)
+        return xp.concat([(below / totals[k])[None], slopes])
 
-    slopes = arrays.stacked(lambda k: height_of(k)[1], len(levels), levels)
     heights = (
         arrays.symmetric_root(score_covariance(levels))
         * xp.sqrt(sample.variance_weights.sum())
-        / slopes[:, None]
+        / totals[:, None]
     )
     factor = xp.pad(gains @ _root(filling), ((0, 0), (1, 0), (len(levels), 0)))
     factor += xp.pad(heights[:, None], ((0, 0), (0, d), (0, len(filling))))
     transform = xp.eye(d + 1, dtype=center.dtype) - xp.pad(center[None], ((0, d), (1, 0)))
     bias = transform[:, 1:] @ gains * xp.sqrt(grid.dispersion[:, None] * ridge).ravel()
-    return Linearised(estimates, influence, transform, independent=Covariance(factor), bias=bias)
+    # A density from m rows has a relative variance of 1/m, as an sd has on m/2 degrees of freedom.
+    independent = Covariance(factor, dof=xp.maximum(counts / 2, _FEWEST_DOF)[:, None])
+    return Linearised(estimates, influence, transform, independent=independent, bias=bias)

@@ -59,6 +59,8 @@ _LEAST_DENSITY = 0.02
 # two of the grid's levels, in spreads.
 _LEAST_DISPERSION = 0.01
 _LEAST_GAP = 0.01
+# The bandwidth is n^(−1/5) spreads for normal errors, and otherwise within these multiples of that.
+_SPACINGS = 0.25, 3.0
 _MOST_STEPS = 200
 # A step is shortened, by a factor within these, until the slope at its end is below this share of the first.
 _SHORTENING = 0.1, 0.9
@@ -86,7 +88,7 @@ class Grid(NamedTuple):
     ridge: Any  # (patterns, d)
     spread: Any  # (n,)
     least_spread: Any
-    bandwidth: Any  # in spreads
+    bandwidth: Any  # (levels, 1), in spreads
     freedom: Any  # (patterns, d): each column's effective degrees of freedom
 
     def residuals(self, X: Any, y: Any) -> Any:
@@ -202,17 +204,20 @@ def _reweighted(grid: Grid, rows: Rows) -> Grid:
         intercept=jax.vmap(lambda own, tau: weighted_quantile(own, rows.weights, tau))(*each)
     )
     grid = grid._replace(spread=_spreads(grid, rows))
+    quantiles = (grid.intercept + grid.coef @ (shares @ rows.X)) / (shares @ grid.spread)
+    # Each level is smoothed in proportion to how far apart the quantiles lie there: little at a sharp edge.
+    spacing = jnp.clip(jnp.gradient(quantiles) / (normal[1] - normal[0]), *_SPACINGS)
+    grid = grid._replace(bandwidth=spacing[:, None] * rows.weights.sum() ** -0.2)
     residual = grid.residuals(rows.X, rows.y)
     # Smoothing would move a level's fit outwards. Moving the level instead undoes that.
     precision = rows.weights / grid.spread
     grid = grid._replace(taus=normal_cdf(-residual / grid.bandwidth) @ precision / precision.sum())
-    density = normal_pdf(residual / grid.bandwidth) @ shares / grid.bandwidth
+    density = normal_pdf(residual / grid.bandwidth) @ shares / grid.bandwidth[:, 0]
     density = jnp.maximum(density, _LEAST_DENSITY * normal_pdf(normal))
     # Alone, each level would be weighed in this way.
     importance = density / (grid.taus * (1 - grid.taus))
     importance /= importance @ density
     # With the mean quantiles as the second pattern, a location–scale model needs only the first two.
-    quantiles = (grid.intercept + grid.coef @ (shares @ rows.X)) / (shares @ grid.spread)
     quantiles = quantiles - quantiles.mean() + _LEAST_SPREAD**2 * normal
     patterns = jnp.stack([jnp.ones_like(normal), quantiles, normal**2, normal**3], axis=1)
     patterns @= linalg.whitener(patterns * jnp.sqrt(importance * density)[:, None])
@@ -255,7 +260,7 @@ def _searched(start: Grid, end: Grid, rows: Rows) -> Grid:
         share = state[0] * jnp.clip(fall / (fall + state[1]), *_SHORTENING)
         return share, slope(share)
 
-    one = jnp.ones_like(start.bandwidth)
+    one = jnp.ones((), first.dtype)
     fall = jnp.abs(slope(0 * one))
     share, _ = lax.while_loop(
         lambda state: (state[1] > _OVERSHOOT * fall) & (state[0] > _SHORTEST_STEP),
@@ -285,7 +290,7 @@ def _adapted(rows: Rows, penalty: Penalty) -> Grid:
         ridge=is_penalised,
         spread=jnp.full_like(rows.y, scale),
         least_spread=_LEAST_SPREAD * scale,
-        bandwidth=count**-0.2,
+        bandwidth=ones[:, None],
         freedom=is_penalised + 1,
     )
 
