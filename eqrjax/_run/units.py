@@ -54,7 +54,9 @@ class Units(NamedTuple):
         return None if values is None else np.asarray(values, self.dtype)
 
     def predictors(self, X: np.ndarray) -> np.ndarray:
-        return self.cast((X - self.x_center) / self.x_scale)
+        centred = X - self.x_center
+        centred /= self.x_scale
+        return self.cast(centred)
 
     def response(self, y: np.ndarray) -> np.ndarray:
         return self.cast((y - self.y_center) / self.y_scale)

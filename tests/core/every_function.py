@@ -179,7 +179,7 @@ FUNCTIONS = (
         ),
         "additive_qr": at_taus(core.additive_qr, smooths=[core.Smooth(0, "increasing", df=5)]),
         "inference, additive": at_tau(with_errors(core.additive_qr), smooths=[core.Smooth(1, df=5)]),
-        "inference, panel": at_tau(with_errors(panel)),
+        "inference, panel": at_tau(with_errors(panel), sets=1),
         "inference, clusters": at_tau(
             with_errors(core.qr, cluster=lambda n: (jnp.arange(n) % 20, jnp.arange(n) // 3))
         ),

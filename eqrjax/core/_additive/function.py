@@ -23,6 +23,7 @@ from eqrjax.core._inference.sample import Sample
 from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.design import as_floats, row_weights
 from eqrjax.core._numerics.optimise import without_derivative
+from eqrjax.core._numerics.precision import exact_products
 
 
 class Smooth(NamedTuple):
@@ -82,6 +83,7 @@ class Basis:
             dummy for smooth in by.values() for dummy in _groups(X, smooth)[1:]
         ]
 
+    @exact_products
     def __call__(self, X: Array) -> Array:
         X = X[:, None] if X.ndim == 1 else X
         if X.shape[1:] != (self.p,):
@@ -213,13 +215,17 @@ def additive_qr(
         shapes = [splines.shapes_in(smooth.shape, smooth.period is not None) for smooth in terms]
         curves = [(spline, own) for each, own in zip(learnt, shapes, strict=True) for spline in each]
         penalty = Penalty.of(len(basis.linear(X)), curves, y)
-        found = solve(basis(X), y, tau.ravel(), weights, penalty)
+        columns = basis(X)
+        center = weights @ columns / weights.sum()
+        found = solve(columns - center, y, tau.ravel(), weights, penalty)
     assert found.grid is not None
+    grid = found.grid._replace(intercept=found.grid.intercept - found.grid.coef @ center)
+    found = found._replace(intercept=found.intercept - found.coef @ center)
     intercept, coef, places = (
         v.reshape(tau.shape + v.shape[1:]) for v in (found.intercept, found.coef, found.places)
     )
     return AdditiveFit(
-        intercept, coef, found.converged, penalty.members @ found.grid.freedom[0], basis, places, found.grid
+        intercept, coef, found.converged, penalty.members @ grid.freedom[0], basis, places, grid
     )
 
 

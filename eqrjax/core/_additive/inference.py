@@ -16,6 +16,7 @@ from eqrjax.core._numerics.distributions import normal_kernel, normal_probabilit
 from eqrjax.core._numerics.levels import score_covariance
 
 _FEWEST_DOF = 3
+_NUMBERS_AT_ONCE = 2**22
 
 
 def _blocks(columns: AnyArray, weights: Any) -> AnyArray:
@@ -33,6 +34,13 @@ def _inverse(matrix: AnyArray) -> AnyArray:
     return root.T @ root
 
 
+def _quadratic_forms(matrix: AnyArray, columns: AnyArray) -> AnyArray:
+    """Return xᵀAx for each row x. Many rows are taken in parts, to save a copy of the design."""
+    xp = namespace(columns)
+    parts = xp.array_split(columns, 1 + columns.size // _NUMBERS_AT_ONCE)
+    return xp.concat([(part @ matrix * part).sum(axis=1) for part in parts])
+
+
 def _root(matrix: AnyArray) -> AnyArray:
     xp = namespace(matrix)
     sd = xp.sqrt(xp.diag(matrix))
@@ -45,7 +53,8 @@ def linearise_additive(
     xp, d = namespace(sample.y), sample.X.shape[1]
     precision = sample.weights / grid.spread**2
     center = precision @ sample.X / precision.sum()
-    columns = xp.column_stack([xp.ones_like(sample.y), sample.X - center])
+    columns = xp.column_stack([xp.ones_like(sample.y), sample.X])
+    columns -= xp.pad(center, (1, 0))
     ridge = xp.pad(grid.ridge, ((0, 0), (1, 0)))
     residual, weighted = grid.residuals(sample.X, sample.y), grid.patterns.T * grid.importance
 
@@ -56,7 +65,7 @@ def linearise_additive(
     # residual says little, and the mean density and score of all the rows stand in.
     scatter = gram(columns, precision)
     leverage = arrays.stacked(
-        lambda r: (columns @ _inverse(scatter + xp.diag(ridge[r])) * columns).sum(axis=1), PATTERNS, ridge
+        lambda r: _quadratic_forms(_inverse(scatter + xp.diag(ridge[r])), columns), PATTERNS, ridge
     )
     leverage = xp.minimum(leverage * sample.own_weights / grid.spread**2, 1)
     residual = residual + grid.patterns @ (leverage * scores_of(residual))

@@ -32,6 +32,7 @@ from eqrjax.core._numerics.loss import (
 )
 from eqrjax.core._numerics.optimise import CLOSE_ENOUGH
 from eqrjax.core._numerics.quadratic import nearest_feasible
+from eqrjax.core._numerics.reductions import CHUNK
 
 # The grid's levels are evenly spaced in their normal scores. The outermost has about this many rows beyond
 # it, and a score within these bounds.
@@ -61,6 +62,7 @@ _LEAST_DISPERSION = 0.01
 _LEAST_GAP = 0.01
 # The bandwidth is n^(−1/5) spreads for normal errors, and otherwise within these multiples of that.
 _SPACINGS = 0.25, 3.0
+_FEWEST_CHUNKS = 8
 _MOST_STEPS = 200
 # A step is shortened, by a factor within these, until the slope at its end is below this share of the first.
 _SHORTENING = 0.1, 0.9
@@ -93,7 +95,7 @@ class Grid(NamedTuple):
 
     def residuals(self, X: Any, y: Any) -> Any:
         """Return the (levels, n) residuals, in spreads."""
-        return (y - self.intercept[:, None] - self.coef @ X.T) / self.spread
+        return (y - self.intercept[:, None] - arrays.namespace(y).inner(self.coef, X)) / self.spread
 
     @property
     def parts(self) -> Any:
@@ -109,11 +111,25 @@ class _Design(NamedTuple):
     scatter: Array
 
 
+def _gram(X: Array, weights: Array) -> Array:
+    """Do as `gram`, but slice many rows where they lie: this design may be most of the memory in use."""
+    count, spare = divmod(len(X), CHUNK)
+    if count < _FEWEST_CHUNKS:
+        return gram(X, weights)
+
+    def added(index: Any, total: Array) -> Array:
+        return total + gram(
+            *(lax.dynamic_slice_in_dim(v, spare + index * CHUNK, CHUNK) for v in (X, weights))
+        )
+
+    return lax.fori_loop(0, count, added, gram(X[:spare], weights[:spare]))
+
+
 def _design(rows: Rows, spread: Array) -> _Design:
     weights = rows.weights / spread**2
     center = weights @ rows.X / weights.sum()
-    # The columns come centred, so little cancels here.
-    return _Design(weights.sum(), center, gram(rows.X, weights) - weights.sum() * jnp.outer(center, center))
+    # The columns come about centred, so little cancels here.
+    return _Design(weights.sum(), center, _gram(rows.X, weights) - weights.sum() * jnp.outer(center, center))
 
 
 def _penalised(penalty: Penalty, patterns: int) -> Array:
@@ -199,7 +215,7 @@ def _spreads(grid: Grid, rows: Rows) -> Array:
 def _reweighted(grid: Grid, rows: Rows) -> Grid:
     """Set the intercepts, the spreads, and the levels' weights and patterns, from the present fit."""
     shares, normal = rows.weights / rows.weights.sum(), grid.normal
-    each = rows.y - grid.coef @ rows.X.T, normal_cdf(normal)
+    each = rows.y - jnp.inner(grid.coef, rows.X), normal_cdf(normal)
     grid = grid._replace(
         intercept=jax.vmap(lambda own, tau: weighted_quantile(own, rows.weights, tau))(*each)
     )
@@ -246,7 +262,7 @@ def _towards(grid: Grid, design: _Design, totals: Array, parts: Array) -> Grid:
 def _searched(start: Grid, end: Grid, rows: Rows) -> Grid:
     """Go towards the end as far as the objective falls. That is told by its slope, which rounds better."""
     rise, change = end.intercept - start.intercept, end.coef - start.coef
-    first, moves = start.residuals(rows.X, rows.y), (rise[:, None] + change @ rows.X.T) / start.spread
+    first, moves = start.residuals(rows.X, rows.y), (rise[:, None] + jnp.inner(change, rows.X)) / start.spread
     step = end.parts - start.parts
 
     def slope(share: Array) -> Array:
@@ -350,7 +366,7 @@ def _minimised(grid: Grid, rows: Rows, penalty: Penalty, span: Array) -> tuple[G
 def places_of(grid: Grid, X: Any, y: Any) -> Any:
     """Return where each response lies among the grid's quantiles, as an index that need not be whole."""
     xp = arrays.namespace(y)
-    quantiles = xp.sort(grid.intercept[:, None] + grid.coef @ X.T, axis=0)
+    quantiles = xp.sort(grid.intercept[:, None] + xp.inner(grid.coef, X), axis=0)
     below = xp.clip((quantiles < y).sum(axis=0) - 1, 0, len(quantiles) - 2)
     low, high = (xp.take_along_axis(quantiles, index[None], axis=0)[0] for index in (below, below + 1))
     return below.astype(y.dtype) + (y - low) / xp.maximum(high - low, _LEAST_GAP * grid.least_spread)
@@ -378,10 +394,10 @@ class Solved(NamedTuple):
 
 
 def solve(X: Array, y: Array, taus: Array, weights: Array, penalty: Penalty) -> Solved:
-    """Fit these levels, for arrays of one floating type and weights that count rows."""
+    """Fit these levels, for weights that count rows and columns whose means are about zero."""
     with arrays.as_in_numpy():
-        center, (middle, _) = weights @ X / weights.sum(), middle_and_deviation(y, weights)
-        rows = Rows(X - center, y - middle, weights)
+        middle, _ = middle_and_deviation(y, weights)
+        rows = Rows(X, y - middle, weights)
         grid = _adapted(rows, penalty)
 
         def again(count: Any, state: tuple[Grid, Array, Array]) -> tuple[Grid, Array, Array]:
@@ -398,5 +414,5 @@ def solve(X: Array, y: Array, taus: Array, weights: Array, penalty: Penalty) -> 
         coef = jnp.where(is_shaped, mixing(jnp.clip(places, *span)) @ grid.coef, mixing(places) @ grid.coef)
         intercept = mixing(places) @ grid.intercept
         converged &= jnp.isfinite(intercept).all() & ((taus > 0) & (taus < 1)).all()
-        grid = grid._replace(intercept=middle + grid.intercept - grid.coef @ center)
-        return Solved(middle + intercept - coef @ center, coef, converged, places, grid)
+        grid = grid._replace(intercept=middle + grid.intercept)
+        return Solved(middle + intercept, coef, converged, places, grid)

@@ -139,13 +139,14 @@ def _chunk_by_chunk(of_rows: Callable[[Any, Any], Any], matrix: Any, weights: An
     if n <= _MOST_ROWS_AT_ONCE or not (is_numpy or is_one_cpu()):
         return of_rows(matrix, weights)
     count, spare = divmod(n, CHUNK)
+    first = of_rows(matrix[:spare], weights[:spare])
+    if is_numpy:
+        each = (slice(start, start + CHUNK) for start in range(spare, n, CHUNK))
+        return sum((of_rows(matrix[rows], weights[rows]) for rows in each), first)
     chunks = (
         matrix[spare:].reshape(count, CHUNK, order),
         weights[spare:].reshape(count, CHUNK, *weights.shape[1:]),
     )
-    first = of_rows(matrix[:spare], weights[:spare])
-    if is_numpy:
-        return sum(map(of_rows, *chunks), first)
     return lax.scan(lambda total, chunk: (total + of_rows(*chunk), None), first, chunks)[0]
 
 

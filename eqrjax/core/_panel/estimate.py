@@ -63,7 +63,7 @@ def halves_of(unit: AnyArray, count: int, time: AnyArray, weights: AnyArray) -> 
     periods = sums_by_code(is_new.astype(xp.int32), unit, count)
     # This is twice the distance of a row's period from the middle of its unit's.
     place = 2 * (xp.cumsum(is_new) - xp.cumsum(periods)[unit]) + periods[unit] - 1
-    return (xp.stack([place <= 0, place >= 0]) & has_weight)[:, xp.argsort(order)]
+    return xp.stack([has_weight & (place <= 0), has_weight & (place >= 0)])[:, xp.argsort(order)]
 
 
 class Estimate(NamedTuple):
