@@ -91,12 +91,20 @@ def uneven(generator: np.random.Generator, shape: tuple[int, int]) -> Drawn:
     return Drawn(frame, "y ~ x | unit + year", 1 + stats.logistic.ppf(LEVELS) / 2)
 
 
+def corner(generator: np.random.Generator, shape: tuple[int, int]) -> Drawn:
+    """The slope is level up to the median, and then rises."""
+    effect, x, rank = _panel(generator, shape, 0.5)
+    y = effect + stats.norm.ppf(rank) + x * 3 * np.maximum(rank - 0.5, 0)
+    return Drawn(_frame(y=y, x=x), "y ~ x | unit", 3 * np.maximum(LEVELS - 0.5, 0))
+
+
 DESIGNS: dict[str, Callable[..., Drawn]] = {
     "shift": shift,
     "scale": scale,
     "serial": serial,
     "shape": shape_change,
     "uneven": uneven,
+    "corner": corner,
 }
 MODELS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -97,7 +97,7 @@ def losses(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def ours(split: Split) -> tuple[dict[str, np.ndarray], float]:
     """Return the losses with and without curves, and the share of test rows in the former's 80% band."""
-    fit = eq.auto_qr(split.X, split.y, LEVELS, curves=True)
+    fit: Any = eq.auto_qr(split.X, split.y, LEVELS, curves=True)
     lower, upper = fit.predict_interval(split.new_X).T
     found = {
         name: losses(each.predict(split.new_X), split.new_y)

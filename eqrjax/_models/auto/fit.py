@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def auto_qr(
     seed: Seed = 0,
     missing: str = "raise",
     dtype: FloatType = "float64",
-) -> Any:
+) -> AutoResult:
     """Fit linear quantiles for prediction, with any number of predictors and nothing to tune.
 
     It fits envelope, ridge, lasso and plain candidates, and averages them with the weights that predict
@@ -142,7 +142,7 @@ def auto_qr(
         return linear
     found = average(dataset, levels, splits, stacked.held_out, units, generator)
     warn_unless_converged(levels, found.converged, REMEDY)
-    return CurvesResult(
+    curved = CurvesResult(
         _data=dataset,
         _levels=levels,
         _single=single,
@@ -156,3 +156,5 @@ def auto_qr(
         _held_out=found.held_out,
         _gain=found.gain,
     )
+    # Type checkers see the usual class, so that code which reads its slopes needs no narrowing.
+    return cast(AutoResult, curved)
