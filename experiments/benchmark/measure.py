@@ -85,17 +85,15 @@ def in_python(find: Callable[..., Any], case: str, contender: str) -> Timing:
     return apart(_timed, find, case, contender)
 
 
-def run_r(script: str | Path, *arguments: Any) -> None:
+def run_r(script: str | Path, *arguments: Any, seconds: int = _LONGEST_PEER) -> None:
     """Run a script of this folder or at a full path, or raise NotTimed."""
     if shutil.which("Rscript") is None:
         raise NotTimed("not installed")
     command = ["Rscript", str(Path(__file__).parent / script), *map(str, arguments)]
     try:
-        status = subprocess.run(
-            command, stdout=subprocess.DEVNULL, check=False, timeout=_LONGEST_PEER
-        ).returncode
+        status = subprocess.run(command, stdout=subprocess.DEVNULL, check=False, timeout=seconds).returncode
     except subprocess.TimeoutExpired:
-        raise NotTimed(f"stopped after {_LONGEST_PEER} s") from None
+        raise NotTimed(f"stopped after {seconds} s") from None
     if status:
         raise NotTimed("not installed" if status == _PACKAGE_MISSING else f"failed with status {status}")
 

@@ -17,6 +17,7 @@ LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 SIZES = 300, 2000
 # The peers are slow, so they get only the first samples.
 _PEER_SAMPLES = 8
+_PEER_SECONDS = 3600
 _POINTS = 100
 
 
@@ -103,7 +104,8 @@ def _peer(name: str, design: Design, n: int, count: int) -> tuple[np.ndarray, fl
         new.to_csv(Path(folder) / "new.csv", index=False)
         for index in range(count):
             sample(design, n, index).to_csv(Path(folder) / f"sample{index:03}.csv", index=False)
-        measure.run_r(Path(__file__).with_name("curves.R"), folder, name, design.curves, *LEVELS)
+        script = Path(__file__).with_name("curves.R")
+        measure.run_r(script, folder, name, design.curves, *LEVELS, seconds=_PEER_SECONDS)
         found = np.fromfile(Path(folder) / "found").reshape(count, -1)
     return np.square(found[:, 1:].reshape(count, *truth.shape) - truth).mean(axis=1), float(
         np.median(found[:, 0])
