@@ -10,6 +10,7 @@ from.
   `reduced_rank_qr` and `composite_qr` to share what several levels have in common.
 - To predict, with any number of predictors: `auto_qr`, `pls_qr` and `penalized_qr`. `compare` ranks models.
 - For curves: `additive_qr`, as in a growth chart, and `auto_qr` with ``curves=True`` to predict.
+- For what a change would do: `iv_qr` with instruments, `treatment_effects`, and `unconditional_qr`.
 - For several responses: `directional_qr` and `tukey_median`.
 - For a fit to each of many responses, groups or windows: `fit_many`.
 

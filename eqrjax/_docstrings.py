@@ -101,6 +101,10 @@ PARAMETERS = {
     seed : int or JAX key
         The source of the fit's random numbers. The same seed gives the same result.
     """,
+    "unused_seed": """
+    seed : int or JAX key
+        It is taken for the sake of code that calls any model. Nothing in this fit is random.
+    """,
     "fold_seed": """
     seed : int or JAX key
         Deals the rows, or their groups, into folds. Nothing else is random.
@@ -192,6 +196,21 @@ PARAMETERS = {
     The check loss of a residual r at level τ is ρ_τ(r) = τr if r ≥ 0, and (τ − 1)r otherwise.
     """,
     # Examples that use the same data share their compiled programs.
+    "instrumented": """
+    >>> import numpy as np
+    >>> import eqrjax as eq
+    >>> x, z, hidden = np.random.default_rng(0).normal(size=(3, 1000))
+    >>> X = np.column_stack([x, z + hidden])  # the second column shares a hidden cause with y
+    >>> y = X.sum(axis=1) + 2 * hidden  # both slopes are 1
+    """,
+    "treated": """
+    >>> import numpy as np
+    >>> import eqrjax as eq
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(1000, 1))
+    >>> d = X[:, 0] + rng.logistic(size=1000) > 0  # the treated have a larger x
+    >>> y = X[:, 0] + 2 * d + rng.normal(size=1000)  # the effect is 2
+    """,
     "simulated": """
     >>> import numpy as np
     >>> import eqrjax as eq

@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from eqrjax._models.directional.result import DirectionalResult
     from eqrjax._models.envelope.fit import envelope_qr
     from eqrjax._models.envelope.result import EnvelopeResult
+    from eqrjax._models.iv.fit import iv_qr
+    from eqrjax._models.iv.result import IVResult
     from eqrjax._models.panel.fit import panel_qr
     from eqrjax._models.panel.result import PanelResult
     from eqrjax._models.penalized.fit import penalized_qr
@@ -52,3 +54,7 @@ if TYPE_CHECKING:
     from eqrjax._models.reduced_rank.result import ReducedRankResult
     from eqrjax._models.smoothed.fit import smoothed_qr
     from eqrjax._models.smoothed.result import SmoothedResult
+    from eqrjax._models.treatment.fit import treatment_effects
+    from eqrjax._models.treatment.result import TreatmentResult
+    from eqrjax._models.unconditional.fit import unconditional_qr
+    from eqrjax._models.unconditional.result import UnconditionalResult

@@ -56,6 +56,7 @@ def test_the_cores_groups_import_only_downward():
         "_bayes",
         "_gmm",
         "_selection",
+        "_effects",
         "_censored",
         "_panel",
         "_additive",

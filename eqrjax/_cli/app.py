@@ -27,6 +27,9 @@ _FLAGS = {
     'weight_type="frequency"': "--weight-type frequency",
     "fit auto_qr, pls_qr or penalized_qr": "use --model auto, pls or penalized",
     "overview() has all": "The report of --out has all",
+    'treatment="d"': "--treatment d",
+    "trim=0.05": "--trim 0.05",
+    "use iv_qr": "use --model iv",
     ".bootstrap()": "--bootstrap 500",
     'dtype="float64"': "--dtype float64",
 }

@@ -98,6 +98,9 @@ def fit(
     method: str | None = None,
     jackknife: Annotated[bool | None, Parameter(negative="--no-jackknife")] = None,
     time: str | None = None,
+    treatment: str | None = None,
+    target: Literal["all", "treated"] | None = None,
+    trim: float | None = None,
     sampler: str | None = None,
     rule: str | None = None,
     directions: int | None = None,
@@ -125,7 +128,8 @@ def fit(
     file
         A table: text such as CSV, a workbook, or a Parquet, Stata, SPSS, SAS or R file.
     formula
-        Such as "y ~ a + log(b) + C(g)". "y ~ ." takes all other columns. Fixed effects follow a |.
+        Such as "y ~ a + log(b) + C(g)". "y ~ ." takes all other columns. Fixed effects follow a |, and
+        for iv the instruments do, as in "y ~ x | d ~ z".
     model
         The estimator.
     tau
@@ -176,6 +180,12 @@ def fit(
         For panel: whether to correct the bias of a short panel. By default it does, where it can.
     time
         For panel: the column of periods, by which the jackknife splits each unit.
+    treatment
+        For treatment: its column, which has two values.
+    target
+        For treatment: whether the effect is on everyone, or on the treated.
+    trim
+        For treatment: leave out rows whose propensity is this near to 0 or 1.
     sampler
         For bayes: hmc or gibbs. For bayes-envelope: collapsed or published.
     rule
@@ -239,6 +249,9 @@ def fit(
         "method": method,
         "jackknife": jackknife,
         "time": time,
+        "treatment": treatment,
+        "target": target,
+        "trim": trim,
         "sampler": sampler,
         "rule": rule,
         "directions": directions,

@@ -92,6 +92,10 @@ def predict(
     result = eq.load(fit / "fit.eqr" if fit.is_dir() else fit)
     if isinstance(result, eq.ManyResult):
         raise InputError(f"{fit} holds many fits, and predict takes one. Fit one group alone, without --by.")
+    if not hasattr(result, "predict") and not isinstance(result, eq.DirectionalResult):
+        raise InputError(
+            f"{fit} holds effects on a whole distribution, which predict no row. Use --model qr."
+        )
     reading = reading or Reading()
     # Every row is one to predict, even if it holds the others' means.
     reading.last_line = reading.last_line or sys.maxsize
@@ -110,7 +114,7 @@ def predict(
     if censored and result._data.side is None and not isinstance(result, eq.BayesResult):
         raise InputError("--censored applies only to a fit of a censored response. Drop it.")
     if interval is not None and not hasattr(result, "predict_interval"):
-        raise InputError("--interval does not apply to a Bayesian or a directional model. Drop it.")
+        raise InputError("--interval does not apply to a Bayesian, a directional or an iv model. Drop it.")
     if isinstance(result, eq.DirectionalResult):
         table = _inside(result, frame, drop_missing or result._data.drops_missing)
     else:

@@ -10,6 +10,7 @@ import pandas as pd
 
 import eqrjax as eq
 from eqrjax._errors import printable, printable_table
+from eqrjax._results.estimates import EstimatesResult
 from eqrjax._results.wide import WideResult
 
 _STYLE = """
@@ -68,11 +69,11 @@ def sections(fit: Any) -> list[Section]:
         return [Section("Fits", _table(fit.overview())), Section("Estimates", _table(fit.summary()))]
     parts = []
     diagnostics = _table(_diagnostics(fit))
-    if isinstance(fit, eq.RegressionResult):
+    if isinstance(fit, EstimatesResult):
         terms = fit._shown_terms[:_MOST_PANELS]
         figure = fit.plot() if isinstance(fit, WideResult) else fit.plot(terms)
         parts.append(Section("Coefficients", _image(figure, "The coefficients")))
-        if len(fit.tau) > 1:
+        if len(fit.tau) > 1 and isinstance(fit, eq.RegressionResult):
             diagnostics += f"<p>The fitted quantiles cross in {fit.crossings()} rows.</p>"
     elif isinstance(fit, eq.DirectionalResult):
         parts.append(Section("Contours", _contours(fit)))

@@ -104,6 +104,11 @@ def resample(
     return found
 
 
+def most_dof(data: Dataset, dependence: Dependence | None) -> float:
+    """Return one fewer than the clusters or blocks, if there are any."""
+    return np.inf if dependence is None else dependence.units(data.row_weights) - 1
+
+
 def covariance(
     replicates: np.ndarray, dof: float, dependence: Dependence | None, fitted: Fitted
 ) -> Covariance:

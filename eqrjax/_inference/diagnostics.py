@@ -1,9 +1,12 @@
 """The warnings that any fit may need: that it has not converged, or that too few rows inform it."""
 
+import itertools
+
 import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, listed, warn
 from eqrjax._input.dataset import Dataset
+from eqrjax.core._effects.kernels import sample_quantiles
 from eqrjax.core._inference.sample import whitened
 
 # With fewer rows than this beyond a level, intervals cover far too little if the tail is at all heavy.
@@ -13,6 +16,9 @@ _COUNT_DECIMALS = 9
 # A row decides a slope if, without it, that of least squares would have this many times the standard error.
 _DECIDING = 5
 DECIDING_LEVERAGE = 1 - _DECIDING**-2
+# A heap is at least this many tied responses, which make up more than this share of a kernel density.
+_FEWEST_IN_HEAP = 5
+_HEAP_SHARE = 0.25
 EXACT_REMEDY = 'Look for nearly dependent columns or extreme weights, and use dtype="float64".'
 
 
@@ -53,6 +59,32 @@ def warn_of_deciding_rows(data: Dataset) -> None:
             "Standard errors and tests of such a slope can be far too confident. "
             "Look for a mistyped value, or merge a category of one row with another."
         )
+
+
+def heaps(
+    y: np.ndarray, weights: np.ndarray, observations: np.ndarray, levels: np.ndarray, bandwidths: np.ndarray
+) -> str:
+    """Name any levels at whose quantile one tied value makes up much of the kernel density."""
+    values, codes = np.unique(y, return_inverse=True)
+    shares = np.bincount(codes, weights) / weights.sum()
+    is_tied = np.bincount(codes, observations * (weights > 0)) >= _FEWEST_IN_HEAP
+    found = {}
+    for tau, quantile, bandwidth in zip(
+        levels, sample_quantiles(y, weights, levels), bandwidths, strict=True
+    ):
+        parts = shares * np.exp(-np.square((values - quantile) / bandwidth) / 2)
+        if (tied := parts * is_tied).max() > _HEAP_SHARE * parts.sum():
+            found[tau] = tied.argmax()
+    each = (
+        f"{shares[index]:.1%} of the responses are {values[index]:g}"
+        for index in dict.fromkeys(found.values())
+    )
+    where = ", and ".join(itertools.islice(each, 3))
+    return (
+        f"At tau = {listed(np.array([*found]))} the quantile lies on or near a heap: {where}."
+        if found
+        else ""
+    )
 
 
 def warn_unless_converged(levels: np.ndarray, converged: np.ndarray, remedy: str) -> None:

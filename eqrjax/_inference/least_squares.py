@@ -7,10 +7,16 @@ from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.uncertainty import Uncertainty
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.dependence import Dependence, covariance
+from eqrjax.core._inference.sample import Whitened
 
 
-def least_squares(fitted: Fitted, dependence: Dependence | None) -> Uncertainty:
-    """Fit it as one level, with errors that allow for uneven spread (HC1) and for any dependence."""
+def least_squares(
+    fitted: Fitted, dependence: Dependence | None, design: Whitened | None = None
+) -> Uncertainty:
+    """Fit it as one level, with errors that allow for uneven spread (HC1) and for any dependence.
+
+    With the ``design`` that instruments predict, it is two-stage least squares.
+    """
     fitted = fitted._replace(data=fitted.data.within, effects=None)
     data, sample = fitted.data, fitted.sample
     if data.side is not None:
@@ -18,7 +24,7 @@ def least_squares(fitted: Fitted, dependence: Dependence | None) -> Uncertainty:
     if reason := data.why_unidentified(data.row_weights):
         raise InputError(f"Least squares cannot be fitted to these rows. {reason}")
     data.require_enough_weight()
-    design = sample.whitened()
+    design = design or sample.whitened()
     estimates = (design.transform @ (design.columns @ (sample.weights * sample.y)))[None]
     influence = design.columns * sample.residuals(estimates)
     found = covariance(

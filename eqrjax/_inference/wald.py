@@ -28,6 +28,8 @@ _PIECE = 1024
 # A test needs this many replicates, and this many for each restriction.
 _FEWEST_REPLICATES = 20
 _REPLICATES_A_RESTRICTION = 2
+# With this many degrees of freedom F is χ². SciPy's takes no infinite number of them.
+_MANY_DOF = 1e9
 
 
 class Test(NamedTuple):
@@ -166,6 +168,16 @@ def _p_value(statistic: float, q: int, wishart_dof: float, most_dof: float) -> f
         )
     shrink = 1 - (q - 1) / wishart_dof
     return float(fdtrc(q, min(wishart_dof - q + 1, most_dof), shrink * statistic / q))
+
+
+def of_zero(values: np.ndarray, within: np.ndarray, units: float) -> Test:
+    """Test that values with this covariance have a mean of zero. It rests on so many clusters or blocks."""
+    q = len(values)
+    if units <= q or not np.isfinite(within).all():
+        return UNDEFINED._replace(df=q)
+    variances, vectors = np.linalg.eigh(within)
+    statistic = float(np.square(values @ vectors) @ (1 / variances)) if variances[0] > 0 else np.inf
+    return Test(statistic, q, _p_value(statistic, q, units - 1, _MANY_DOF))
 
 
 def test(

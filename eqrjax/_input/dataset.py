@@ -9,6 +9,7 @@ import numpy as np
 from eqrjax._errors import InputError
 from eqrjax._input import checks, rows
 from eqrjax._input.effects import Absorbed
+from eqrjax._input.first_stage import FirstStage
 from eqrjax._input.formula import Coding
 from eqrjax._input.formula.smooths import Curve
 from eqrjax._input.frames import Table
@@ -43,13 +44,14 @@ class Dataset:
     dependence: Dependence | None = None  # what the fit's ``cluster`` or ``lags`` said
     # For a censored response, the rows of every level that was asked for. The Tobit likelihood has none.
     censored: CensoredFit | None = None
-    effects: Absorbed | None = (
-        None  # the fixed effects that are not among the columns. They hold the constant
-    )
+    # The fixed effects that are not among the columns. They hold the constant.
+    effects: Absorbed | None = None
+    # The instruments of endogenous predictors, or the covariates of a treatment that is the one predictor.
+    first_stage: FirstStage | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the newer fields if unused, so that a study which holds an older fit still knows it."""
-        newer = "dependence", "censored", "effects"
+        newer = "dependence", "censored", "effects", "first_stage"
         state = {name: value for name, value in vars(self).items() if name != "_demeaned"}
         return {name: value for name, value in state.items() if name not in newer or value is not None}
 

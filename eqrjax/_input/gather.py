@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import InputError
-from eqrjax._input import censoring, checks, effect_checks, frames, options, rows
+from eqrjax._input import censoring, checks, effect_checks, first_stage, frames, options, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import checked_dependence, unlabelled_rows
 from eqrjax._input.effects import given_periods
@@ -89,7 +89,7 @@ def dataset_of(source: Source, sides: Sides, complete: np.ndarray, missing: str)
     """Return the complete rows, with no weights and a column for each response."""
     if isinstance(source, FromDataset):
         return source.data
-    X, y, predictor_coding, response_coding, categorical, raw, effects = sides
+    X, y, predictor_coding, response_coding, categorical, raw, effects, stage = sides
     return Dataset(
         X=X.values,
         y=y.values,
@@ -108,6 +108,7 @@ def dataset_of(source: Source, sides: Sides, complete: np.ndarray, missing: str)
         marks=() if source.given is None else tuple(source.given.attrs.get(frames.MARKS, ())),
         variables=raw,
         effects=effects,
+        first_stage=stage,
     )
 
 
@@ -120,6 +121,18 @@ def _unpenalised(X: frames.Table, sides: Sides) -> frames.Table:
         *(c.columns.start for c in curves if c.spline.rotation is not None),
     ]
     return X._replace(values=X.values[:, kept], names=tuple(X.names[j] for j in kept))
+
+
+def _of_treatment(data: Dataset, treatment: np.ndarray, name: str) -> Dataset:
+    data.require_enough_weight()
+    if min(data.row_weights @ treatment, data.row_weights @ (1 - treatment)) == 0:
+        raise InputError(
+            f"The treatment {name!r} has only one value in the rows that are complete and have weight. "
+            "It needs both."
+        )
+    stage = first_stage.FirstStage(data.X, data.names, (0,))
+    covariates: dict[str, Any] = {"coding": None, "categorical": (), "variables": None, "first_stage": stage}
+    return replace(data, X=treatment[:, None], names=(name,), named=True, **covariates)
 
 
 def gather(
@@ -140,12 +153,16 @@ def gather(
     smooths: bool = False,
     effects: Any = None,
     time: Any = None,
+    instrumented: tuple[Any, Any] | None = None,
+    treatment: Any = None,
 ) -> Dataset:
     """Check and convert (X, y) or (formula, frame).
 
     ``intercept`` is None for a model that must have one. With ``multiple``, y may have several columns.
     With ``wide``, the slopes need not be identified. A model that ``absorbs`` fixed effects gets those after
     a formula's |, those of any large category for whose dummies there is no room, or those in ``effects``.
+    One that takes instruments passes the caller's ``instruments`` and ``endogenous`` as ``instrumented``. A
+    ``treatment`` becomes the one predictor, and the others its first stage.
     """
     options.choice(missing, "missing", options.MISSING_RULES)
     if censor is not None and event is not None:
@@ -153,16 +170,29 @@ def gather(
             "Give censor or event, not both: censor if every row's limits are known, and otherwise event."
         )
     is_censored = censor is not None or event is not None
-    extras = {"weights": weights, "event": event, "time": time} | options.censor_limits(censor)
+    extras = {"weights": weights, "event": event, "time": time, "treatment": treatment}
+    extras |= options.censor_limits(censor)
     extras = {name: value for name, value in extras.items() if value is not None}
     response = "Y" if multiple else "y"
-    source = source_of(first, second, extras, response, intercept, Takes(wide, absorbs, smooths))
+    source = source_of(
+        first, second, extras, response, intercept, Takes(wide, absorbs, smooths, bool(instrumented))
+    )
     if effects is not None:
         if not isinstance(source, FromArrays):
             raise InputError(
                 'With a formula, name the effects in it, as in "y ~ x | person", and leave out effects=.'
             )
         source.absorb(effects)
+    if instrumented and isinstance(source, FromArrays):
+        source.instrument(*instrumented)
+    elif any(value is not None for value in instrumented or ()):
+        raise InputError('With a formula, write "y ~ x | d ~ z", and leave out instruments= and endogenous=.')
+    if treatment is not None:
+        if isinstance(treatment, str) and source.frame is not None and treatment in source.columns:
+            raise InputError(
+                f"The treatment {treatment!r} is in the formula too. Keep only the covariates there."
+            )
+        extras["treatment"], treatment_name = first_stage.coded_treatment(treatment, source.frame)
     if time is not None:
         extras["time"] = given_periods(time, source.frame)
     complete, per_row, labels, keys = checked_rows(source, extras, cluster, missing)
@@ -181,10 +211,13 @@ def gather(
     size_check(wide)(*X.values.shape)
     if not wide and sides.effects is None:
         has_others = not multiple and not is_censored and source.intercept
+        has_others &= not instrumented and treatment is None
         otherwise = checks.ANY_PREDICTORS if has_others else ""
         if sides.coding and sides.coding.curves:
             otherwise = " A curve s(x) holds the straight line in x, so no other term may."
         checks.columns(_unpenalised(X, sides), weights, otherwise=otherwise, intercept=source.intercept)
+    if sides.first_stage is not None:
+        first_stage.check_instruments(sides.first_stage, X, y, weights, labels)
     lower = upper = None
     if is_censored:
         lower, upper = censoring.limits(X, y, per_row, labels, source.intercept)
@@ -197,6 +230,8 @@ def gather(
         upper=upper,
         row_keys=keys,
     )
+    if treatment is not None:
+        data = _of_treatment(data, per_row["treatment"], treatment_name)
     if data.effects is not None:
         if time is not None:
             name = time if isinstance(time, str) else str(getattr(time, "name", None) or "time")

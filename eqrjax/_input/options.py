@@ -53,10 +53,10 @@ def positive(value: Any, argument: str) -> np.ndarray:
     return values
 
 
-def probability(value: Any, argument: str) -> float:
+def probability(value: Any, argument: str, example: str = "0.95") -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(
-            f"{argument} must be a number strictly between 0 and 1, such as 0.95, not {value!r}."
+            f"{argument} must be a number strictly between 0 and 1, such as {example}, not {value!r}."
         )
     return float(value)
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from eqrjax._errors import InputError, listed, warn
-from eqrjax._input import censoring, checks, columns, effects, frames, rows
+from eqrjax._input import censoring, checks, columns, effects, first_stage, frames, rows
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.effects import Absorbed
+from eqrjax._input.first_stage import FirstStage
 from eqrjax._input.formula import coding, parsing, smooths
 from eqrjax._input.formula.coding import Coding
 from eqrjax._input.formula.terms import INTERCEPT, LOOKUP, Term, variables
@@ -28,6 +29,7 @@ class Sides(NamedTuple):
     categorical: tuple[int, ...] = ()
     variables: dict[str, np.ndarray] | None = None
     effects: Absorbed | None = None
+    first_stage: FirstStage | None = None
 
 
 class Takes(NamedTuple):
@@ -36,6 +38,7 @@ class Takes(NamedTuple):
     wide: bool = False
     effects: bool = False
     smooths: bool = False
+    instruments: bool = False
 
 
 def size_check(wide: bool) -> Callable[[int, int], None]:
@@ -47,6 +50,7 @@ class FromArrays:
 
     frame = None
     labels: Any = None  # of any absorbed effects
+    stage: FirstStage | None = None
     remedy = "Correct or remove those rows."
 
     def __init__(self, X: Any, y: Any, response: str, intercept: bool, wide: bool) -> None:
@@ -85,10 +89,18 @@ class FromArrays:
             else self.given.assign(**{k: v.array for k, v in self.labels.items()})
         )
 
+    def instrument(self, instruments: Any, endogenous: Any) -> None:
+        self.stage = first_stage.given_instruments(instruments, endogenous, self.X)
+        self.labelled |= {"instruments": instruments}
+        self.columns += self.stage.names
+        self.absent = np.column_stack([self.absent, np.isnan(self.stage.values)])
+
     def sides(self, complete: np.ndarray, *_: Any) -> Sides:
         X, y = (table._replace(values=table.values[complete]) for table in (self.X, self.y))
         if self.labels is None:
-            return Sides(X, y)
+            return Sides(
+                X, y, first_stage=self.stage and self.stage._replace(values=self.stage.values[complete])
+            )
         return Sides(X, y, effects=effects.absorbed(self.labels[complete], [(name,) for name in self.labels]))
 
 
@@ -108,19 +120,14 @@ class FromFormula:
         )
         most_terms = math.inf if takes.wide else checks.MOST_PREDICTORS
         self.left, self.right, parts = parsing.parse(text, self.frame, spoken_for, intercept, most_terms)
-        if parts and not takes.effects:
-            raise InputError(
-                f"The formula {text!r} has several parts, and this model takes one. "
-                "Drop the |. Fixed effects after it are only for a single fit by qr or panel_qr."
-            )
-        if len(parts) > 1 or any(part.left or not part.right for part in parts):
-            raise InputError(
-                f'The formula {text!r} may have one |, followed by the fixed effects, as in "y ~ x | person '
-                '+ year".'
-            )
+        _check_parts(text, parts, takes)
         self.absorbs = takes.effects
         self.right = smooths.arranged(self.left, self.right, takes.smooths, self.frame)
-        self.sets = [effects.columns_of(term) for part in parts for term in part.right]
+        self.sets = [effects.columns_of(term) for part in parts if not part.left for term in part.right]
+        self.instrumented = parts[0] if takes.instruments else None
+        if self.instrumented:
+            first_stage.check_roles(self.left, self.right, *self.instrumented)
+            self.right += self.instrumented.left
         self.intercept = INTERCEPT in self.right
         self.wide = takes.wide
         self.columns = variables(self.left + self.right + sum((part.right for part in parts), ()))
@@ -147,6 +154,7 @@ class FromFormula:
                 X.categorical,
                 X.variables,
                 effects.absorbed(frame, sets, self.frame, complete) if sets else None,
+                self.instrumented and first_stage.learn(X, *self.instrumented, frame, repeats),
             )
 
         try:
@@ -156,6 +164,27 @@ class FromFormula:
             if not large or not variables(tuple(term for term in self.right if term not in large)):
                 raise
         return learn(large)
+
+
+def _check_parts(text: str, parts: tuple[parsing.Part, ...], takes: Takes) -> None:
+    """Raise unless the model takes what follows any |."""
+    if takes.instruments:
+        if len(parts) != 1 or not all(parts[0]):
+            raise InputError(
+                f"The formula {text!r} needs one |, followed by the endogenous terms and their instruments, "
+                'as in "y ~ x | d ~ z". Write any fixed effects as C(group), before the |.'
+            )
+    elif parts and not takes.effects:
+        raise InputError(
+            f"The formula {text!r} has several parts, and this model takes one. Drop the |. Fixed effects "
+            "after it are only for a single fit by qr, panel_qr or unconditional_qr, and instruments for "
+            "iv_qr."
+        )
+    elif len(parts) > 1 or any(part.left or not part.right for part in parts):
+        raise InputError(
+            f'The formula {text!r} may have one |, followed by the fixed effects, as in "y ~ x | person '
+            '+ year". For instruments, use iv_qr.'
+        )
 
 
 def _is_large_category(term: Term, frame: Any) -> bool:
@@ -203,7 +232,7 @@ def per_row_values(value: Any, argument: str, n: int, frame: Any) -> np.ndarray:
         frames.repeat_cautions(frame, [value])
         return frames.as_table(frame[[value]], "the data", "x").values[:, 0]
     values = frames.as_array(value, argument, times=True)
-    if values.shape != (n,) and (values.ndim or argument in ("weights", "event", "time")):
+    if values.shape != (n,) and (values.ndim or argument in ("weights", "event", "time", "treatment")):
         raise InputError(
             f"{argument} has shape {values.shape}, but there are {n} rows. Give one value for each."
         )

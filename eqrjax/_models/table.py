@@ -14,7 +14,7 @@ class Model(NamedTuple):
     function_name: str  # in the folder's fit.py
     result_name: str  # in its result.py
     options: dict[str, Any] | None = None  # any that the model's name stands for
-    takes_plain_rows: bool = True  # whether it needs nothing but predictors and one response
+    takes_plain_rows: bool = True  # whether it predicts one response from nothing but the predictors
     is_linear: bool = True  # whether its predictions are the predictors times its slopes
 
     @property
@@ -34,6 +34,11 @@ MODELS = {
     "smoothed": Model("smoothed", "smoothed_qr", "SmoothedResult"),
     "censored": Model("censored", "censored_qr", "CensoredResult"),
     "panel": Model("panel", "panel_qr", "PanelResult", takes_plain_rows=False),
+    "iv": Model("iv", "iv_qr", "IVResult", takes_plain_rows=False),
+    "unconditional": Model(
+        "unconditional", "unconditional_qr", "UnconditionalResult", takes_plain_rows=False
+    ),
+    "treatment": Model("treatment", "treatment_effects", "TreatmentResult", takes_plain_rows=False),
     "auto": Model("auto", "auto_qr", "AutoResult"),
     "curves": Model("auto", "auto_qr", "AutoResult", {"curves": True}, is_linear=False),
     "additive": Model("additive", "additive_qr", "AdditiveResult", is_linear=False),

@@ -179,10 +179,12 @@ class Result:
         if data.sampled:
             weighted = f" (sampling weights, worth {data.count:,.0f} equal rows)"
         dropped = f", {len(data.dropped)} dropped as missing" if len(data.dropped) else ""
-        terms = counted(len(data.names), "predictor")
-        if data.curves:
-            terms = f"{counted(len(data.curves), 'curve')} and {counted(data.order - 1, 'linear term')}"
-        return f"{len(data.y):,} rows{weighted}{dropped}, {terms}"
+        return f"{len(data.y):,} rows{weighted}{dropped}, {self._counted_terms()}"
+
+    def _counted_terms(self) -> str:
+        if curves := self._data.curves:
+            return f"{counted(len(curves), 'curve')} and {counted(self._data.order - 1, 'linear term')}"
+        return counted(len(self.names), "predictor")
 
     def _dependence_of(self, kind: str) -> Dependence | None:
         """Return the dependence between rows that this kind allows for."""

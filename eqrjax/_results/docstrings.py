@@ -1,6 +1,6 @@
 """The entries that the docstrings of results share."""
 
-from eqrjax._docstrings import filler
+from eqrjax._docstrings import PARAMETERS, filler
 
 documented = filler(
     {
@@ -105,6 +105,8 @@ documented = filler(
         The rows of kept predictors are zero. Levels may differ in ``dim``, so several come as a tuple.
         For an average it is the heaviest candidate's, and ``coef`` need not lie in it.
         """,
+        "instrumented": PARAMETERS["instrumented"],
+        "treated": PARAMETERS["treated"],
         "engel": """
         Examples
         --------

@@ -127,7 +127,7 @@ class FrequentistResult(RegressionResult):
         found = bootstrap.resample(
             self._resample, self._data, self._estimates.shape, dependence, replicates, method, seed
         )
-        dof = np.inf if dependence is None else dependence.units(self._data.row_weights) - 1
+        dof = bootstrap.most_dof(self._data, dependence)
         return replace(self, _replicates=found, _bootstrap_dof=dof, _dependence=dependence)
 
     @property

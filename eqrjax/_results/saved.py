@@ -25,6 +25,7 @@ from eqrjax._inference.held_out import HeldOut
 from eqrjax._input import options
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.effects import Absorbed, EffectSet
+from eqrjax._input.first_stage import FirstStage
 from eqrjax._input.folds import Folds
 from eqrjax._input.formula import Coding
 from eqrjax._input.formula.variables import ColumnType
@@ -166,6 +167,7 @@ saved_as(
     **_PER_LEVEL,
 )(CensoredFit)
 saved_as("absorbed", time="n")(Absorbed)
+saved_as("first_stage", values="n _")(FirstStage)
 saved_as("effect_set", cells="_ _", codes="n")(EffectSet)
 saved_as("coding")(Coding)
 saved_as("column_type")(ColumnType)

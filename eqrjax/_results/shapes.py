@@ -46,7 +46,7 @@ def _arrays(value: Any) -> Iterator[tuple[str, str, Any]]:
 def check(result: Any) -> None:
     """Raise a ValueError unless the arrays agree with each other, and with the names of the columns."""
     data = result._data
-    is_multiple = not hasattr(result, "predict")
+    is_multiple = np.ndim(data.y) == 2
     p, k = len(data.names), len(data.responses)
     sizes = {"p": p, "k": k, "terms": 1 + p + k * is_multiple, "given": len(data.y) + len(data.dropped)}
     sizes["enveloped"] = p - len(getattr(result, "_keep", ()))

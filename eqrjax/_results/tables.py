@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError, listed
-from eqrjax._inference import goodness
 from eqrjax._inference.least_squares import r_squared
 from eqrjax._inference.uncertainty import Uncertainty
 from eqrjax._input import options, term_names
 from eqrjax._results import printing
 from eqrjax._results.base import INTERCEPT
 from eqrjax._results.docstrings import documented
-from eqrjax._results.regression import RegressionResult
+from eqrjax._results.estimates import EstimatesResult
 from eqrjax._results.table_formats import FORMATS, Cell, Row, Table
 from eqrjax._types import Levels
 
@@ -54,14 +53,14 @@ def _number(value: float, digits: int, decimals: int | None = None) -> str:
     return f"{value:.{max(digits - 1 - power, 0)}f}" if power in _PLAIN_POWERS else scientific
 
 
-def _labelled(fits: Any) -> dict[str, RegressionResult]:
+def _labelled(fits: Any) -> dict[str, EstimatesResult]:
     if not isinstance(fits, Mapping):
         listed_fits = fits if isinstance(fits, Iterable) and not isinstance(fits, str) else [fits]
         fits = {f"({number})": fit for number, fit in enumerate(listed_fits, 1)}
     if not fits:
         raise InputError("fits is empty. Pass a fit, a list of them, or a dict with a label for each.")
     for fit in fits.values():
-        if not isinstance(fit, RegressionResult):
+        if not isinstance(fit, EstimatesResult):
             raise InputError(
                 f"fits must hold fits of one response that have slopes, but holds a {type(fit).__name__}. "
                 "For that, use its summary()."
@@ -77,7 +76,7 @@ def _stars(stars: Any) -> np.ndarray:
 
 
 def _cells(
-    fit: RegressionResult, estimates: np.ndarray, uncertainty: Uncertainty | None, style: _Style
+    fit: EstimatesResult, estimates: np.ndarray, uncertainty: Uncertainty | None, style: _Style
 ) -> list[dict[str, tuple[Cell, Cell]]]:
     """Return each level's and term's estimate, and what stands below it."""
 
@@ -103,26 +102,27 @@ def _cells(
     ]
 
 
-def _share(value: float) -> Cell:
-    return Cell(f"{value:z.3f}" if np.isfinite(value) else "")
+def _share(label: str, value: float) -> dict[str, Cell]:
+    return {label: Cell(f"{value:z.3f}")} if np.isfinite(value) else {}
 
 
-def _columns(fit: RegressionResult, tau: Any, style: _Style) -> list[_Column]:
+def _columns(fit: EstimatesResult, tau: Any, style: _Style) -> list[_Column]:
     levels = fit._levels
     shown = (
         range(len(levels)) if tau is None else [fit._level_index(t) for t in options.levels(tau)[0].tolist()]
     )
     needs_errors = fit._has_intervals and (style.below or len(style.stars))
     cells = _cells(fit, fit._estimates, fit._uncertainty(style.kind) if needs_errors else None, style)
-    explained, rows = goodness.pseudo_r2(fit._fitted), {"Rows": Cell(f"{fit.nobs:,}")}
+    explained, rows = fit._explained(np.arange(len(levels))), {"Rows": Cell(f"{fit.nobs:,}")}
     columns = [
-        _Column(f"τ = {levels[k]:g}", cells[k], rows | {"Pseudo-R²": _share(explained[k])}) for k in shown
+        _Column(f"τ = {levels[k]:g}", cells[k], rows | _share("Pseudo-R²", explained[k])) for k in shown
     ]
     if style.least_squares:
         mean = fit._least_squares(style.kind)
         (terms,) = _cells(fit, mean.fitted.estimates, mean, style)
         name = "Within R²" if fit._data.effects else "R²"
-        columns.append(_Column("OLS", terms, rows | {name: _share(r_squared(mean.fitted))}))
+        share = np.nan if fit._data.first_stage else r_squared(mean.fitted)
+        columns.append(_Column(fit._mean_names[0], terms, rows | _share(name, share)))
     return columns
 
 
@@ -155,7 +155,7 @@ def _own_rows(footer: Any, by_fit: dict[str, list[_Column]], style: _Style) -> l
     return rows
 
 
-def _effect_rows(fits: list[RegressionResult]) -> list[Row]:
+def _effect_rows(fits: list[EstimatesResult]) -> list[Row]:
     """Say which of the columns' fits have each set of fixed effects that some fit does not list."""
     have = [fit._effect_counts.keys() | term_names.large_categories(fit._data, least=2) for fit in fits]
     return [
@@ -164,7 +164,7 @@ def _effect_rows(fits: list[RegressionResult]) -> list[Row]:
     ]
 
 
-def _row_labels(terms: Any, fits: Sequence[RegressionResult]) -> dict[str, str]:
+def _row_labels(terms: Any, fits: Sequence[EstimatesResult]) -> dict[str, str]:
     """Return the label of each term that is shown, in order."""
     if terms is None:
         shown = dict.fromkeys(name for fit in fits for name in np.array(fit._terms, object)[fit._shown_terms])
@@ -186,7 +186,7 @@ def _row_labels(terms: Any, fits: Sequence[RegressionResult]) -> dict[str, str]:
     return labels
 
 
-def _note_on(fit: RegressionResult, kind: str | None) -> str:
+def _note_on(fit: EstimatesResult, kind: str | None) -> str:
     parts = [". ".join([f"{fit._title} of {fit._data.responses[0]}", *fit._method_lines()])]
     if fit._has_intervals:
         kind = fit._kind(kind)
@@ -200,7 +200,7 @@ def _note_on(fit: RegressionResult, kind: str | None) -> str:
     return "; ".join([*parts, *fit._convergence_lines()]) + "."
 
 
-def _notes(fits: dict[str, RegressionResult], style: _Style) -> list[str]:
+def _notes(fits: dict[str, EstimatesResult], style: _Style) -> list[str]:
     lines = ["Notes:"]
     has_intervals = any(fit._has_intervals for fit in fits.values())
     if style.below and has_intervals:
@@ -210,7 +210,8 @@ def _notes(fits: dict[str, RegressionResult], style: _Style) -> list[str]:
             ", ".join(f"{'*' * count} p < {limit:g}" for count, limit in enumerate(style.stars, 1)) + "."
         )
     if style.least_squares:
-        lines.append("OLS is least squares, with robust errors and any clusters or lags of its fit.")
+        for short, long in dict.fromkeys(fit._mean_names for fit in fits.values()):
+            lines.append(f"{short} is {long}, with robust errors and any clusters or lags of its fit.")
     each = {label: _note_on(fit, style.kind) for label, fit in fits.items()}
     if len(set(each.values())) == 1:
         return [*lines, *set(each.values())]
@@ -219,7 +220,7 @@ def _notes(fits: dict[str, RegressionResult], style: _Style) -> list[str]:
 
 @documented
 def table(
-    fits: RegressionResult | Sequence[RegressionResult] | Mapping[str, RegressionResult],
+    fits: EstimatesResult | Sequence[EstimatesResult] | Mapping[str, EstimatesResult],
     format: str = "text",
     *,
     tau: Levels | None = None,
@@ -260,6 +261,7 @@ def table(
         The kind of standard error, which every fit must offer. By default each fit's own.
     least_squares : bool
         Whether each fit gets a last column of ordinary least squares (OLS), on the same rows and weights.
+        A fit with instruments gets two-stage least squares, and a treatment its effect on the mean.
     footer : dict, optional
         Rows of your own, such as ``{"Controls": ["No", "Yes"]}``. Each has a single value, one for each
         fit, or one for each column.

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from eqrjax.core._panel.effects import Effects
+
 # Up to 128 rows go in steps of 32, and up to 1,024 in steps of 64. From there a step is at most an eighth.
 _FEW_ROWS = 128
 _FINEST_STEP = 32
@@ -34,3 +36,10 @@ def with_copies(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     padded[:n] = values
     padded[n:] = values[weights.reshape(-1, n)[0].argmax()]
     return padded
+
+
+def effects(arranged: Effects, weights: np.ndarray) -> Effects:
+    """Pad the rows, and the levels of the largest set."""
+    counts = list(arranged.counts)
+    counts[np.argmax(counts)] = padded_size(max(counts))
+    return Effects(with_copies(arranged.codes.T, weights).T, tuple(counts))

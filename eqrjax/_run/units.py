@@ -58,6 +58,11 @@ class Units(NamedTuple):
         centred /= self.x_scale
         return self.cast(centred)
 
+    def columns(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Centre and pad further columns, whose coefficients are not wanted."""
+        center = np.average(values, axis=0, weights=weights.reshape(-1, len(values))[0]) if values.size else 0
+        return padding.with_copies(self.cast(values - center), weights)
+
     def response(self, y: np.ndarray) -> np.ndarray:
         return self.cast((y - self.y_center) / self.y_scale)
 

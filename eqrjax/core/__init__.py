@@ -33,6 +33,10 @@ from eqrjax.core._bayes.posterior import Position
 from eqrjax.core._bayes.prior import Prior
 from eqrjax.core._censored.function import censored_qr
 from eqrjax.core._censored.rows import CensoredFit
+from eqrjax.core._effects.instruments import IVFit, iv_qr
+from eqrjax.core._effects.inverse import IVTest, iv_test
+from eqrjax.core._effects.treatment import TreatmentFit, treatment_effects
+from eqrjax.core._effects.unconditional import UnconditionalFit, unconditional_qr
 from eqrjax.core._gmm import reduced_rank_inference as _registers_its_linearisation  # noqa: F401
 from eqrjax.core._gmm.envelope import EnvelopeFit, envelope_qr
 from eqrjax.core._gmm.envelope_inference import EnvelopeInference, envelope_inference
@@ -60,6 +64,8 @@ __all__ = [
     "Draws",
     "EnvelopeFit",
     "EnvelopeInference",
+    "IVFit",
+    "IVTest",
     "Inference",
     "Info",
     "Kernel",
@@ -74,6 +80,8 @@ __all__ = [
     "Smooth",
     "SmoothedFit",
     "State",
+    "TreatmentFit",
+    "UnconditionalFit",
     "additive_qr",
     "bayes_envelope_qr",
     "bayes_qr",
@@ -86,6 +94,8 @@ __all__ = [
     "envelope_objective",
     "envelope_qr",
     "inference",
+    "iv_qr",
+    "iv_test",
     "kernel",
     "log_posterior",
     "panel_qr",
@@ -97,4 +107,6 @@ __all__ = [
     "reduced_rank_objective",
     "reduced_rank_qr",
     "smoothed_qr",
+    "treatment_effects",
+    "unconditional_qr",
 ]

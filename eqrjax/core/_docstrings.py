@@ -127,6 +127,14 @@ _ENTRIES = {
     >>> X = rng.uniform(-2, 2, size=(200, 2))
     >>> y = X[:, 0] ** 2 + X[:, 1] + rng.normal(size=200) / 3
     """,
+    "instruments": """
+    instruments : (n,) or (n, m) array
+        The instruments that are not among the predictors: at least one for each endogenous column.
+    endogenous : int or tuple of int
+        The positions of the endogenous columns in ``X``; by default the last. It is static.
+    """,
+    "instrumented": PARAMETERS["instrumented"],
+    "treated": PARAMETERS["treated"],
     "two_responses": """
     >>> import numpy as np
     >>> import eqrjax as eq

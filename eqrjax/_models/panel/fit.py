@@ -99,8 +99,7 @@ def panel_qr(
     cluster : str or (n,) array, or a pair of them, optional
         The errors let rows depend on each other if they share a label or, with a pair, either label. By
         default those are the labels of the units.
-    seed : int or JAX key
-        It is taken for the sake of code that calls any model. Nothing in this fit is random.
+    {unused_seed}
     {missing}
     {dtype}
 

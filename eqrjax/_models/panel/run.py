@@ -9,7 +9,6 @@ from eqrjax._run import batch, padding
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units
 from eqrjax.core._linear.interior_point import Effort
-from eqrjax.core._panel.effects import Effects
 from eqrjax.core._panel.estimate import Estimate, Panel, estimate
 
 # A fit holds about this many numbers for each row, and this many copies of X and of the other levels' system.
@@ -39,13 +38,8 @@ def _job(data: tuple, tau: Any, *, keeps_effects: bool) -> Estimate:
 
 
 def _padded(panel: Panel, weights: np.ndarray) -> Panel:
-    """Pad the rows, and the levels of the largest set."""
-    counts = list(panel.effects.counts)
-    counts[np.argmax(counts)] = padding.padded_size(max(counts))
-    effects = Effects(padding.with_copies(panel.effects.codes.T, weights).T, tuple(counts))
-    return replace(
-        panel, effects=effects, halves=None if panel.halves is None else padding.with_zeros(panel.halves)
-    )
+    halves = None if panel.halves is None else padding.with_zeros(panel.halves)
+    return replace(panel, effects=padding.effects(panel.effects, weights), halves=halves)
 
 
 def fits(

@@ -51,6 +51,7 @@ def against_levels(
     label: str,
     plain: np.ndarray | None,
     mean: np.ndarray | None = None,
+    mean_label: str = "Least squares",
 ) -> Figure:
     """Plot (K, terms, 3) estimates and limits against τ, with those of plain quantile regression behind.
 
@@ -62,7 +63,7 @@ def against_levels(
             _curve(panel, levels, plain[:, j], GREY, "Plain quantile regression", False)
         _curve(panel, levels, fitted[:, j], BLUE, label, True)
         if mean is not None:
-            panel.axhline(mean[j, 0], color=ORANGE, linewidth=1.2, label="Least squares")
+            panel.axhline(mean[j, 0], color=ORANGE, linewidth=1.2, label=mean_label)
             for limit in mean[j, 1:]:
                 panel.axhline(limit, color=ORANGE, linewidth=0.8, linestyle=":")
         if panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
@@ -70,6 +71,28 @@ def against_levels(
         panel.set(title=literal(term), xlabel="τ")
     # Two long labels side by side would run off a narrow figure.
     add_legend(figure, axes[0], columns=2 if len(terms) > 2 else 1)
+    return figure
+
+
+def with_sets(
+    levels: np.ndarray, term: str, estimates: np.ndarray, sets: list[list[tuple[float, float]]], label: str
+) -> Figure:
+    """Plot one coefficient against τ, with each level's confidence set, whose pieces may be unbounded."""
+    figure, (panel,) = panels(1)
+    pieces = np.array(
+        [(tau, *piece) for tau, own in zip(levels, sets, strict=True) for piece in own]
+    ).reshape(-1, 3)
+    shown = np.append(estimates, pieces[:, 1:])
+    shown = np.append(shown[np.isfinite(shown)], 0)
+    ends = np.array([shown.min(), shown.max()]) + (np.ptp(shown) or 1) * np.array([-0.15, 0.15])
+    lower, upper = np.clip(pieces[:, 1:], ends[0], ends[1]).T
+    panel.vlines(pieces[:, 0], lower, upper, BLUE, label=label)
+    for edges, end, arrow in zip(pieces[:, 1:].T, ends, "v^", strict=True):
+        panel.plot(pieces[np.isinf(edges), 0], np.full(np.isinf(edges).sum(), end), arrow, color=BLUE)
+    panel.plot(levels, estimates, "o", color="black", markersize=4, label="Estimate")
+    panel.axhline(0, color="black", linewidth=0.5)
+    panel.set(title=literal(term), xlabel="τ", xlim=(0, 1))
+    add_legend(figure, panel)
     return figure
 
 

@@ -11,7 +11,7 @@ from eqrjax.core._numerics.design import row_weights
 
 _WEIGHT_TYPES = "frequency", "sampling"
 # The arguments that hold data for each row.
-_OF_ROWS = "X", "y", "Y", "event", "densities"
+_OF_ROWS = "X", "y", "Y", "event", "densities", "instruments", "treatment"
 # The squares of whole counts add up to at least the number of observations, and no fit has fewer than this.
 # The squares of shares, such as a softmax gives, add up to at most 1.
 _FEWEST_OBSERVATIONS = 2

@@ -44,7 +44,6 @@ class Linearised(NamedTuple):
 def linearise(fit: Any, sample: Sample, levels: AnyArray, **options: Any) -> Linearised:
     """Linearise what a core function returned for these rows and (K,) levels. Each registers its own."""
     raise TypeError(
-        f"inference cannot give errors for a {type(fit).__name__}. It takes what qr, smoothed_qr, "
-        "additive_qr, censored_qr, composite_qr, directional_qr, panel_qr, penalized_qr, reduced_rank_qr or "
-        "envelope_qr of eqrjax.core returned."
+        f"inference cannot give errors for a {type(fit).__name__}. It takes what any estimator of "
+        "eqrjax.core returned, except pls_qr and the Bayesian ones."
     )

@@ -56,7 +56,7 @@ class Inference(NamedTuple):
     upper: Float[Array, "... terms"]
 
 
-def _dependence(cluster: Any, count: int | None, lags: int, n: int) -> Dependence | None:
+def given_dependence(cluster: Any, count: int | None, lags: int, n: int) -> Dependence | None:
     if not isinstance(lags, Integral) or not 0 <= lags < max(n // 3, 1):
         raise ValueError(f"lags must be a whole number from 0 and below a third of the {n} rows, not {lags}.")
     if cluster is None:
@@ -71,10 +71,10 @@ def _dependence(cluster: Any, count: int | None, lags: int, n: int) -> Dependenc
     return Dependence.of(*columns.astype(jnp.int32))._replace(slots=count)
 
 
-def _codes(cluster: Any) -> Array:
+def cluster_codes(cluster: Any) -> Array:
     """Return one or two columns of codes. Those on the host are numbered there, since JAX may narrow them."""
     if isinstance(cluster, tuple | list) and len(cluster) == 2:
-        return jnp.column_stack([_codes(labels) for labels in cluster])
+        return jnp.column_stack([cluster_codes(labels) for labels in cluster])
     labels = cluster if isinstance(cluster, jax.Array) else np.asarray(cluster)
     if labels.dtype.kind not in "iub":
         raise ValueError(f"cluster must hold integer codes, not {labels.dtype}. pandas.factorize makes them.")
@@ -123,7 +123,9 @@ def _inference(
     with arrays.as_in_numpy():
         sample = Sample.of(X, y, row_weights(weights, y), intercept, weight_type == "sampling")
         linearised = linearise(fit, sample, jnp.atleast_1d(tau), **given["options"], **dict(static))
-        found = covariance(linearised, sample, _dependence(given["cluster"], cluster_count, lags, len(y)))
+        found = covariance(
+            linearised, sample, given_dependence(given["cluster"], cluster_count, lags, len(y))
+        )
         errors = found.errors()
         dof = jnp.minimum(
             found.dof, sample.weights.sum() - linearised.transform.shape[1] + linearised.penalised
@@ -162,7 +164,7 @@ def inference(
         What a core function returned for the same data, levels, weights and options. Any will do but
         `pls_qr` and the Bayesian ones.
     {X}
-        It is None for a directional fit without predictors.
+        It is None for a directional fit or a treatment without predictors.
     y : (n,) array
         The response, or a directional fit's (n, k) responses.
     tau : scalar or (K,) array
@@ -213,7 +215,7 @@ def inference(
     # A fit that says of each level whether it converged has one side for each row, whatever its levels.
     if jnp.ndim(fit.side) > 1 if hasattr(fit, "side") else jnp.ndim(getattr(fit, "converged", True)):
         raise ValueError("inference takes one fit, and this is a batch of them. Apply jax.vmap to it too.")
-    X, y, tau = as_floats(jnp.asarray(y)[:, :0] if X is None else X, y, tau)
+    X, y, tau = as_floats(np.zeros((np.shape(y)[0], 0), bool) if X is None else X, y, tau)
     if hasattr(fit, "intercept") and tau.shape != jnp.shape(fit.intercept):
         raise ValueError(f"tau has shape {tau.shape}, but the fit's levels have {jnp.shape(fit.intercept)}.")
     if hasattr(fit, "coef"):
@@ -223,7 +225,7 @@ def inference(
     if isinstance(level, Real) and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {level}.")
     _check_options(fit, options)
-    cluster = None if cluster is None else _codes(cluster)
+    cluster = None if cluster is None else cluster_codes(cluster)
     # A fit among the options is a tuple too, but one of arrays.
     fits = {name: value for name, value in options.items() if hasattr(value, "converged")}
     others = {name: value for name, value in options.items() if name not in fits and value is not None}
@@ -277,6 +279,8 @@ def predict(fit: tuple, X: Float[ArrayLike, "m p"]) -> Float[Array, "m ..."]:
     >>> print(eq.core.predict(eq.core.qr(X, y, 0.5), np.ones((2, 4))).round())
     [4. 4.]
     """
+    if reason := getattr(fit, "why_no_predictions", None):
+        raise TypeError(f"predict does not take {type(fit).__name__}. {reason}")
     X, intercept, coef = map(jnp.asarray, (X, fit.intercept, fit.coef))  # type: ignore[attr-defined]
     shifts = jnp.tensordot(_with_columns(_expanded(fit, X), coef), coef, (1, -1))
     # The levels of a composite fit share their slopes.

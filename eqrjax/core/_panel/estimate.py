@@ -118,6 +118,10 @@ def whitened_within(within: Within) -> Whitened:
     return Whitened(within.demeaned.T, within.weights, intercept=False)
 
 
+def by_unit(effects: Effects) -> Dependence:
+    return Dependence.of(effects.codes[0])._replace(slots=effects.counts[0])
+
+
 def linearise_panel(
     sample: Sample, levels: AnyArray, panel: Panel, coef: AnyArray, effects: AnyArray
 ) -> Linearised:
@@ -138,7 +142,7 @@ def linearise_panel(
         return to_working @ panel.combined([of_part(k, j) for j in range(len(parts))])
 
     estimates = xp.pad(panel.combined(coef.swapaxes(0, 1)), ((0, 0), (1, 0)))
-    units = Dependence.of(panel.effects.codes[0])._replace(slots=panel.effects.counts[0])
+    units = by_unit(panel.effects)
     return Linearised(
         estimates, influence, design.transform, design, move=panel.bias_left(coef), dependence=units
     )

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._numerics.design import as_floats, row_weights
-from eqrjax.core._panel.effects import MOST_OTHER_LEVELS, Effects
+from eqrjax.core._panel.codes import counted_sets, effects_of
 from eqrjax.core._panel.estimate import METHODS, Panel, estimate, halves_of, linearise_panel
 from eqrjax.core._panel.exact import Solved
 
@@ -72,13 +71,11 @@ def _panel_qr(
 ) -> PanelFit:
     X, y, tau = as_floats(X, y, tau)
     weights = row_weights(weights, y)
-    for name, values in (*(("effects", each) for each in codes), ("time", y if time is None else time)):
-        if values.shape != y.shape:
-            raise ValueError(f"{name} must have a value for each of the {len(y)} rows, not {values.shape}.")
-    given = jnp.stack([each.astype(int) for each in codes])
-    effects = Effects(jnp.clip(given, 0, np.array(counts)[:, None] - 1).astype(jnp.int32), counts)
+    effects, is_in_range = effects_of(codes, counts, len(y))
     time = jnp.arange(len(y)) if time is None else time
-    is_sound = (given == effects.codes.astype(int)).all(axis=0) & ~jnp.isnan(time)
+    if time.shape != y.shape:
+        raise ValueError(f"time must have a value for each of the {len(y)} rows, not {time.shape}.")
+    is_sound = is_in_range & ~jnp.isnan(time)
     panel = Panel(
         effects, halves_of(effects.codes[0], counts[0], time, weights) if jackknife else None, method
     )
@@ -92,39 +89,6 @@ def _panel_qr(
         panel,
     )
     return failed_unless((is_sound | (weights == 0)).all(), fit)
-
-
-def _sets(effects: Any) -> tuple[Any, ...]:
-    """Return the codes of each set. Those on the host stay there, so that their levels can be counted."""
-    if not (isinstance(effects, tuple | list) and len(effects) and np.ndim(effects[0])):
-        effects = effects if isinstance(effects, jax.Array) else np.asarray(effects)
-        effects = [effects[:, j] for j in range(effects.shape[1])] if effects.ndim == 2 else [effects]
-    found = tuple(codes if isinstance(codes, jax.Array) else np.asarray(codes) for codes in effects)
-    if not found or any(codes.dtype.kind not in "iub" for codes in found):
-        raise ValueError("effects must hold integer codes from 0. pandas.factorize makes them.")
-    return found
-
-
-def _counts(codes: tuple[Any, ...], given: Any) -> tuple[int, ...]:
-    if given is not None:
-        counts = (given,) if isinstance(given, Integral) else tuple(given)
-        if len(counts) != len(codes) or not all(isinstance(c, Integral) and int(c) > 0 for c in counts):
-            raise ValueError(
-                f"effect_counts must be a positive whole number for each of the {len(codes)} sets."
-            )
-        return tuple(map(int, counts))
-    is_traced = [isinstance(each, jax.core.Tracer) for each in codes]
-    if any(is_traced) and len(codes) > 1:
-        raise ValueError("With several sets of traced codes, give their numbers of levels as effect_counts.")
-    if is_traced[0]:
-        return (codes[0].size,)
-    counts = tuple(int(np.asarray(each).max(initial=0)) + 1 for each in codes)
-    if max(counts) > 2 * codes[0].size:
-        raise ValueError(
-            f"effects must hold codes from 0, but has {max(counts) - 1:,} in {codes[0].size:,} rows. "
-            "pandas.factorize makes them. If so many levels are meant, give effect_counts."
-        )
-    return counts
 
 
 @documented
@@ -194,13 +158,7 @@ def panel_qr(
     """
     if method not in METHODS:
         raise ValueError(f'method must be "exact" or "moments", not {method!r}.')
-    codes = _sets(effects)
-    counts = _counts(codes, effect_counts)
-    if sum(counts) - max(counts) > MOST_OTHER_LEVELS:
-        raise ValueError(
-            f"The sets of effects have {counts} levels. All but the largest may have {MOST_OTHER_LEVELS:,} "
-            "in all."
-        )
+    codes, counts = counted_sets(effects, effect_counts)
     if time is not None and not isinstance(time, jax.Array):
         # JAX may narrow the numbers, which their ranks survive.
         time = np.asarray(time)

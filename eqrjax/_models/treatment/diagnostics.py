@@ -1,0 +1,85 @@
+"""Whether the two groups overlap, and whether weighting makes them alike."""
+
+from typing import Any
+
+import numpy as np
+
+from eqrjax._errors import listed, warn
+from eqrjax._inference.diagnostics import heaps, warn_if_extreme
+from eqrjax.core._effects.kernels import NARROW, window
+from eqrjax.core._effects.treatment import Groups
+
+GROUPS = "untreated", "treated"
+# Overlap is poor if more than the first share of the target has less than the second chance of being in a
+# group that must stand for it. One such row in that group counts for over 50 others.
+_MOST_UNMATCHED = 0.01
+_LEAST_CHANCE = 0.02
+# A covariate is unbalanced if its weighted means differ by this many of its sds, as is usual (Austin, 2009),
+# and also by this many of the standard errors that they would have in an experiment.
+_UNBALANCED = 0.1
+_BEYOND_CHANCE = 3
+
+
+def overlap(groups: Groups) -> dict[str, Any]:
+    sample, propensity = groups.sample, groups.weighting.propensity
+    members = (groups.weighting.groups > 0) & (sample.weights > 0)
+    return {
+        "group": GROUPS,
+        "rows": members.sum(axis=1),
+        "trimmed": (members & (groups.weighting.factors == 0) & (propensity > 0)).sum(axis=1),
+        "effective_rows": groups.sizes,
+        "least_propensity": [propensity[each].min() for each in members],
+        "median_propensity": [np.median(propensity[each]) for each in members],
+        "greatest_propensity": [propensity[each].max() for each in members],
+        "largest_share": (groups.factors * sample.own_weights).max(axis=1) / groups.weights.sum(axis=1),
+    }
+
+
+def balance(groups: Groups) -> dict[str, np.ndarray]:
+    X = groups.sample.X
+
+    def moments(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        means = np.stack([np.average(X, axis=0, weights=own) for own in weights])
+        return means, np.stack(
+            [np.average((X - m) ** 2, 0, own) for m, own in zip(means, weights, strict=True)]
+        )
+
+    raw, raw_variances = moments(groups.weighting.groups * groups.sample.weights)
+    means, variances = moments(groups.weights)
+    sd = np.sqrt(raw_variances.mean(axis=0))
+    with np.errstate(all="ignore"):
+        return {
+            "untreated": means[0],
+            "treated": means[1],
+            "raw_difference": (raw[1] - raw[0]) / sd,
+            "difference": (means[1] - means[0]) / sd,
+            "variance_ratio": variances[1] / variances[0],
+        }
+
+
+def warn_of_weak_points(groups: Groups, names: tuple[str, ...], levels: np.ndarray, target: str) -> None:
+    sample, weighting = groups.sample, groups.weighting
+    chance = 1 - weighting.propensity
+    in_target = sample.weights * (weighting.factors > 0)
+    if target == "all":
+        chance = np.minimum(chance, weighting.propensity)
+    else:
+        in_target = in_target * weighting.treatment
+    if names and (share := np.average(chance < _LEAST_CHANCE, weights=in_target)) > _MOST_UNMATCHED:
+        warn(
+            f"The groups overlap poorly: {share:.0%} of the target have less than a {_LEAST_CHANCE:.0%} "
+            "chance of being in one of them, so a few rows stand for many, or none does. The effects and "
+            "their errors may be far off. See overlap(), and give trim=0.05 to leave such rows out of the "
+            "target."
+        )
+    limit = max(_UNBALANCED, _BEYOND_CHANCE * np.sqrt((1 / groups.sizes).sum()))
+    if (is_unbalanced := np.abs(balance(groups)["difference"]) > limit).any():
+        warn(
+            f"Even after weighting, the groups differ in {listed(np.array(names, object)[is_unbalanced])}. "
+            "See balance(). The logit may need squares or interactions."
+        )
+    warn_if_extreme(levels, groups.sizes.min())
+    for name, own, size in zip(GROUPS, groups.weights, groups.sizes, strict=True):
+        widths = NARROW * np.array([window(sample.y, own, tau, size) for tau in levels])
+        if where := heaps(sample.y, own, sample.observations, levels, widths):
+            warn(f"{where} That is among the {name}. The effects stand, but their errors there do not hold.")

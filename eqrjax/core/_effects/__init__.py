@@ -1,0 +1,1 @@
+"""Effects on quantiles: by instruments, on unconditional quantiles, and of a treatment."""

@@ -1,0 +1,52 @@
+"""Sample quantiles, and the kernels that measure a density at one. They take NumPy or JAX arrays."""
+
+from typing import Any
+
+from eqrjax.core._numerics import arrays
+from eqrjax.core._numerics.arrays import AnyArray, namespace
+from eqrjax.core._numerics.distributions import normal_kernel, normal_quantile
+from eqrjax.core._numerics.levels import hall_sheather
+
+# A standard error uses a normal kernel whose sd is the `window`. An estimate needs less bias, and uses this
+# share of it: the sd of a uniform kernel on the window.
+NARROW = 3**-0.5
+# On a heap of ties the window would be zero. It is kept above about this share of what the values' typical
+# distance from the heap would give.
+_LEAST_WINDOW = 0.1
+
+
+def sample_quantiles(values: AnyArray, weights: AnyArray, levels: AnyArray) -> AnyArray:
+    """Return the least values that have these shares of the weight at or below them."""
+    # Without this margin, rounding would decide between two rows whenever a share is met exactly.
+    margin = 1 - arrays.epsilon(values) ** 0.75
+    return arrays.at_ranks(values, weights, levels * weights.sum() * margin)
+
+
+def window(values: AnyArray, weights: AnyArray, tau: AnyArray, count: Any) -> AnyArray:
+    """Return half the distance between the quantiles at τ ± Hall and Sheather's bandwidth for ``count`` rows.
+
+    It holds a known share of the rows, so it narrows by itself where they are dense, as in a short tail.
+    """
+    xp = namespace(values)
+    tau = xp.asarray(tau)
+    width = hall_sheather(tau, normal_quantile(tau), count)
+    low, high = sample_quantiles(values, weights, xp.stack([tau - width, tau + width]))
+    distance = xp.abs(values - low)
+    (typical,) = sample_quantiles(distance, xp.where(distance > 0, weights, 0), xp.full(1, 0.5, values.dtype))
+    return xp.maximum((high - low) / 2, _LEAST_WINDOW * width * typical)
+
+
+def row_densities(residual: AnyArray, weights: AnyArray, tau: AnyArray, count: Any, order: int) -> AnyArray:
+    """Return each row's kernel density at a residual of zero, for the Jacobian of ``order`` coefficients.
+
+    They are shrunk to their mean by a row's weight for each coefficient, so that a category with no row near
+    the fit does not make the Jacobian singular.
+    """
+    width = window(residual, weights, tau, count)
+    density = normal_kernel(residual, width)
+    # A kernel overstates a density on its slope, as in a tail. This is exact if the tail is exponential.
+    tilt = weights @ (density * residual) / (width * weights @ density)
+    density = density * namespace(residual).exp(-(tilt**2) / 2)
+    mean = weights @ density / weights.sum()
+    rows_near = count * mean**2 / (weights @ density**2 / weights.sum())
+    return density + (mean - density) * order / (order + rows_near)
