@@ -1,4 +1,4 @@
-"""Eight public data sets, as pandas frames. They come with the package, so nothing is downloaded.
+"""Ten public data sets, as pandas frames. They come with the package, so nothing is downloaded.
 
 Each frame's ``attrs["citation"]`` says whom to cite. ``SOURCES.md``, which is installed in this module's
 folder, gives their origins and licences.
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["barro", "boys", "engel", "meats", "mroz", "star", "uis", "wages"]
+__all__ = ["barro", "boys", "engel", "meats", "mroz", "nsw", "savings", "star", "uis", "wages"]
 
 
 def _read(name: str, citation: str) -> pd.DataFrame:
@@ -134,6 +134,52 @@ def mroz() -> pd.DataFrame:
     325
     """
     return _read("mroz", "Mroz, T. A. (1987), Econometrica 55, 765-799.")
+
+
+def nsw() -> pd.DataFrame:
+    """Return the earnings in 1978, ``earnings78``, of 445 men of whom 185 were ``trained``, at random.
+
+    The rest were measured before the training: ``age``, years of ``schooling``, ``black``, ``hispanic``,
+    ``married``, ``no_degree``, ``earnings74`` and ``earnings75``. Earnings are in dollars, and often zero.
+
+    From the National Supported Work experiment; LaLonde (1986), American Economic Review 76, 604–620, in the
+    sample of Dehejia and Wahba (1999), JASA 94, 1053–1062.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each man.
+
+    Examples
+    --------
+    >>> import eqrjax as eq
+    >>> print(eq.datasets.nsw()["trained"].sum())
+    185
+    """
+    return _read("nsw", "Dehejia, R. and Wahba, S. (1999), JASA 94, 1053-1062.")
+
+
+def savings() -> pd.DataFrame:
+    """Return the net financial ``assets`` of 9,275 American households in 1991, in thousands of dollars.
+
+    A household is ``eligible`` if an employer offers it a 401(k) savings plan, and ``participates`` if it
+    has one. The rest are its yearly ``income``, in thousands of dollars, ``age``, ``married`` and
+    ``family_size``.
+
+    From the Survey of Income and Program Participation; Abadie (2003), Journal of Econometrics 113, 231–263.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each household.
+
+    Examples
+    --------
+    >>> import eqrjax as eq
+    >>> print(eq.datasets.savings().groupby("eligible")["participates"].mean().round(2).tolist())
+    [0.0, 0.7]
+    """
+    return _read("savings", "Abadie, A. (2003), Journal of Econometrics 113, 231-263.")
 
 
 def star() -> pd.DataFrame:

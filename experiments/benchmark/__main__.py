@@ -20,6 +20,7 @@ from experiments.benchmark import (
     censored,
     curves,
     error_costs,
+    instruments,
     many,
     measure,
     panels,
@@ -27,7 +28,13 @@ from experiments.benchmark import (
 )
 
 # The suites whose modules have their own `CASES` and `rows`.
-_OWN_SUITES: dict[str, Any] = {"censored": censored, "curves": curves, "many": many, "panels": panels}
+_OWN_SUITES: dict[str, Any] = {
+    "censored": censored,
+    "curves": curves,
+    "instruments": instruments,
+    "many": many,
+    "panels": panels,
+}
 
 
 def _import_seconds(module: str) -> float:
@@ -44,12 +51,7 @@ def _shown(rows: list[dict[str, Any]]) -> str:
 
 
 def _costs(timing: measure.Timing, unit: str) -> dict[str, Any]:
-    columns: dict[str, Any] = {
-        "wall s": timing.wall,
-        "cpu s": timing.cpu,
-        "first call s": timing.first_call,
-        "peak MB": round(timing.peak_mb),
-    }
+    columns = timing.costs
     if unit != "call":
         columns |= {"unit": unit, "µs a unit": 1e6 * timing.wall / timing.units}
     return columns

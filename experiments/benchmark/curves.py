@@ -33,10 +33,4 @@ def _work(name: str, _: str) -> workloads.Work:
 
 def rows(name: str, _: Sequence[str]) -> Iterator[dict[str, Any]]:
     own = measure.in_python(_work, name, "eqrjax")
-    costs = {
-        "wall s": own.wall,
-        "cpu s": own.cpu,
-        "first call s": own.first_call,
-        "peak MB": round(own.peak_mb),
-    }
-    yield {"case": name, "contender": "eqrjax", "converged": own.estimates.all()} | costs
+    yield {"case": name, "contender": "eqrjax", "converged": own.estimates.all()} | own.costs

@@ -67,5 +67,4 @@ def rows(name: str, without: Sequence[str]) -> Iterator[dict[str, Any]]:
             yield row | {"agrees": f"skipped: {reason}"}
             continue
         distance = np.abs(np.reshape(slopes, coef.shape) - coef) / errors
-        speed = {"wall s": wall, "cpu s": cpu, "speed-up": wall / own.wall, "in cpu time": cpu / own.cpu}
-        yield row | speed | {"agrees": f"within {distance.max():.1g} se"}
+        yield row | own.against(wall, cpu) | {"agrees": f"within {distance.max():.1g} se"}

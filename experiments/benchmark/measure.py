@@ -40,6 +40,15 @@ class Timing(NamedTuple):
     estimates: np.ndarray
     alphas: np.ndarray  # the penalties that a peer chose, if any
 
+    @property
+    def costs(self) -> dict[str, Any]:
+        times = {"wall s": self.wall, "cpu s": self.cpu, "first call s": self.first_call}
+        return times | {"peak MB": round(self.peak_mb)}
+
+    def against(self, wall: float, cpu: float) -> dict[str, Any]:
+        """Return a peer's seconds, and their ratios to these."""
+        return {"wall s": wall, "cpu s": cpu, "speed-up": wall / self.wall, "in cpu time": cpu / self.cpu}
+
 
 class _Seconds(NamedTuple):
     wall: float

@@ -59,13 +59,7 @@ def _work(name: str, _: str) -> workloads.Work:
 
 def rows(name: str, without: Sequence[str]) -> Iterator[dict[str, Any]]:
     case, own = CASES[name], measure.in_python(_work, name, "eqrjax")
-    costs = {
-        "wall s": own.wall,
-        "cpu s": own.cpu,
-        "first call s": own.first_call,
-        "peak MB": round(own.peak_mb),
-    }
-    yield {"case": name, "contender": "eqrjax"} | costs
+    yield {"case": name, "contender": "eqrjax"} | own.costs
     row = {"case": name, "contender": "quantreg sfn"}
     if case.units * case.periods > _MOST_PEER_ROWS or any(text in row["contender"] for text in without):
         return
@@ -77,5 +71,8 @@ def rows(name: str, without: Sequence[str]) -> Iterator[dict[str, Any]]:
     except measure.NotTimed as reason:
         yield row | {"agrees": f"skipped: {reason}"}
         return
-    speed = {"wall s": wall, "cpu s": cpu, "speed-up": wall / own.wall, "in cpu time": cpu / own.cpu}
-    yield row | speed | {"agrees": f"losses within {np.abs(own.estimates / losses - 1).max():.0e}"}
+    yield (
+        row
+        | own.against(wall, cpu)
+        | {"agrees": f"losses within {np.abs(own.estimates / losses - 1).max():.0e}"}
+    )

@@ -64,8 +64,10 @@ def fits(
 
 def _test_job(data: tuple, item: tuple, *, is_sampled: bool, dependence: Any) -> IVTest:
     (X, y, weights, endogenous, instruments, clusters), (tau, value) = data, item
-    sample = Sample.of(X, y - value * endogenous, weights, sampled=is_sampled)
-    return score_test(sample, tau, instruments, dependence and Dependence(clusters, *dependence))
+    sample = Sample.of(X, y, weights, sampled=is_sampled)
+    return score_test(
+        sample, tau, endogenous, value[None], instruments, dependence and Dependence(clusters, *dependence)
+    )
 
 
 def tests(data: Dataset, levels: np.ndarray, units: Units, values: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -87,7 +89,7 @@ def tests(data: Dataset, levels: np.ndarray, units: Units, values: np.ndarray) -
         instruments = units.columns(stage.values, data.row_weights)
         found = batch.map_batch(
             _test_job,
-            (np.delete(X, column, axis=1), y, weights, X[:, column], instruments, clusters),
+            (np.delete(X, column, axis=1), y, weights, X[:, [column]], instruments, clusters),
             (units.cast(np.repeat(levels, values.shape[1])), scaled),
             item_bytes=exact.band_bytes(len(y)) + instruments.nbytes,
             label="inverting",

@@ -65,8 +65,21 @@ def _p_value(statistic: Array, count: int, dependence: Dependence | None, found:
     return jax.scipy.special.betainc((found.dof - count + 1) / 2, count / 2, 1 / (1 + statistic / found.dof))
 
 
-def score_test(sample: Sample, tau: Array, instruments: Array, dependence: Dependence | None) -> IVTest:
-    """Test that the instruments add nothing to the quantile of the sample's response on its predictors."""
+def score_test(
+    sample: Sample,
+    tau: Array,
+    endogenous: Array,
+    value: Array,
+    instruments: Array,
+    dependence: Dependence | None,
+) -> IVTest:
+    """Test these slopes of the (n, k) endogenous columns. The sample's predictors are the exogenous ones."""
+    # Adding up the columns' resolutions lets a grid of values share the work of finding them.
+    of_columns = jnp.stack(
+        [Sample.of(sample.X, column, sample.weights).resolution for column in endogenous.T]
+    )
+    resolution = sample.resolution + jnp.abs(value) @ of_columns
+    sample = sample._replace(y=sample.y - endogenous @ value, resolution=resolution)
     fit, weights = fit_exact(sample.X, sample.y, tau, sample.weights), sample.weights
     with arrays.as_in_numpy():
         design = sample.whitened()
@@ -111,9 +124,10 @@ def _iv_test(
             f"value must hold a slope for each of the {tested.shape[1]} endogenous columns, not shape "
             f"{value.shape}. For a grid of values, use jax.vmap."
         )
-    response = y - tested @ value.ravel()
-    sample = Sample.of(exogenous, response, row_weights(weights, y), sampled=weight_type == "sampling")
-    return score_test(sample, tau, instruments, given_dependence(cluster, None, lags, len(y)))
+    sample = Sample.of(exogenous, y, row_weights(weights, y), sampled=weight_type == "sampling")
+    return score_test(
+        sample, tau, tested, value.ravel(), instruments, given_dependence(cluster, None, lags, len(y))
+    )
 
 
 @documented
