@@ -1,4 +1,4 @@
-"""The tests, uniform bands, bootstraps and confidence sets that the results for effects on quantiles offer."""
+"""The tests, uniform bands, bootstraps and confidence sets of the results for effects on quantiles."""
 
 from collections.abc import Callable
 from pathlib import Path

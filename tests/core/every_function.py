@@ -91,6 +91,22 @@ def panel(X, y, tau, sets=2, **options):
     return core.panel_qr(X, y, tau, (rows % 5, rows // 5 % 2)[:sets], **options)
 
 
+def instrumented(X, y, tau, **w):
+    """The last column is instrumented by two curves of itself."""
+    return core.iv_qr(X, y, tau, jnp.stack([X[:, -1] + jnp.sin(X[:, -1]), jnp.cos(X[:, -1])], axis=1), **w)
+
+
+def inverted(X, y, tau, **w):
+    found = core.iv_test(X, y, tau, X[:, -1] + jnp.sin(X[:, -1]), 0.0, **w)
+    return found._replace(coef=jnp.append(found.coef, found.statistic))
+
+
+def treated(X, y, tau, has_errors=False, **w):
+    fit = core.treatment_effects(X, y, tau, events(y), **w)
+    found = core.inference(fit, X, y, tau, **w).se if has_errors else jnp.stack([fit.untreated, fit.effect])
+    return Value(found, fit.converged & jnp.isfinite(found).all())
+
+
 def position(X):
     one = jnp.ones((), X.dtype)
     return core.Position(one, jnp.full(X.shape[1], 0.1, X.dtype), one)
@@ -134,6 +150,12 @@ DIFFERENTIABLE = {
     **{f"penalized_qr, {name}": penalised(name) for name in ("lasso", "ridge", "elastic_net", "scad")},
     "panel_qr, exact": at_tau(panel, jackknife=False),
     "panel_qr, moments": at_tau(panel, method="moments"),
+    "iv_qr": at_tau(instrumented),
+    "unconditional_qr": at_tau(core.unconditional_qr),
+    "unconditional_qr, effects": at_tau(
+        lambda X, y, tau, **w: core.unconditional_qr(X, y, tau, np.arange(len(y)) % 5, **w)
+    ),
+    "treatment_effects": at_tau(treated),
     "pls_qr": at_taus(core.pls_qr, dim=2),
     "censored_qr, limits": at_tau(top_coded, 0.403),
     "censored_qr, events": at_tau(
@@ -180,6 +202,10 @@ FUNCTIONS = (
         "additive_qr": at_taus(core.additive_qr, smooths=[core.Smooth(0, "increasing", df=5)]),
         "inference, additive": at_tau(with_errors(core.additive_qr), smooths=[core.Smooth(1, df=5)]),
         "inference, panel": at_tau(with_errors(panel), sets=1),
+        "iv_test": at_tau(inverted),
+        "inference, instruments": at_tau(with_errors(instrumented)),
+        "inference, unconditional": at_tau(with_errors(core.unconditional_qr)),
+        "inference, treatment": at_tau(treated, has_errors=True),
         "inference, clusters": at_tau(
             with_errors(core.qr, cluster=lambda n: (jnp.arange(n) % 20, jnp.arange(n) // 3))
         ),

@@ -29,7 +29,7 @@ ONE_OF_EACH = (
 )
 PIECEWISE = ("qr", "penalized_qr, lasso", "penalized_qr, ridge", "composite_qr")
 # The scale of the weights means nothing to these, or they have no status in which to object to it.
-SCALE_FREE = {"qr", "composite_qr", "directional_qr", "bootstrap, blocks", "objectives"}
+SCALE_FREE = {"qr", "composite_qr", "directional_qr", "bootstrap, blocks", "objectives", "treatment_effects"}
 SCALE_FREE |= {name for name in DIFFERENTIABLE if name.startswith(("penalized_qr", "panel_qr"))}
 
 

@@ -82,9 +82,9 @@ def panel_qr(
         With arrays, each row's label in each set of effects.
     method : {"exact", "moments"}
         ``"exact"`` minimises the check loss, with effects of its own for each level. ``"moments"`` is the
-        estimator of Machado and Santos Silva. It is more precise, and its quantiles do not cross, but it is
-        biased unless the predictors and the effects only shift and stretch the response. It warns if the data
-        reject that.
+        estimator of Machado and Santos Silva. Its quantiles do not cross, and a jackknife costs it less
+        precision, but it is biased unless the predictors and the effects only shift and stretch the response.
+        It warns if the data reject that.
     jackknife : bool, optional
         Whether to take twice the fit, less the mean of the fits to the earlier and to the later half of each
         unit's periods. That removes most of the bias, and the errors allow for what it may leave. If this is
