@@ -28,6 +28,7 @@ _FLAGS = {
     "fit auto_qr, pls_qr or penalized_qr": "use --model auto, pls or penalized",
     "overview() has all": "The report of --out has all",
     'treatment="d"': "--treatment d",
+    "with treated=": "with --treated",
     "trim=0.05": "--trim 0.05",
     "use iv_qr": "use --model iv",
     ".bootstrap()": "--bootstrap 500",

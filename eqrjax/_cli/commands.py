@@ -99,6 +99,7 @@ def fit(
     jackknife: Annotated[bool | None, Parameter(negative="--no-jackknife")] = None,
     time: str | None = None,
     treatment: str | None = None,
+    treated: str | None = None,
     target: Literal["all", "treated"] | None = None,
     trim: float | None = None,
     sampler: str | None = None,
@@ -182,6 +183,8 @@ def fit(
         For panel: the column of periods, by which the jackknife splits each unit.
     treatment
         For treatment: its column, which has two values.
+    treated
+        For treatment: the value that marks the treated rows, unless that is 1.
     target
         For treatment: whether the effect is on everyone, or on the treated.
     trim
@@ -250,6 +253,7 @@ def fit(
         "jackknife": jackknife,
         "time": time,
         "treatment": treatment,
+        "treated": treated,
         "target": target,
         "trim": trim,
         "sampler": sampler,

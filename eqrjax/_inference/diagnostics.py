@@ -1,12 +1,11 @@
 """The warnings that any fit may need: that it has not converged, or that too few rows inform it."""
 
-import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, listed, warn
 from eqrjax._input.dataset import Dataset
-from eqrjax.core._effects.kernels import sample_quantiles
 from eqrjax.core._inference.sample import whitened
 
 # With fewer rows than this beyond a level, intervals cover far too little if the tail is at all heavy.
@@ -62,29 +61,27 @@ def warn_of_deciding_rows(data: Dataset) -> None:
 
 
 def heaps(
-    y: np.ndarray, weights: np.ndarray, observations: np.ndarray, levels: np.ndarray, bandwidths: np.ndarray
+    data: Dataset,
+    weights: np.ndarray,
+    levels: np.ndarray,
+    residuals: Iterable[np.ndarray],
+    bandwidths: np.ndarray,
 ) -> str:
-    """Name any levels at whose quantile one tied value makes up much of the kernel density."""
-    values, codes = np.unique(y, return_inverse=True)
-    shares = np.bincount(codes, weights) / weights.sum()
-    is_tied = np.bincount(codes, observations * (weights > 0)) >= _FEWEST_IN_HEAP
+    """Name any levels at which one tied response makes up much of the residuals' kernel density at zero."""
+    values, codes = np.unique(data.y, return_inverse=True)
+    is_tied = np.bincount(codes, data.observations * (weights > 0)) >= _FEWEST_IN_HEAP
     found = {}
-    for tau, quantile, bandwidth in zip(
-        levels, sample_quantiles(y, weights, levels), bandwidths, strict=True
-    ):
-        parts = shares * np.exp(-np.square((values - quantile) / bandwidth) / 2)
+    for tau, residual, bandwidth in zip(levels, residuals, bandwidths, strict=True):
+        with np.errstate(all="ignore"):
+            kernel = np.where(residual == 0, 1, np.exp(-np.square(residual / bandwidth) / 2))
+        parts = np.bincount(codes, weights * kernel)
         if (tied := parts * is_tied).max() > _HEAP_SHARE * parts.sum():
             found[tau] = tied.argmax()
-    each = (
-        f"{shares[index]:.1%} of the responses are {values[index]:g}"
-        for index in dict.fromkeys(found.values())
-    )
-    where = ", and ".join(itertools.islice(each, 3))
-    return (
-        f"At tau = {listed(np.array([*found]))} the quantile lies on or near a heap: {where}."
-        if found
-        else ""
-    )
+    if not found:
+        return ""
+    shares, largest = np.bincount(codes, weights) / weights.sum(), list(dict.fromkeys(found.values()))[:3]
+    where = ", and ".join(f"{shares[index]:.1%} of the responses are {values[index]:g}" for index in largest)
+    return f"At tau = {listed(np.array([*found]))} the quantile lies on or near a heap: {where}."
 
 
 def warn_unless_converged(levels: np.ndarray, converged: np.ndarray, remedy: str) -> None:

@@ -152,6 +152,12 @@ class Dataset:
     def require_enough_weight(self, more_predictors: int = 0) -> None:
         checks.enough_weight(self.count, self.sampled, self.order - 1 + more_predictors)
 
+    def require_varying_response(self) -> None:
+        if np.ptp(self.y[self.row_weights > 0]) == 0:
+            raise InputError(
+                f"The response {self.responses[0]!r} is constant, so nothing moves it. Check the column."
+            )
+
     def why_unidentified(
         self, weights: np.ndarray, columns: Any = slice(None), among: str = ""
     ) -> str | None:

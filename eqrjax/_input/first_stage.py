@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqrjax._errors import InputError, listed
-from eqrjax._input import categories, checks, columns, frames, options
+from eqrjax._input import checks, frames, options
 from eqrjax._input.formula import coding
 from eqrjax._input.formula.coding import Learned
 from eqrjax._input.formula.terms import Terms, variables, written
@@ -96,6 +96,10 @@ def check_instruments(stage: FirstStage, X: Table, y: Table, weights: np.ndarray
     frames.refuse_non_finite(Table(stage.values, stage.names, True), "the instruments", labels)
     every = stage.with_exogenous(X.values)
     names = *(name for name in X.names if name not in endogenous), *stage.names
+    if repeated := [name for name in stage.names if name in X.names]:
+        raise InputError(
+            f"{listed(repeated)} is in X too. Give only the instruments that are not predictors."
+        )
     checks.size(*every.shape)
     checks.columns(X._replace(values=every, names=names), weights, what="exogenous columns and instruments")
     weights = np.ones(len(every)) if weights is None else weights
@@ -113,35 +117,3 @@ def check_instruments(stage: FirstStage, X: Table, y: Table, weights: np.ndarray
             "Given the exogenous columns, the instruments are exactly uncorrelated with "
             f"{listed(endogenous)}, or with a combination of them. Use other instruments."
         )
-
-
-def coded_treatment(treatment: Any, frame: Any) -> tuple[Any, str]:
-    """Return a treatment as 1, 0 or NaN, and its term's name. Of two other values, the later is treated."""
-    import pandas as pd
-
-    if isinstance(treatment, str):
-        if frame is None:
-            raise InputError(
-                f"treatment={treatment!r} names a column, which needs a formula. Pass the values."
-            )
-        frames.require_columns(frame, [treatment])
-        treatment = frame[treatment]
-    name = str(getattr(treatment, "name", None) or "treatment")
-    if np.ndim(treatment) != 1:
-        raise InputError("treatment must be a column's name, or one value for each row.")
-    is_labelled = isinstance(treatment, pd.Series)
-    column = columns.standard(
-        pd.Series(treatment if is_labelled else np.asarray(treatment).tolist(), name=name)
-    )
-    found = categories.of(column).remove_unused_categories()
-    levels = list(map(categories.spelling, found.categories))
-    if len(levels) != 2:
-        raise InputError(
-            f"The treatment {name!r} must have exactly two values, but has {len(levels):,}: "
-            f"{listed(levels, 5)}. Make a column that is 1 for the treated rows and 0 for the others."
-        )
-    codes = np.where(found.codes < 0, np.nan, found.codes)
-    is_plain = [categories.number_in(level) for level in levels] == [0, 1]
-    return pd.Series(
-        codes, column.index
-    ) if is_labelled else codes, name if is_plain else f"{name}[T.{levels[1]}]"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import InputError
-from eqrjax._input import censoring, checks, effect_checks, first_stage, frames, options, rows
+from eqrjax._input import censoring, checks, effect_checks, first_stage, frames, options, rows, treatments
 from eqrjax._input.dataset import Dataset
 from eqrjax._input.dependence import checked_dependence, unlabelled_rows
 from eqrjax._input.effects import given_periods
@@ -123,18 +123,6 @@ def _unpenalised(X: frames.Table, sides: Sides) -> frames.Table:
     return X._replace(values=X.values[:, kept], names=tuple(X.names[j] for j in kept))
 
 
-def _of_treatment(data: Dataset, treatment: np.ndarray, name: str) -> Dataset:
-    data.require_enough_weight()
-    if min(data.row_weights @ treatment, data.row_weights @ (1 - treatment)) == 0:
-        raise InputError(
-            f"The treatment {name!r} has only one value in the rows that are complete and have weight. "
-            "It needs both."
-        )
-    stage = first_stage.FirstStage(data.X, data.names, (0,))
-    covariates: dict[str, Any] = {"coding": None, "categorical": (), "variables": None, "first_stage": stage}
-    return replace(data, X=treatment[:, None], names=(name,), named=True, **covariates)
-
-
 def gather(
     first: Any,
     second: Any,
@@ -155,6 +143,7 @@ def gather(
     time: Any = None,
     instrumented: tuple[Any, Any] | None = None,
     treatment: Any = None,
+    treated: Any = None,
 ) -> Dataset:
     """Check and convert (X, y) or (formula, frame).
 
@@ -192,7 +181,8 @@ def gather(
             raise InputError(
                 f"The treatment {treatment!r} is in the formula too. Keep only the covariates there."
             )
-        extras["treatment"], treatment_name = first_stage.coded_treatment(treatment, source.frame)
+        treatment = treatments.read(treatment, source.frame)
+        extras["treatment"] = treatment.codes
     if time is not None:
         extras["time"] = given_periods(time, source.frame)
     complete, per_row, labels, keys = checked_rows(source, extras, cluster, missing)
@@ -231,7 +221,7 @@ def gather(
         row_keys=keys,
     )
     if treatment is not None:
-        data = _of_treatment(data, per_row["treatment"], treatment_name)
+        data = treatments.as_predictor(data, treatment, per_row["treatment"], treated)
     if data.effects is not None:
         if time is not None:
             name = time if isinstance(time, str) else str(getattr(time, "name", None) or "time")

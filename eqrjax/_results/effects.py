@@ -33,7 +33,9 @@ class EffectsResult(EstimatesResult):
 
     def _measure(self, kind: str) -> Uncertainty:
         if kind != "bootstrap" or self._replicates is None:
-            return super()._measure(kind)
+            # Where there is no density the errors are NaN, which draws a warning of its own.
+            with np.errstate(all="ignore"):
+                return super()._measure(kind)
         dof = bootstrap.most_dof(self._data, self._dependence)
         return Uncertainty(
             self._fitted, bootstrap.covariance(self._replicates, dof, self._dependence, self._fitted)

@@ -77,7 +77,8 @@ def test_the_estimate_and_its_set_agree_with_a_grid_of_linear_programs():
         expected = grid[np.abs(on_instrument).argmin()]
         own = tried[tried["tau"] == tau]
         assert own["value"][own["statistic"].idxmin()] == pytest.approx(expected, abs=0.2 * se)
-        assert slope == pytest.approx(expected, abs=0.4 * se)
+        # Smoothing changes about 6% of the scores' variance, and so moves the slope by about a quarter of se.
+        assert slope == pytest.approx(expected, abs=Z_LIMIT / 4 * se)
     # Strong instruments give a set that is about the interval.
     gaps = fit.confidence_set()[["lower", "upper"]].to_numpy() - fit.conf_int()[:, 1]
     assert (np.abs(gaps) < fit.se[:, 1:]).all()
@@ -114,13 +115,14 @@ def test_the_grid_rescues_a_search_that_went_astray(monkeypatch):
     assert (np.abs(MODELS["iv"]().coef - expected.coef) < 0.1 * expected.se).all()
 
 
-def test_the_first_stage_is_the_robust_f_of_least_squares():
+def test_the_first_stage_is_the_effective_f_of_least_squares():
     Z, d = with_ones(columns("x", "z", "other")), DATA["d"].to_numpy()
     on_rows = np.linalg.pinv(Z)[-2:]
     residual, short = (d - part @ np.linalg.lstsq(part, d)[0] for part in (Z, Z[:, :2]))
     covariance = (on_rows * residual**2) @ on_rows.T * N / (N - 4)
     found = fitted("iv").first_stage().iloc[0]
-    assert found["F"] == pytest.approx(on_rows @ d @ np.linalg.solve(covariance, on_rows @ d) / 2)
+    scatter = np.linalg.inv(on_rows @ on_rows.T)
+    assert found["F"] == pytest.approx(on_rows @ d @ scatter @ on_rows @ d / np.trace(covariance @ scatter))
     assert found["partial_r2"] == pytest.approx(1 - residual @ residual / (short @ short))
 
 
@@ -135,6 +137,27 @@ def test_two_columns_that_the_instruments_move_alike_are_weak():
         fit.confidence_set()
     with pytest.raises(eq.InputError, match="nothing is left to test"):
         fit.overidentification_test()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("formula", ["y ~ x | d ~ C(judge)", "y ~ half | d + d:half ~ z + z:half"])
+def test_a_singular_covariance_does_not_make_useless_instruments_look_strong(formula):
+    """One judge has a single case, and in one half of the rows z does nothing."""
+    half = DATA["year"] % 2
+    data = DATA.assign(
+        judge=np.r_[0, 1 + np.arange(N - 1) % 12], half=half, d=DATA["z"] * half + DATA["useless"]
+    )
+    assert 0 < eq.iv_qr(formula, data, grid=False).first_stage()["F"][0] < 10
+
+
+def test_a_wide_bandwidth_keeps_its_errors_and_heaps_and_coarse_grids_warn():
+    ratios = MODELS["iv"](bandwidth=5.0, grid=False).se / fitted("iv").se
+    assert ((ratios > 0.6) & (ratios < 1.2)).all()
+    with pytest.warns(eq.EqrjaxWarning, match="step is over a standard error"):
+        MODELS["iv"](grid=np.linspace(-50, 50, 101))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        MODELS["iv"](DATA.assign(y=np.maximum(DATA["y"], 2)))
+    assert any("near a heap" in str(each.message) for each in caught)
 
 
 def test_an_invalid_instrument_is_rejected():
@@ -288,9 +311,30 @@ def test_poor_overlap_and_imbalance_are_named_and_separation_is_refused():
 
 
 def test_a_treatment_may_be_any_two_labels():
-    fit = MODELS["treatment"](DATA.assign(treated=np.where(DATA["treated"], "yes", "no")))
-    assert fit.names == ("treated[T.yes]",)
-    np.testing.assert_array_equal(fit.coef, fitted("treatment").coef)
+    def labelled(treated, untreated):
+        return np.where(DATA["treated"], treated, untreated)
+
+    def fit(values, **options):
+        return eq.treatment_effects(columns("x", "z"), DATA["y"], LEVELS, treatment=values, **options)
+
+    with warnings.catch_warnings(action="error"):
+        fits = [
+            fit(labelled("yes", "no")),
+            fit(pd.Categorical(labelled(1, 0), [1, 0])),
+            fit(pd.Categorical(labelled("drug", "placebo"), ["placebo", "drug"], ordered=True)),
+            fit(labelled("treated", "untreated"), treated="treated"),
+        ]
+    for each in fits:
+        np.testing.assert_array_equal(each.coef, fitted("treatment").coef)
+    assert [each.names[0] for each in fits[1:3]] == ["treatment", "treatment[T.drug]"]
+    with pytest.warns(eq.EqrjaxWarning, match="'untreated' is taken as the treatment"):
+        fit(labelled("treated", "untreated"))
+
+
+def test_an_experiment_in_the_core_needs_no_covariates():
+    y, d = np.arange(20.0), np.arange(20) % 2
+    assert eq.core.treatment_effects(None, y, 0.5, d).effect == 1
+    assert not eq.core.treatment_effects(None, y, 0.5, 2 * d).converged
 
 
 @pytest.mark.parametrize(
@@ -299,7 +343,8 @@ def test_a_treatment_may_be_any_two_labels():
         ("y ~ x", {}, "Name the treatment"),
         ("y ~ x", {"treatment": "year"}, "exactly two values, but has 4"),
         ("y ~ x + treated", {"treatment": "treated"}, "in the formula too"),
-        ("y ~ x", {"treatment": "treated", "weights": 1.0 * DATA["treated"]}, "only one value"),
+        ("y ~ x", {"treatment": "treated", "weights": 1.0 * DATA["treated"]}, "has 1 in the rows that count"),
+        ("y ~ x", {"treatment": "treated", "treated": "maybe"}, "not a value of 'treated'"),
         ("y ~ x", {"treatment": "treated", "trim": 0.5}, "below 0.5"),
     ],
 )
@@ -396,7 +441,7 @@ def test_the_sandwich_of_the_instruments_is_the_textbook_one_on_many_rows():
 @pytest.mark.parametrize(
     ("model", "design"),
     [
-        *(("iv", name) for name in ("price", "clustered")),
+        *(("iv", name) for name in ("price", "clustered", "surveyed")),
         *(("unconditional", name) for name in ("strong", "panel", "surveyed")),
         *(("treatment", name) for name in ("everyone", "treated", "clustered")),
     ],
@@ -417,7 +462,7 @@ def test_a_wrong_logit_is_biased():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", ["useless take-up", "useless price", "useless clustered"])
+@pytest.mark.parametrize("design", ["useless take-up", "useless clustered", "useless surveyed"])
 def test_the_set_covers_with_a_useless_instrument(design):
     assert is_near(effects.set_coverage(effects.WEAK[design], 1000, 1000), 0.95, 1000).all()
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from eqrjax._errors import ConvergenceWarning, InputError, listed, warn
-from eqrjax._inference.diagnostics import warn_unless_converged
+from eqrjax._inference.diagnostics import heaps, warn_unless_converged
 from eqrjax._input import frames, options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._models.entry import fitting_function
@@ -48,13 +48,18 @@ def _given_grid(grid: Any, endogenous: int) -> np.ndarray | None:
     return np.unique(values)
 
 
+def _errors(fit: IVResult) -> np.ndarray:
+    """Return the one endogenous slope's errors, without the warnings that asking for them gives."""
+    with np.errstate(all="ignore"):
+        return fit._covariance("robust").errors()[:, fit._chosen_terms(fit.endogenous)[0]]
+
+
 def _inverted(fit: IVResult, grid: np.ndarray | None) -> tuple[IVResult, np.ndarray, np.ndarray]:
     """Return the fit with its grid tested, each level's inverse estimates, and where those are better."""
     (term,) = fit._chosen_terms(fit.endogenous)
     slopes, levels = fit._estimates[:, term], np.arange(len(fit._levels))
     if grid is None:
-        with np.errstate(all="ignore"):
-            values = inversion.default_grid(fit._data, slopes, fit._covariance("robust").errors()[:, term])
+        values = inversion.default_grid(fit._data, slopes, _errors(fit))
     else:
         values = np.tile(grid, (len(levels), 1))
     statistics, p_values, estimates = run.tests(fit._data, fit._levels, fit._units, values)
@@ -87,7 +92,8 @@ def _with_inversion(fit: IVResult, grid: np.ndarray | None) -> IVResult:
 
 
 def _warn_if_weak(fit: IVResult, is_default_grid: bool) -> None:
-    remedy = "Use confidence_set()." if fit._inversion is not None else "Find stronger instruments."
+    remedy = "Use confidence_set()" + (", without grid=False." if fit._inversion is None else ".")
+    remedy = remedy if len(fit.endogenous) == 1 else "eqrjax.core.iv_test does."
     harm = f"The estimates may be biased, and their standard errors and intervals do not hold. {remedy}"
     weak = [row for row in fit._first_stages if not row["F"] >= strength.WEAK_F]
     if weak:
@@ -105,6 +111,25 @@ def _warn_if_weak(fit: IVResult, is_default_grid: bool) -> None:
             if is_default_grid
             else f"At tau = {levels} the 95% confidence set reaches an end of the grid. Widen it, or leave "
             "it out."
+        )
+
+
+def _warn_if_coarse(fit: IVResult, grid: np.ndarray) -> None:
+    (term,) = fit._chosen_terms(fit.endogenous)
+    steps = np.diff(grid)[np.searchsorted(grid[1:-1], fit._estimates[:, term])]
+    if (is_coarse := steps > _errors(fit)).any():
+        warn(
+            f"At tau = {listed(fit._levels[is_coarse])} the grid's step is over a standard error, so the "
+            "confidence set may be too short, or empty. Give a finer grid, or leave it out."
+        )
+
+
+def _warn_of_heaps(fit: IVResult) -> None:
+    residuals = (fit._fitted.residual(k) for k in range(len(fit._levels)))
+    if where := heaps(fit._data, fit._data.row_weights, fit._levels, residuals, fit._bandwidths):
+        warn(
+            f"{where} The model needs a continuous response there, so the estimates, their errors and the "
+            "confidence set may not hold. Use other levels."
         )
 
 
@@ -213,6 +238,9 @@ def iv_qr(
     if len(stage.explained) == 1 and grid is not False:
         fit = _with_inversion(fit, given_grid)
     _warn_if_weak(fit, given_grid is None)
+    _warn_of_heaps(fit)
+    if given_grid is not None:
+        _warn_if_coarse(fit, given_grid)
     remedy = "Weak instruments, or heavy ties, can leave the equations no solution. Try a larger bandwidth."
     warn_unless_converged(levels, fit._converged, remedy)
     return fit

@@ -15,7 +15,7 @@ from eqrjax.core._inference.sample import whitened
 _NEAR_POINTS = 61
 _NEAR_SCALE = 2
 # The other is for weak ones, and takes its scale from the data. Its ends, so many scales out, stand for ±∞.
-_FAR_POINTS = 38
+_FAR_POINTS = 37
 _INFINITY = 1000
 # The statistic is jagged, which splits a set near its edges. A gap is closed unless it holds a value that is
 # rejected at this share of the significance level. That can only add to the coverage.
@@ -42,6 +42,8 @@ def default_grid(data: Dataset, estimates: np.ndarray, errors: np.ndarray) -> np
     middle = weights * d @ y / (weights @ d**2)
     scale = weights @ np.abs(y - middle * d) / (weights @ np.abs(d))
     far = middle + scale * np.array([-_INFINITY, *_tangents(_FAR_POINTS), _INFINITY])
+    # Where a heap of responses holds the quantile, no slope but exactly zero may be accepted.
+    far = np.append(far, 0)
     has_error = np.isfinite(estimates) & (errors > 0) & (errors < np.inf)
     centres, errors = np.where(has_error, estimates, middle), np.where(has_error, errors, scale)
     near = centres[:, None] + _NEAR_SCALE * errors[:, None] * _tangents(_NEAR_POINTS)

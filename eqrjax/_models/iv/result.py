@@ -114,9 +114,9 @@ class IVResult(EffectsResult):
     def first_stage(self) -> pd.DataFrame:
         """Return how strongly the instruments move each endogenous column, in least squares.
 
-        The F statistic allows for uneven spread, and for any clusters or lags. With several endogenous
-        columns, each is taken given the others. Below 10 the instruments are weak. Even above it they may say
-        little at an extreme level, which `confidence_set` shows.
+        F is the effective F of Montiel Olea and Pflueger (2013), which allows for uneven spread and for any
+        clusters or lags. With several endogenous columns, each is taken given the others. Below 10 the
+        instruments are weak. Above it they may still say little in a tail, as `confidence_set` shows.
 
         Returns
         -------
@@ -182,8 +182,8 @@ class IVResult(EffectsResult):
         sets = self._sets(level)
         if empty := [tau for tau, found in zip(self._levels, sets, strict=True) if not found]:
             warn(
-                f"At tau = {listed(empty)} the set is empty, and has no row. The instruments disagree with "
-                "each other, or the grid misses the slope."
+                f"At tau = {listed(empty)} the set is empty, and has no row. Several instruments may "
+                "disagree, or the grid may miss the slope, as it does if the responses are heavily tied."
             )
         rows = [(tau, *piece) for tau, found in zip(self._levels, sets, strict=True) for piece in found]
         return pd.DataFrame(rows, columns=["tau", "lower", "upper"], dtype=float)
@@ -225,7 +225,7 @@ class IVResult(EffectsResult):
         return [("Confidence sets", self.plot_confidence_set(), "The endogenous slope and its sets")]
 
     def _method_lines(self) -> list[str]:
-        strengths = ", ".join(f"{row['F']:.3g}" for row in self._first_stages)
+        strengths = ", ".join(f"{row['F']:,.1f}" for row in self._first_stages)
         is_weak = not all(row["F"] >= strength.WEAK_F for row in self._first_stages)
         return [
             f"Endogenous: {listed(self.endogenous)}; instruments: {listed(self.instruments)}; "
@@ -243,4 +243,7 @@ class IVResult(EffectsResult):
             sets = self._sets(0.95)
             lines.append(f"95% sets for {self.endogenous[0]}, which hold with weak instruments:")
             lines += [f"  τ = {self._levels[k]:g}: {inversion.written(sets[k])}" for k in shown]
+        if self._dependence and not self._data.dependence:
+            lines.append("The first stage, and any test and sets here, take the rows as independent.")
+            lines.append("For them too, give cluster or lags to iv_qr.")
         return lines

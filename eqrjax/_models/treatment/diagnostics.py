@@ -6,14 +6,15 @@ import numpy as np
 
 from eqrjax._errors import listed, warn
 from eqrjax._inference.diagnostics import heaps, warn_if_extreme
-from eqrjax.core._effects.kernels import NARROW, window
+from eqrjax._input.dataset import Dataset
+from eqrjax.core._effects.kernels import NARROW, sample_quantiles, window
 from eqrjax.core._effects.treatment import Groups
 
 GROUPS = "untreated", "treated"
-# Overlap is poor if more than the first share of the target has less than the second chance of being in a
-# group that must stand for it. One such row in that group counts for over 50 others.
+# Overlap is poor if, for more than the first share of the target, the chance of being in a group that must
+# stand for it is under the second share of the average chance. Such a row in that group counts for 25 others.
 _MOST_UNMATCHED = 0.01
-_LEAST_CHANCE = 0.02
+_LEAST_CHANCE = 0.04
 # A covariate is unbalanced if its weighted means differ by this many of its sds, as is usual (Austin, 2009),
 # and also by this many of the standard errors that they would have in an experiment.
 _UNBALANCED = 0.1
@@ -26,7 +27,7 @@ def overlap(groups: Groups) -> dict[str, Any]:
     return {
         "group": GROUPS,
         "rows": members.sum(axis=1),
-        "trimmed": (members & (groups.weighting.factors == 0) & (propensity > 0)).sum(axis=1),
+        "trimmed": (members & (groups.weighting.factors == 0)).sum(axis=1),
         "effective_rows": groups.sizes,
         "least_propensity": [propensity[each].min() for each in members],
         "median_propensity": [np.median(propensity[each]) for each in members],
@@ -57,20 +58,21 @@ def balance(groups: Groups) -> dict[str, np.ndarray]:
         }
 
 
-def warn_of_weak_points(groups: Groups, names: tuple[str, ...], levels: np.ndarray, target: str) -> None:
-    sample, weighting = groups.sample, groups.weighting
-    chance = 1 - weighting.propensity
+def warn_of_weak_points(groups: Groups, data: Dataset, levels: np.ndarray, target: str) -> None:
+    assert data.first_stage is not None
+    sample, weighting, names = groups.sample, groups.weighting, data.first_stage.names
+    treated = np.average(weighting.treatment, weights=sample.weights)
+    chance = (1 - weighting.propensity) / (1 - treated)
     in_target = sample.weights * (weighting.factors > 0)
     if target == "all":
-        chance = np.minimum(chance, weighting.propensity)
+        chance = np.minimum(chance, weighting.propensity / treated)
     else:
         in_target = in_target * weighting.treatment
-    if names and (share := np.average(chance < _LEAST_CHANCE, weights=in_target)) > _MOST_UNMATCHED:
+    if (share := np.average(chance < _LEAST_CHANCE, weights=in_target)) > _MOST_UNMATCHED:
         warn(
-            f"The groups overlap poorly: {share:.0%} of the target have less than a {_LEAST_CHANCE:.0%} "
-            "chance of being in one of them, so a few rows stand for many, or none does. The effects and "
-            "their errors may be far off. See overlap(), and give trim=0.05 to leave such rows out of the "
-            "target."
+            f"The groups overlap poorly: {share:.0%} of the target have almost no chance of being in one of "
+            "them, so a few rows stand for many, or none does. The effects and their errors may be far off. "
+            "See overlap(). Trimming, such as trim=0.05, leaves such rows out of the target."
         )
     limit = max(_UNBALANCED, _BEYOND_CHANCE * np.sqrt((1 / groups.sizes).sum()))
     if (is_unbalanced := np.abs(balance(groups)["difference"]) > limit).any():
@@ -81,5 +83,6 @@ def warn_of_weak_points(groups: Groups, names: tuple[str, ...], levels: np.ndarr
     warn_if_extreme(levels, groups.sizes.min())
     for name, own, size in zip(GROUPS, groups.weights, groups.sizes, strict=True):
         widths = NARROW * np.array([window(sample.y, own, tau, size) for tau in levels])
-        if where := heaps(sample.y, own, sample.observations, levels, widths):
+        residuals = (data.y - quantile for quantile in sample_quantiles(data.y, own, levels))
+        if where := heaps(data, own, levels, residuals, widths):
             warn(f"{where} That is among the {name}. The effects stand, but their errors there do not hold.")

@@ -24,6 +24,7 @@ def treatment_effects(
     *,
     data: Frame | None = None,
     treatment: PerRow | None = None,
+    treated: object = None,
     target: str = "all",
     trim: float = 0.0,
     weights: PerRow | None = None,
@@ -49,7 +50,10 @@ def treatment_effects(
     {tau}
     {data}
     treatment : str or (n,) array
-        The treatment's column, or its values. There must be just two, and the larger or later one is treated.
+        The treatment's column, or its values. There must be just two.
+    treated : optional
+        The value that marks the treated rows. By default it is 1, True or "yes". Of any other two it is the
+        larger or later, with a warning if they are text and have no order.
     target : {"all", "treated"}
         Whether the effect is on the distribution of everyone, or of those who were treated.
     trim : float
@@ -96,14 +100,18 @@ def treatment_effects(
         lags=lags,
         missing=missing,
         treatment=treatment,
+        treated=treated,
     )
+    dataset.require_varying_response()
     units = plain_units(dataset, options.floating_type(dtype))
     found = run.fits(dataset, dataset.row_weights[None], levels, units, target, trim)
     if np.isnan(found.estimates).any():
         raise InputError(
-            f"The groups do not overlap{' in the rows that trim leaves' * bool(trim)}: the covariates tell "
-            "the treated from the untreated perfectly, so neither can stand for the other. Drop any "
-            "covariate that the treatment decides, or use fewer."
+            f"The groups do not overlap in the rows, if any, that trim={trim:g} leaves. Lower it, or leave "
+            "it out."
+            if trim
+            else "The groups do not overlap: the covariates tell the treated from the untreated perfectly, "
+            "so neither can stand for the other. Drop any covariate that the treatment decides, or use fewer."
         )
     warn_unless_converged(levels, found.converged[0], "Look for nearly dependent covariates, or use fewer.")
     fit = TreatmentResult(
@@ -117,5 +125,5 @@ def treatment_effects(
         _target=target,
         _trim=trim,
     )
-    diagnostics.warn_of_weak_points(fit._groups, fit.covariates, levels, target)
+    diagnostics.warn_of_weak_points(fit._groups, dataset, levels, target)
     return fit

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from eqrjax._errors import InputError, warn
+from eqrjax._errors import warn
 from eqrjax._inference.diagnostics import EXACT_REMEDY, heaps, warn_unless_converged
 from eqrjax._input import options
 from eqrjax._input.gather import gather, second_argument
@@ -12,6 +10,7 @@ from eqrjax._models.entry import fitting_function
 from eqrjax._models.unconditional.result import UnconditionalResult, fits
 from eqrjax._run.units import choose_units
 from eqrjax._types import Clusters, FloatType, Formula, Frame, Levels, PerRow, Predictors, Seed, Values
+from eqrjax.core._effects.kernels import sample_quantiles
 
 
 @fitting_function
@@ -91,14 +90,16 @@ def unconditional_qr(
         effects=effects,
     )
     dataset.require_enough_weight()
-    if np.ptp(dataset.y[dataset.row_weights > 0]) == 0:
-        raise InputError(f"The response {dataset.responses[0]!r} is constant, so it has no density to move.")
+    dataset.require_varying_response()
     units = choose_units(
         dataset.X, dataset.y, dataset.weights, options.floating_type(dtype), standardize=False
     )
     found = fits(dataset, dataset.row_weights[None], levels, units, bandwidth)
     warn_unless_converged(levels, found.converged[0], EXACT_REMEDY)
-    if where := heaps(dataset.y, dataset.row_weights, dataset.observations, levels, found.bandwidths[0]):
+    residuals = (
+        dataset.y - quantile for quantile in sample_quantiles(dataset.y, dataset.row_weights, levels)
+    )
+    if where := heaps(dataset, dataset.row_weights, levels, residuals, found.bandwidths[0]):
         warn(
             f"{where} A heap has no density, so the size of the slopes there depends on the bandwidth alone. "
             "Use other levels or, if the ties are only from rounding, a bandwidth wider than its step."

@@ -14,7 +14,6 @@ from eqrjax.core._effects.kernels import NARROW, row_densities, sample_quantiles
 from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
 from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
-from eqrjax.core._inference.covariance import Covariance
 from eqrjax.core._inference.sample import Sample, Whitened
 from eqrjax.core._linear.bandwidth import pilot_fit
 from eqrjax.core._numerics import arrays, linalg
@@ -111,7 +110,8 @@ def fit_instrumented(
     passes = jnp.array([_FIRST_PASS if start is None else NARROW, NARROW], y.dtype)
     coef, (widths, converged) = lax.scan(refine, coef, passes)
     found = transform @ coef
-    return IVFit(found[0], found[1:], widths[-1], converged[-1] & jnp.isfinite(found).all(), instruments)
+    is_sound = jnp.isfinite(found).all() & (widths[-1] > 0)
+    return IVFit(found[0], found[1:], widths[-1], converged[-1] & is_sound, instruments)
 
 
 def split_columns(X: Array, instruments: Array, endogenous: Any) -> tuple[Array, Array, Array]:
@@ -201,7 +201,7 @@ class Equations:
     def __init__(
         self, sample: Sample, instruments: AnyArray, levels: AnyArray, estimates: AnyArray, bandwidths: Any
     ) -> None:
-        xp, weights = namespace(estimates), sample.weights
+        weights = sample.weights
         self.sample, self.estimates = sample, estimates
         self.basis = Whitened(instruments, weights)
         weighted = self.basis.columns * weights
@@ -212,23 +212,16 @@ class Equations:
         self.scores = levels[:, None] - normal_probability(-residuals / bandwidths[:, None])
 
         def jacobian(k: Any) -> AnyArray:
-            densities = row_densities(residuals[k], weights, levels[k], sample.size, self.design.order)
+            densities = row_densities(
+                residuals[k], weights, levels[k], sample.size, self.design.order, bandwidths[k]
+            )
             return weighted * densities @ working
 
         self.jacobians = arrays.stacked(jacobian, len(levels), estimates)
-        # The model says that the scores have one variance, whatever the instruments. Using that steadies the
-        # errors in a tail, where few rows make up a sum of squares.
-        self.between = self.scores * weights @ self.scores.T / weights.sum()
-        self.root = arrays.symmetric_root(self.basis.grams(xp.stack([sample.variance_weights]))[0])
 
     def linearised(self, estimates: AnyArray, gains: AnyArray, transform: AnyArray) -> Linearised:
         """Linearise estimates that move by (K, d, m) ``gains`` times the moments."""
-        return Linearised(
-            estimates,
-            lambda k: gains[k] @ self.basis.columns * self.scores[k],
-            transform,
-            independent=Covariance(gains @ self.root, self.between),
-        )
+        return Linearised(estimates, lambda k: gains[k] @ self.basis.columns * self.scores[k], transform)
 
     def of_estimates(self) -> Linearised:
         gains = arrays.inverse_or_nan(self.jacobians.mT @ self.jacobians) @ self.jacobians.mT

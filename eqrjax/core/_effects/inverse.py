@@ -92,7 +92,11 @@ def score_test(
         shares = linalg.solve(design.grams(near[None])[0], design.columns * near @ excluded.T)
         left = excluded - shares.T @ design.columns
         moments = left @ (weights * scores)
-        root = (tau * (1 - tau)) ** 0.5 * left * sample.variance_weights**0.5
+        # Under the hypothesis the scores' variance is known, which steadies the test in a tail. But sampling
+        # weights may depend on the response, so only the least of them, which all rows share, can use it.
+        least = jnp.min(sample.own_weights, where=weights > 0, initial=jnp.inf)
+        excess = jnp.maximum(sample.variance_weights - least * weights, 0)
+        root = left * jnp.sqrt(least * weights * tau * (1 - tau) + excess * scores**2)
         identity = jnp.eye(len(left), dtype=left.dtype)
         linearised = Linearised(
             moments[None], lambda _: left * scores, identity, None, Covariance(root[None])

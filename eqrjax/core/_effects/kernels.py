@@ -36,17 +36,21 @@ def window(values: AnyArray, weights: AnyArray, tau: AnyArray, count: Any) -> An
     return xp.maximum((high - low) / 2, _LEAST_WINDOW * width * typical)
 
 
-def row_densities(residual: AnyArray, weights: AnyArray, tau: AnyArray, count: Any, order: int) -> AnyArray:
+def row_densities(
+    residual: AnyArray, weights: AnyArray, tau: AnyArray, count: Any, order: int, smoothing: Any = 0.0
+) -> AnyArray:
     """Return each row's kernel density at a residual of zero, for the Jacobian of ``order`` coefficients.
 
-    They are shrunk to their mean by a row's weight for each coefficient, so that a category with no row near
-    the fit does not make the Jacobian singular.
+    If the scores were smoothed with some bandwidth, so is their density. The densities are shrunk to their
+    mean by a row's weight for each coefficient, so that a category with no row near the fit does not make the
+    Jacobian singular.
     """
-    width = window(residual, weights, tau, count)
+    xp = namespace(residual)
+    width = xp.maximum(window(residual, weights, tau, count), smoothing)
     density = normal_kernel(residual, width)
     # A kernel overstates a density on its slope, as in a tail. This is exact if the tail is exponential.
     tilt = weights @ (density * residual) / (width * weights @ density)
-    density = density * namespace(residual).exp(-(tilt**2) / 2)
+    density = density * xp.exp(-(tilt**2) / 2 * (1 - (smoothing / width) ** 2))
     mean = weights @ density / weights.sum()
     rows_near = count * mean**2 / (weights @ density**2 / weights.sum())
     return density + (mean - density) * order / (order + rows_near)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -173,7 +173,7 @@ def treatment_effects(
     """
     if target not in TARGETS:
         raise ValueError(f'target must be "all" or "treated", not {target!r}.')
-    X, y, tau, treatment = as_floats(jnp.zeros((jnp.size(y), 0), bool) if X is None else X, y, tau, treatment)
+    X, y, tau, treatment = as_floats(cast(Array, X), y, tau, treatment)
     if treatment.shape != y.shape:
         raise ValueError(f"treatment must have a value for each of the {len(y)} rows, not {treatment.shape}.")
     weights = row_weights(weights, y)

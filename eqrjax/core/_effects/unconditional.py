@@ -93,7 +93,13 @@ def fit_unconditional(
         found = design.transform @ arrays.solve_positive(gram(design.columns.T, weights), totals)
         intercept = found[0] + quantile if absorbed is None else found[0]
     return UnconditionalFit(
-        intercept, found[1:], quantile, density, bandwidth, jnp.isfinite(found).all(), absorbed
+        intercept,
+        found[1:],
+        quantile,
+        density,
+        bandwidth,
+        jnp.isfinite(found).all() & (bandwidth > 0),
+        absorbed,
     )
 
 

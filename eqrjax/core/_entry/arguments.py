@@ -31,6 +31,8 @@ def shaped(given: dict[str, Any]) -> dict[str, Any]:
         if y.ndim == 0 or y.shape[1:] not in ((), (1,)):
             raise ValueError(f"y must be a vector, not of shape {y.shape}. For several, use jax.vmap.")
         given["y"] = y.reshape(y.shape[0])
+        if given["X"] is None:
+            given["X"] = given["y"][:, None][:, :0]
     if (X := given["X"]) is not None:
         n = _responses(given).shape[0]
         if X.ndim > 2:
