@@ -81,6 +81,7 @@ nav:
       - censoring.md
       - panels.md
       - curves.md
+      - effects.md
       - auto.md
       - envelope.md
       - bayes.md

@@ -25,6 +25,7 @@ SLOW = (
     "censoring.md",
     "tutorial-panel.md",
     "curves.md",
+    "effects.md",
 )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from eqrjax.core._numerics.design import column_products, gram, products_with_rows_last
-from eqrjax.core._numerics.levels import difference_quotient
+from eqrjax.core._numerics.levels import difference_quotient, score_factor
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -41,3 +41,9 @@ def test_difference_quotient_floors_or_drops_a_small_spacing(xp):
         dropped = difference_quotient(spacing, 0.1, 0, drop_below_floor=True)
     np.testing.assert_allclose(floored, [[0.1, 0.4], [0.4, 0.1]])
     np.testing.assert_allclose(dropped, [[0.1, 0], [0, 0.05]])
+
+
+def test_the_scores_factor_takes_levels_in_any_order_and_repeated():
+    taus = np.array([0.7, 0.1, 0.7, 0.4])
+    factor = score_factor(taus)
+    np.testing.assert_allclose(factor @ factor.T, np.minimum.outer(taus, taus) - np.outer(taus, taus))

@@ -158,8 +158,9 @@ def iv_qr(
     link with the response. The model also assumes that, given the exogenous predictors, those who choose
     differently would not change their ranks in the response differently.
 
-    The fit is by smoothed GMM. For one endogenous column it also tests a grid of slopes by inverse quantile
-    regression. That gives a confidence set which holds with weak instruments, and a second start.
+    The fit is by a smoothed generalised method of moments. For one endogenous column it also tests a grid of
+    slopes by inverse quantile regression. That gives a confidence set which holds with weak instruments, and
+    a second start.
 
     Parameters
     ----------

@@ -38,8 +38,8 @@ class TreatmentResult(EffectsResult):
     --------
     {treated}
     >>> fit = eq.treatment_effects(X, y, treatment=d)
-    >>> print(fit.quantiles.round(), fit.balance()[["raw_difference", "difference"]].abs().round().to_numpy())
-    [0. 2.] [[1. 0.]]
+    >>> print(fit.coef.round(), fit.balance()[["raw_difference", "difference"]].abs().round().to_numpy())
+    [2.] [[1. 0.]]
     """
 
     _weighting: Weighting

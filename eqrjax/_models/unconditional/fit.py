@@ -67,12 +67,12 @@ def unconditional_qr(
 
     Examples
     --------
-    More union members would raise the median wage, and do little for the top:
+    More union members would raise the median wage, and the top by less:
 
     >>> import eqrjax as eq
     >>> fit = eq.unconditional_qr("log_wage ~ union | person + year", eq.datasets.wages(), tau=[0.5, 0.9])
     >>> print(fit.coef[:, 0].round(2))
-    [0.1 0. ]
+    [0.11 0.06]
     """
     y = second_argument(X, y, data)
     levels, single = options.levels(tau)

@@ -13,7 +13,7 @@ from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.arrays import AnyArray, namespace
 from eqrjax.core._numerics.design import gram, unpacked, upper_triangle
 from eqrjax.core._numerics.distributions import normal_kernel, normal_probability
-from eqrjax.core._numerics.levels import score_covariance
+from eqrjax.core._numerics.levels import score_factor
 
 _FEWEST_DOF = 3
 _NUMBERS_AT_ONCE = 2**22
@@ -97,12 +97,8 @@ def linearise_additive(
         below = levels[k] - (sample.residuals(estimates[k, None])[0] < 0)
         return xp.concat([(below / totals[k])[None], slopes])
 
-    heights = (
-        arrays.symmetric_root(score_covariance(levels))
-        * xp.sqrt(sample.variance_weights.sum())
-        / totals[:, None]
-    )
-    factor = xp.pad(gains @ _root(filling), ((0, 0), (1, 0), (len(levels), 0)))
+    heights = score_factor(levels) * xp.sqrt(sample.variance_weights.sum()) / totals[:, None]
+    factor = xp.pad(gains @ _root(filling), ((0, 0), (1, 0), (heights.shape[1], 0)))
     factor += xp.pad(heights[:, None], ((0, 0), (0, d), (0, len(filling))))
     transform = xp.eye(d + 1, dtype=center.dtype) - xp.pad(center[None], ((0, d), (1, 0)))
     bias = transform[:, 1:] @ gains * xp.sqrt(grid.dispersion[:, None] * ridge).ravel()

@@ -167,7 +167,7 @@ def iv_test(
     {weights}
     {weight_type}
     cluster : (n,) array of int, or a pair of them, optional
-        Rows may depend on each other if they share a code, as in `inference`.
+        Rows may depend on each other if they share a code or, with a pair, either code.
     lags : int
         For rows in time order, the longest lag that the test allows for. It is static.
 

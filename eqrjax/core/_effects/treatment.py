@@ -66,7 +66,7 @@ class TreatmentFit(NamedTuple):
     weighting: Weighting
 
     @property
-    def why_no_predictions(self) -> str:
+    def _why_no_predictions(self) -> str:
         return "Its quantiles are those of the whole target, and not of a row."
 
 

@@ -58,7 +58,7 @@ class UnconditionalFit(NamedTuple):
     absorbed: Effects | None
 
     @property
-    def why_no_predictions(self) -> str:
+    def _why_no_predictions(self) -> str:
         return "Its slopes describe the whole distribution, and not the quantile of a row."
 
 
@@ -148,7 +148,7 @@ def unconditional_qr(
     effects : (n,) array of int, or a tuple of them, or (n, sets), optional
         Each row's level in each set of fixed effects to absorb, numbered from 0.
     effect_counts : int or tuple of int, optional
-        The number of levels in each set, as in `panel_qr`. It is static.
+        The number of levels in each set, which is static. Several sets of traced codes need it.
     {weights}
     {weight_type}
     bandwidth : scalar, optional
@@ -172,9 +172,9 @@ def unconditional_qr(
 
     Examples
     --------
-    {simulated}
-    >>> print(eq.core.unconditional_qr(X, y, 0.5).coef.round())
-    [1. 1. 1. 1.]
+    {treated}
+    >>> print(eq.core.unconditional_qr(np.column_stack([X, d]), y, 0.25).coef.round())
+    [1. 2.]
     """
     codes, counts = ((), ()) if effects is None else counted_sets(effects, effect_counts)
     return _unconditional_qr(X, y, tau, codes, weights, bandwidth, counts=counts, weight_type=weight_type)

@@ -279,7 +279,7 @@ def predict(fit: tuple, X: Float[ArrayLike, "m p"]) -> Float[Array, "m ..."]:
     >>> print(eq.core.predict(eq.core.qr(X, y, 0.5), np.ones((2, 4))).round())
     [4. 4.]
     """
-    if reason := getattr(fit, "why_no_predictions", None):
+    if reason := getattr(fit, "_why_no_predictions", None):
         raise TypeError(f"predict does not take {type(fit).__name__}. {reason}")
     X, intercept, coef = map(jnp.asarray, (X, fit.intercept, fit.coef))  # type: ignore[attr-defined]
     shifts = jnp.tensordot(_with_columns(_expanded(fit, X), coef), coef, (1, -1))

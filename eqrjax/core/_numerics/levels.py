@@ -38,6 +38,14 @@ def score_covariance(levels: Any) -> Any:
     return xp.minimum(levels[:, None], levels[None, :]) - levels[:, None] * levels[None, :]
 
 
+def score_factor(levels: Any) -> Any:
+    """Return a (K, K + 1) factor of V, from the independent steps of the scores' Brownian bridge."""
+    xp = levels.__array_namespace__()
+    ends = xp.concat([xp.sort(levels), 0 * levels[:1] + 1])
+    steps = xp.sqrt(xp.diff(ends, prepend=0 * levels[:1]))
+    return ((ends[None, :] <= levels[:, None]).astype(levels.dtype) - levels[:, None]) * steps[None, :]
+
+
 def scores_on_shares(matrix: Any, weights: Any, shares: Any, levels: Any) -> Any:
     """Return the (Kd, Kd) covariance of the levels' sums Σ wᵢ sharesₖᵢ ψₖᵢ zᵢ, for known (K, n) shares."""
     xp = matrix.__array_namespace__()
