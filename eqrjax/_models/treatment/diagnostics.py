@@ -82,7 +82,9 @@ def warn_of_weak_points(groups: Groups, data: Dataset, levels: np.ndarray, targe
         )
     warn_if_extreme(levels, groups.sizes.min())
     for name, own, size in zip(GROUPS, groups.weights, groups.sizes, strict=True):
-        widths = NARROW * np.array([window(sample.y, own, tau, size) for tau in levels])
-        residuals = (data.y - quantile for quantile in sample_quantiles(data.y, own, levels))
+        residuals = data.y - sample_quantiles(data.y, own, levels)[:, None]
+        widths = NARROW * np.array(
+            [window(r, own, tau, size) for r, tau in zip(residuals, levels, strict=True)]
+        )
         if where := heaps(data, own, levels, residuals, widths):
             warn(f"{where} That is among the {name}. The effects stand, but their errors there do not hold.")

@@ -18,7 +18,6 @@ from eqrjax.core._effects.instruments import split_columns
 from eqrjax.core._effects.kernels import row_densities
 from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised
-from eqrjax.core._inference.covariance import Covariance
 from eqrjax.core._inference.dependence import Dependence, covariance
 from eqrjax.core._inference.functions import cluster_codes, given_dependence
 from eqrjax.core._inference.robust import balanced_scores
@@ -58,11 +57,20 @@ class IVTest(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _p_value(statistic: Array, count: int, dependence: Dependence | None, found: Covariance) -> Array:
+def _tested(
+    moments: Linearised, within: Array, sample: Sample, dependence: Dependence | None
+) -> tuple[Array, Array]:
+    """Return the statistic and the p-value. ``within`` is the moments' covariance for independent rows."""
+    (values,), count = moments.estimates, len(within)
     if dependence is None:
-        return jax.scipy.special.gammaincc(count / 2, statistic / 2)
+        statistic = values @ linalg.solve(within, values)
+        return statistic, jax.scipy.special.gammaincc(count / 2, statistic / 2)
     # Hotelling's T², for a covariance that rests on few clusters.
-    return jax.scipy.special.betainc((found.dof - count + 1) / 2, count / 2, 1 / (1 + statistic / found.dof))
+    found = covariance(moments, sample, dependence)
+    statistic = values @ linalg.solve(found.within()[0], values)
+    return statistic, jax.scipy.special.betainc(
+        (found.dof - count + 1) / 2, count / 2, 1 / (1 + statistic / found.dof)
+    )
 
 
 def score_test(
@@ -83,27 +91,23 @@ def score_test(
     fit, weights = fit_exact(sample.X, sample.y, tau, sample.weights), sample.weights
     with arrays.as_in_numpy():
         design = sample.whitened()
-        # In this basis the instruments are orthogonal to the predictors, whatever their units.
-        excluded = Whitened(jnp.concat([sample.X, instruments], axis=1), weights).columns[design.order :]
+        # Its first d columns span the predictors, and the rest what the instruments add.
+        joint, d = Whitened(jnp.concat([sample.X, instruments], axis=1), weights), design.order
         residual = sample.residuals(jnp.append(fit.intercept, fit.coef)[None])
         (scores,) = balanced_scores(sample, design, tau, residual, jnp.zeros((1, 1), residual.dtype))
+        off_plane = jnp.where(jnp.abs(residual[0]) > resolution, residual[0], 0)
+        (near,) = joint.grams((weights * row_densities(off_plane, weights, tau, sample.size, d))[None])
         # The fit takes up the part of the instruments that the predictors explain among the rows near it.
-        near = weights * row_densities(residual[0], weights, tau, sample.size, design.order)
-        shares = linalg.solve(design.grams(near[None])[0], design.columns * near @ excluded.T)
-        left = excluded - shares.T @ design.columns
-        moments = left @ (weights * scores)
+        identity = jnp.eye(joint.order - d, dtype=near.dtype)
+        left = jnp.concat([-linalg.solve(near[:d, :d], near[:d, d:]).T, identity], axis=1)
         # Under the hypothesis the scores' variance is known, which steadies the test in a tail. But sampling
         # weights may depend on the response, so only the least of them, which all rows share, can use it.
         least = jnp.min(sample.own_weights, where=weights > 0, initial=jnp.inf)
         excess = jnp.maximum(sample.variance_weights - least * weights, 0)
-        root = left * jnp.sqrt(least * weights * tau * (1 - tau) + excess * scores**2)
-        identity = jnp.eye(len(left), dtype=left.dtype)
-        linearised = Linearised(
-            moments[None], lambda _: left * scores, identity, None, Covariance(root[None])
-        )
-        found = covariance(linearised, sample, dependence)
-        statistic = moments @ linalg.solve(found.within()[0], moments)
-        p_value = _p_value(statistic, len(left), dependence, found)
+        (variance,) = joint.grams((least * weights * tau * (1 - tau) + excess * scores**2)[None])
+        totals = left @ (joint.columns @ (weights * scores))
+        moments = Linearised(totals[None], lambda _: left @ joint.columns * scores, identity)
+        statistic, p_value = _tested(moments, left @ variance @ left.T, sample, dependence)
     return IVTest(statistic, p_value, fit.intercept, fit.coef, fit.converged & jnp.isfinite(p_value))
 
 

@@ -10,9 +10,6 @@ from eqrjax.core._numerics.levels import hall_sheather
 # A standard error uses a normal kernel whose sd is the `window`. An estimate needs less bias, and uses this
 # share of it: the sd of a uniform kernel on the window.
 NARROW = 3**-0.5
-# On a heap of ties the window would be zero. It is kept above about this share of what the values' typical
-# distance from the heap would give.
-_LEAST_WINDOW = 0.1
 
 
 def sample_quantiles(values: AnyArray, weights: AnyArray, levels: AnyArray) -> AnyArray:
@@ -22,18 +19,15 @@ def sample_quantiles(values: AnyArray, weights: AnyArray, levels: AnyArray) -> A
     return arrays.at_ranks(values, weights, levels * weights.sum() * margin)
 
 
-def window(values: AnyArray, weights: AnyArray, tau: AnyArray, count: Any) -> AnyArray:
-    """Return half the distance between the quantiles at τ ± Hall and Sheather's bandwidth for ``count`` rows.
+def window(residual: AnyArray, weights: AnyArray, tau: AnyArray, count: Any) -> AnyArray:
+    """Return the distance from a quantile within which a share 2δ of the rows lie.
 
-    It holds a known share of the rows, so it narrows by itself where they are dense, as in a short tail.
+    δ is Hall and Sheather's bandwidth for ``count`` rows. So the window narrows by itself where the rows are
+    dense, as in a short tail. Rows that lie on the quantile do not count, or a heap would leave it no width.
     """
-    xp = namespace(values)
-    tau = xp.asarray(tau)
-    width = hall_sheather(tau, normal_quantile(tau), count)
-    low, high = sample_quantiles(values, weights, xp.stack([tau - width, tau + width]))
-    distance = xp.abs(values - low)
-    (typical,) = sample_quantiles(distance, xp.where(distance > 0, weights, 0), xp.full(1, 0.5, values.dtype))
-    return xp.maximum((high - low) / 2, _LEAST_WINDOW * width * typical)
+    xp = namespace(residual)
+    share = 2 * hall_sheather(xp.asarray(tau), normal_quantile(tau), count)
+    return sample_quantiles(xp.abs(residual), xp.where(residual == 0, 0, weights), share[None])[0]
 
 
 def row_densities(

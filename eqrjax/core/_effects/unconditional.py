@@ -84,7 +84,7 @@ def fit_unconditional(
     with arrays.as_in_numpy():
         (quantile,) = sample_quantiles(y, weights, tau[None])
         if bandwidth is None:
-            bandwidth = NARROW * window(y, weights, tau, weights.sum())
+            bandwidth = NARROW * window(y - quantile, weights, tau, weights.sum())
         bandwidth = jnp.asarray(bandwidth, y.dtype)
         density = weighted_mean(normal_kernel(y - quantile, bandwidth), weights)
         design, _ = _design(X, weights, absorbed)
