@@ -7,8 +7,8 @@ import numpy as np
 from eqrjax._errors import listed, warn
 from eqrjax._inference.diagnostics import heaps, warn_if_extreme
 from eqrjax._input.dataset import Dataset
-from eqrjax.core._effects.kernels import NARROW, sample_quantiles, window
 from eqrjax.core._effects.treatment import Groups
+from eqrjax.core._inference.kernels import NARROW, sample_quantiles, window
 
 GROUPS = "untreated", "treated"
 # Overlap is poor if, for more than the first share of the target, the chance of being in a group that must

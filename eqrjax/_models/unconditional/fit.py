@@ -10,7 +10,7 @@ from eqrjax._models.entry import fitting_function
 from eqrjax._models.unconditional.result import UnconditionalResult, fits
 from eqrjax._run.units import choose_units
 from eqrjax._types import Clusters, FloatType, Formula, Frame, Levels, PerRow, Predictors, Seed, Values
-from eqrjax.core._effects.kernels import sample_quantiles
+from eqrjax.core._inference.kernels import sample_quantiles
 
 
 @fitting_function

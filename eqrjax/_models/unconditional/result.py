@@ -15,9 +15,9 @@ from eqrjax._results.saved import saved_as
 from eqrjax._run import batch, padding
 from eqrjax._run.resampling import map_reweighted
 from eqrjax._run.units import Units
-from eqrjax.core._effects.kernels import sample_quantiles
 from eqrjax.core._effects.unconditional import fit_unconditional, influence_values, linearise_unconditional
 from eqrjax.core._inference.contract import Linearised
+from eqrjax.core._inference.kernels import sample_quantiles
 
 # A fit holds about this many copies of X, and as many numbers for each row and level.
 _COPIES = 5

@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core._docstrings import documented
-from eqrjax.core._effects.kernels import NARROW, row_densities, sample_quantiles, window
 from eqrjax.core._entry.blocked_vmap import HEAVY_ROWS
 from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
+from eqrjax.core._inference.kernels import NARROW, row_densities, sample_quantiles, window
 from eqrjax.core._inference.sample import Sample, Whitened
 from eqrjax.core._linear.bandwidth import pilot_fit
 from eqrjax.core._numerics import arrays, linalg

@@ -15,11 +15,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqrjax.core._docstrings import documented
 from eqrjax.core._effects.instruments import split_columns
-from eqrjax.core._effects.kernels import row_densities
 from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.dependence import Dependence, covariance
 from eqrjax.core._inference.functions import cluster_codes, given_dependence
+from eqrjax.core._inference.kernels import row_densities
 from eqrjax.core._inference.robust import balanced_scores
 from eqrjax.core._inference.sample import Sample, Whitened
 from eqrjax.core._linear.exact_qr import fit_exact

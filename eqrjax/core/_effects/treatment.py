@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqrjax.core._docstrings import documented
-from eqrjax.core._effects.kernels import row_densities, sample_quantiles
 from eqrjax.core._entry.arguments import failed_unless
 from eqrjax.core._entry.public import public
 from eqrjax.core._inference.contract import Linearised, linearise
+from eqrjax.core._inference.kernels import row_densities, sample_quantiles
 from eqrjax.core._inference.sample import Sample, Whitened
 from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.arrays import AnyArray, namespace

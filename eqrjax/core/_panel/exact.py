@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from eqrjax.core._inference.kernels import window
 from eqrjax.core._inference.robust import on_plane
 from eqrjax.core._inference.sample import Sample
 from eqrjax.core._linear.interior_point import Operator, minimise_check_loss, row_counts
@@ -16,7 +17,6 @@ from eqrjax.core._linear.piece import following, pinning_weights
 from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.arrays import AnyArray, namespace, sums_by_code
 from eqrjax.core._numerics.distributions import normal_kernel, normal_quantile
-from eqrjax.core._numerics.levels import hall_sheather
 from eqrjax.core._numerics.precision import exact_products
 from eqrjax.core._panel.effects import Absorber, Effects, Within
 
@@ -95,11 +95,9 @@ def _bandwidth(sample: Sample, tau: AnyArray, residual: AnyArray) -> AnyArray:
     The window holds their share of the rows that are off the plane. The rest say nothing of the density.
     """
     xp = namespace(residual)
-    size = xp.abs(residual)
-    weights = sample.weights * (size > sample.resolution)
-    share = 2 * hall_sheather(xp.asarray(tau), normal_quantile(tau), sample.size)
-    (reach,) = arrays.at_ranks(size, weights, (share * weights.sum())[None])
-    return xp.where(weights.any(), reach / math.pi, xp.nan)
+    off_plane = xp.where(xp.abs(residual) > sample.resolution, residual, 0)
+    reach = window(off_plane, sample.weights, tau, sample.size)
+    return xp.where((sample.weights * off_plane).any(), reach / math.pi, xp.nan)
 
 
 def _densities(
