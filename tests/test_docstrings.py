@@ -13,7 +13,10 @@ from tests.released.interface import MODULES, public_objects
 
 # An abbreviation, and words that must come with it.
 SPELT_OUT = {"GMM": "method of moments", "elpd": "expected log predictive density"}
-_SLOW_TO_COMPILE = re.compile(r">>> .*(envelope_qr\(|Envelope\w*\(|NUTS\(|SphericalPrior\(|core\.reduced)")
+_SLOW_TO_COMPILE = re.compile(
+    r">>> .*(envelope_qr\(|Envelope\w*\(|NUTS\(|SphericalPrior\(|core\.reduced"
+    r"|iv_qr\(|iv_test\(|additive_qr\(|curves=True)"
+)
 _HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 
 

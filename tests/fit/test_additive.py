@@ -131,7 +131,13 @@ def test_units_shifts_and_signs_do_not_matter_and_a_weight_repeats_a_row():
 
 @pytest.mark.parametrize(
     ("shape", "order", "sign"),
-    [("increasing", 1, 1), ("decreasing", 1, -1), ("convex", 2, 1), ("increasing concave", 2, -1)],
+    [
+        ("decreasing", 1, -1),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in (("increasing", 1, 1), ("convex", 2, 1), ("increasing concave", 2, -1))
+        ),
+    ],
 )
 def test_a_shape_holds_at_every_level_even_against_the_data(shape, order, sign):
     frame = curves.sample(curves.DESIGNS["wave"], 300, 0)
@@ -180,6 +186,7 @@ def test_each_group_has_its_own_curve_and_a_cycle_closes(tmp_path):
     fit.plot("sex").savefig(tmp_path / "figure.png")
 
 
+@pytest.mark.slow
 def test_arrays_scikit_learn_and_the_core_give_what_a_formula_does(x64):
     X, y, expected = DATA[["x0", "group"]].to_numpy(), DATA["y"].to_numpy(), fitted().predict(GRID)
     np.testing.assert_allclose(eq.additive_qr(X, y, LEVELS).predict(GRID.to_numpy()), expected)
@@ -197,6 +204,7 @@ def test_arrays_scikit_learn_and_the_core_give_what_a_formula_does(x64):
     np.testing.assert_allclose(errors[:, 1], fitted().se[:, 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_and_a_band_follow_from_the_contract():
     fit = fitted()
     np.testing.assert_allclose(fit.bootstrap(100).se[1:-1, 0], fit.se[1:-1, 0], rtol=0.3)
@@ -205,6 +213,7 @@ def test_a_bootstrap_and_a_band_follow_from_the_contract():
     assert new["y"].between(lower, upper).mean() == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows_and_wild_responses_do_no_harm():
     frame = curves.sample(curves.DESIGNS["three"], 50, 0)
     fit = eq.additive_qr("y ~ s(x0) + s(x1) + s(x2)", frame)
@@ -249,6 +258,7 @@ def test_a_curve_that_needs_more_freedom_says_so():
 @pytest.mark.parametrize(
     "terms", ["s(x0, by=k, df=5) + k", "s(x0, by=C(k), df=5)", "C(k) + s(x0, by=k, df=5)"]
 )
+@pytest.mark.slow
 def test_each_level_of_by_has_its_own_effect_however_it_is_written(terms):
     frame = DATA.assign(
         k=np.arange(300) % 3, y=lambda d: d["x0"] + 3 * (d["k"] == 1) + np.cos(np.arange(300)) / 4

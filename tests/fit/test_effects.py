@@ -141,6 +141,7 @@ def test_two_columns_that_the_instruments_move_alike_are_weak():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("formula", ["y ~ x | d ~ C(judge)", "y ~ half | d + d:half ~ z + z:half"])
+@pytest.mark.slow
 def test_a_singular_covariance_does_not_make_useless_instruments_look_strong(formula):
     """One judge has a single case, and in one half of the rows z does nothing."""
     half = DATA["year"] % 2

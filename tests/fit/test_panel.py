@@ -283,6 +283,7 @@ def test_is_saved_tabled_tested_and_plotted(tmp_path):
         figure.savefig(tmp_path / "figure.png")
 
 
+@pytest.mark.slow
 def test_a_large_category_keeps_its_dummies_but_is_not_printed():
     frame = panels.serial(np.random.default_rng(0), (100, 5)).frame
     for formula in "y ~ x + C(unit, contr.sum)", "y ~ 0 + C(unit) + x":
@@ -360,6 +361,7 @@ def test_effects_of_different_groups_are_not_added():
         fit.predict(frame.assign(place=0))
 
 
+@pytest.mark.slow
 def test_an_unknown_sum_of_three_effects_is_not_predicted():
     frame = DATA.assign(age=DATA["year"] - 1980 + NUMBER % 5)
     with pytest.warns(eq.EqrjaxWarning, match="'unit', 'year', 'age' cannot be told apart"):
@@ -379,6 +381,7 @@ def test_labels_in_another_order_are_refused():
             call()
 
 
+@pytest.mark.slow
 def test_a_slope_that_is_not_unique_beside_year_effects_is_still_fitted():
     for index in 1, 9, 13:
         frame, formula, _ = panels.uneven(np.random.default_rng([50, 4, index]), (50, 4))

@@ -95,7 +95,7 @@ def test_prediction_names_what_is_wrong():
         ("y ~ a + nothing", "no column 'nothing'"),
         ("y a", "needs one ~"),
         ("y ~ a + (", "cannot be read"),
-        ("y ~ a | g | b", "may have one"),
+        ("y ~ a | g | k", "may have one"),
         ("g ~ a", "response 'g' is not numeric"),
         ("y + a ~ k", "use directional_qr"),
         ("y ~ I(a^2)", r"Write \*\*"),

@@ -26,6 +26,8 @@ from eqrjax.core._numerics.optimise import CLOSE_ENOUGH, gauss_newton_root, impl
 # The objective is not convex. A first pass, with a bandwidth of this many windows, smooths away the local
 # minima between the start and the solution.
 _FIRST_PASS = 2.0
+# A fitted value may be wrong by this many units of rounding in its terms.
+_ROUNDING = 16
 
 
 @documented
@@ -101,7 +103,10 @@ def fit_instrumented(
         coef = (weights * (start[0] + X @ start[1:])) @ matrix / weights.sum()
 
     def refine(coef: Array, windows: Array) -> tuple[Array, Any]:
-        width = windows * window(y - matrix @ coef, weights, tau, weights.sum())
+        residual = y - matrix @ coef
+        # The start passes through a row. Rounding must not decide whether that counts in the window.
+        is_rounding = jnp.abs(residual) <= _ROUNDING * arrays.epsilon(y) * jnp.abs(matrix) @ jnp.abs(coef)
+        width = windows * window(jnp.where(is_rounding, 0, residual), weights, tau, weights.sum())
         if bandwidth is not None:
             width = jnp.where(windows > NARROW, jnp.maximum(width, bandwidth), bandwidth).astype(y.dtype)
         coef, converged = _solve(coef, _Data(matrix, basis, y, tau, weights, width))
