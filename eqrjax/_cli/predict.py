@@ -88,11 +88,12 @@ def predict(
     import pandas as pd
 
     from eqrjax._input import frames, options
+    from eqrjax._results.effects import EffectsResult
 
     result = eq.load(fit / "fit.eqr" if fit.is_dir() else fit)
     if isinstance(result, eq.ManyResult):
         raise InputError(f"{fit} holds many fits, and predict takes one. Fit one group alone, without --by.")
-    if not hasattr(result, "predict") and not isinstance(result, eq.DirectionalResult):
+    if isinstance(result, EffectsResult) and not isinstance(result, eq.IVResult):
         raise InputError(
             f"{fit} holds effects on a whole distribution, which predict no row. Use --model qr."
         )

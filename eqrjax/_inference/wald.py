@@ -13,6 +13,7 @@ from eqrjax._inference.fitted import Fitted
 from eqrjax._input import options
 from eqrjax._run.units import triangular_factor
 from eqrjax.core._inference.covariance import Covariance
+from eqrjax.core._numerics.arrays import symmetric_root
 
 # A contrast is measured against the sd that it would have if its terms were uncorrelated. The model fixes it
 # if its own sd is below the first share of that, and it is then met if it misses by less than the second.
@@ -175,8 +176,10 @@ def of_zero(values: np.ndarray, within: np.ndarray, units: float) -> Test:
     q = len(values)
     if units <= q or not np.isfinite(within).all():
         return UNDEFINED._replace(df=q)
-    variances, vectors = np.linalg.eigh(within)
-    statistic = float(np.square(values @ vectors) @ (1 / variances)) if variances[0] > 0 else np.inf
+    parts = split(symmetric_root(within), np.sqrt(np.diag(within)))
+    statistic, q = float(np.square(parts.varying @ values).sum()), len(parts.varying)
+    if q == 0:
+        return UNDEFINED
     return Test(statistic, q, _p_value(statistic, q, units - 1, _MANY_DOF))
 
 

@@ -8,11 +8,12 @@ from eqrjax._models.directional.result import DirectionalResult
 from eqrjax._models.many.result import ManyResult
 from eqrjax._results import saved
 from eqrjax._results.docstrings import documented
+from eqrjax._results.effects import EffectsResult
 from eqrjax._results.regression import RegressionResult
 
 
 @documented
-def load(path: str | os.PathLike) -> RegressionResult | DirectionalResult | ManyResult:
+def load(path: str | os.PathLike) -> RegressionResult | EffectsResult | DirectionalResult | ManyResult:
     """Open a fit that its ``save`` method wrote, with this or any earlier release.
 
     No code in the file is run.

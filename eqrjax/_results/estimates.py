@@ -43,7 +43,7 @@ _MOST_LEVEL_COLUMNS = 9
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EstimatesResult(Result):
-    """It assumes nothing of what the estimates mean, so it has no predictions and no residuals."""
+    """It assumes nothing of what the estimates mean, so it has no `predict` and no residuals."""
 
     _units: Units
 
@@ -83,9 +83,9 @@ class EstimatesResult(Result):
     def _baseline(self) -> Baseline:
         return baseline_of(self._data, self._levels, self._units.dtype)
 
-    def _explained(self, indexes: np.ndarray) -> np.ndarray:
-        """Return the pseudo-R² of these levels, or NaN where the model has none."""
-        return np.full(len(indexes), np.nan)
+    def _explained(self, indexes: np.ndarray) -> np.ndarray | None:
+        """Return the pseudo-R² of these levels, or None if the model has no such measure."""
+        return None
 
     def _method_lines(self) -> list[str]:
         """Return what the heading and a table's note say of the method, beyond the title."""
@@ -100,6 +100,9 @@ class EstimatesResult(Result):
     @property
     def _terms(self) -> tuple[str, ...]:
         return INTERCEPT, *self.names
+
+    def _at(self, predictors: np.ndarray) -> np.ndarray:
+        return self._estimates[:, 0] + predictors @ self._estimates[:, 1:].T
 
     def _assumed_by(self, kind: str) -> str | None:
         return None if kind == "robust" else self._structure
@@ -542,7 +545,7 @@ class EstimatesResult(Result):
         lines = []
         shown = self._printed_levels
         explained = self._explained(shown)
-        if self.names and self._has_intervals and np.isfinite(explained).all():
+        if self.names and self._has_intervals and explained is not None and np.isfinite(explained).all():
             lines.append("Pseudo-R²: " + ", ".join(f"{share:z.3f}" for share in explained))
         if self._prints_by_level and self._has_intervals:
             lines.append("* The interval excludes zero. summary() has the errors, intervals and p-values.")

@@ -54,9 +54,6 @@ class RegressionResult(EstimatesResult):
         """Return the (n, terms) rows whose products with a level's estimates are its quantiles."""
         return np.column_stack([np.ones(len(predictors)), predictors])
 
-    def _at(self, predictors: np.ndarray) -> np.ndarray:
-        return self._estimates[:, 0] + predictors @ self._estimates[:, 1:].T
-
     # The fit to its own rows.
 
     @property

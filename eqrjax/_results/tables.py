@@ -102,8 +102,8 @@ def _cells(
     ]
 
 
-def _share(label: str, value: float) -> dict[str, Cell]:
-    return {label: Cell(f"{value:z.3f}")} if np.isfinite(value) else {}
+def _share(value: float) -> Cell:
+    return Cell(f"{value:z.3f}" if np.isfinite(value) else "")
 
 
 def _columns(fit: EstimatesResult, tau: Any, style: _Style) -> list[_Column]:
@@ -115,14 +115,20 @@ def _columns(fit: EstimatesResult, tau: Any, style: _Style) -> list[_Column]:
     cells = _cells(fit, fit._estimates, fit._uncertainty(style.kind) if needs_errors else None, style)
     explained, rows = fit._explained(np.arange(len(levels))), {"Rows": Cell(f"{fit.nobs:,}")}
     columns = [
-        _Column(f"τ = {levels[k]:g}", cells[k], rows | _share("Pseudo-R²", explained[k])) for k in shown
+        _Column(
+            f"τ = {levels[k]:g}",
+            cells[k],
+            rows if explained is None else rows | {"Pseudo-R²": _share(explained[k])},
+        )
+        for k in shown
     ]
     if style.least_squares:
         mean = fit._least_squares(style.kind)
         (terms,) = _cells(fit, mean.fitted.estimates, mean, style)
         name = "Within R²" if fit._data.effects else "R²"
         share = np.nan if fit._data.first_stage else r_squared(mean.fitted)
-        columns.append(_Column(fit._mean_names[0], terms, rows | _share(name, share)))
+        measures = {name: _share(share)} if np.isfinite(share) else {}
+        columns.append(_Column(fit._mean_names[0], terms, rows | measures))
     return columns
 
 

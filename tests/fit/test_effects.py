@@ -15,6 +15,7 @@ import eqrjax as eq
 from eqrjax._cli.main import run
 from eqrjax._models.iv import inversion
 from eqrjax.core._effects.instruments import Equations
+from eqrjax.core._numerics.distributions import chi_squared_tail
 from experiments.evidence import effect_tests, effects
 from tests.support import Z_LIMIT, estimates, linear_program, with_ones
 
@@ -101,6 +102,24 @@ def test_a_set_is_read_from_its_grid_in_pieces():
     np.testing.assert_allclose(found, [(-np.inf, 1), (3, 5)], atol=1e-6)
     assert inversion.written(found) == "(-∞, 1] ∪ [3, 5]"
     assert inversion.written(inversion.pieces(values, p_values / 100, 0.95)) == "empty"
+
+
+@pytest.mark.parametrize("formula", [IV, "y ~ x | d ~ useless"])
+@pytest.mark.filterwarnings("ignore::eqrjax.EqrjaxWarning")
+def test_skipping_firmly_rejected_slopes_changes_no_set(formula, monkeypatch):
+    quick = eq.iv_qr(formula, DATA, LEVELS)
+    monkeypatch.setattr(inversion, "_STRIDE", 1)
+    whole = eq.iv_qr(formula, DATA, LEVELS)
+    for level in 0.5, 0.95, 0.999:
+        pd.testing.assert_frame_equal(quick.confidence_set(level), whole.confidence_set(level))
+    assert formula != IV or len(quick.inversion()) < 0.8 * len(whole.inversion())
+
+
+@pytest.mark.parametrize("dof", [1, 2, 5, 40])
+def test_the_chi_squared_tail_is_scipys(dof, x64):
+    statistics = np.array([0, 1e-3, 1, dof, 5 * dof, 500])
+    found = jax.vmap(lambda statistic: chi_squared_tail(statistic, dof))(statistics)
+    np.testing.assert_allclose(found, stats.chi2.sf(statistics, dof), rtol=1e-10)
 
 
 def test_the_grid_rescues_a_search_that_went_astray(monkeypatch):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from eqrjax._input import frames, options
 from eqrjax._input.gather import gather, second_argument
 from eqrjax._models.entry import fitting_function
 from eqrjax._models.iv import inversion, run, strength
-from eqrjax._models.iv.inversion import Inversion
 from eqrjax._models.iv.result import IVResult
 from eqrjax._run.units import plain_units
 from eqrjax._types import (
@@ -51,26 +51,20 @@ def _given_grid(grid: Any, endogenous: int) -> np.ndarray | None:
 def _errors(fit: IVResult) -> np.ndarray:
     """Return the one endogenous slope's errors, without the warnings that asking for them gives."""
     with np.errstate(all="ignore"):
-        return fit._covariance("robust").errors()[:, fit._chosen_terms(fit.endogenous)[0]]
+        return fit._covariance("robust").errors()[:, fit._endogenous_term]
 
 
 def _inverted(fit: IVResult, grid: np.ndarray | None) -> tuple[IVResult, np.ndarray, np.ndarray]:
     """Return the fit with its grid tested, each level's inverse estimates, and where those are better."""
-    (term,) = fit._chosen_terms(fit.endogenous)
-    slopes, levels = fit._estimates[:, term], np.arange(len(fit._levels))
+    slopes = fit._estimates[:, fit._endogenous_term]
     if grid is None:
         values = inversion.default_grid(fit._data, slopes, _errors(fit))
     else:
-        values = np.tile(grid, (len(levels), 1))
-    statistics, p_values, estimates = run.tests(fit._data, fit._levels, fit._units, values)
-    best = np.nan_to_num(statistics, nan=np.inf).argmin(axis=1)
-    own = np.array([np.interp(slopes[k], values[k], statistics[k]) for k in levels])
-    are_better = ~fit._converged | (own > statistics[levels, best] + _CLEARLY_WORSE)
-    return (
-        replace(fit, _inversion=Inversion(values, statistics, p_values)),
-        estimates[levels, best],
-        are_better,
-    )
+        values = np.tile(grid, (len(slopes), 1))
+    test = partial(run.tests, fit._data, fit._units)
+    found, least, estimates = inversion.invert(test, fit._levels, values, may_skip=grid is None)
+    own = np.array([*map(np.interp, slopes, values, found.statistics)])
+    return replace(fit, _inversion=found), estimates, ~fit._converged | (own > least + _CLEARLY_WORSE)
 
 
 def _with_inversion(fit: IVResult, grid: np.ndarray | None) -> IVResult:
@@ -93,7 +87,7 @@ def _with_inversion(fit: IVResult, grid: np.ndarray | None) -> IVResult:
 
 def _warn_if_weak(fit: IVResult, is_default_grid: bool) -> None:
     remedy = "Use confidence_set()" + (", without grid=False." if fit._inversion is None else ".")
-    remedy = remedy if len(fit.endogenous) == 1 else "eqrjax.core.iv_test does."
+    remedy = remedy if len(fit.endogenous) == 1 else "Test the slopes by eqrjax.core.iv_test instead."
     harm = f"The estimates may be biased, and their standard errors and intervals do not hold. {remedy}"
     weak = [row for row in fit._first_stages if not row["F"] >= strength.WEAK_F]
     if weak:
@@ -115,8 +109,7 @@ def _warn_if_weak(fit: IVResult, is_default_grid: bool) -> None:
 
 
 def _warn_if_coarse(fit: IVResult, grid: np.ndarray) -> None:
-    (term,) = fit._chosen_terms(fit.endogenous)
-    steps = np.diff(grid)[np.searchsorted(grid[1:-1], fit._estimates[:, term])]
+    steps = np.diff(grid)[np.searchsorted(grid[1:-1], fit._estimates[:, fit._endogenous_term])]
     if (is_coarse := steps > _errors(fit)).any():
         warn(
             f"At tau = {listed(fit._levels[is_coarse])} the grid's step is over a standard error, so the "
@@ -174,7 +167,7 @@ def iv_qr(
     endogenous : str, int or a list of them, optional
         With arrays, the names or positions of the endogenous columns of ``X``.
     grid : sequence of float, or False, optional
-        The slopes to test. By default about 100 at each level, which are finest near the estimate and reach
+        The slopes to test. By default up to 101 at each level, which are finest near the estimate and reach
         far beyond it. Each costs an exact fit, so False saves most of the time on many rows.
     bandwidth : float, optional
         The width of the smoothing, in the units of y. By default it shrinks as n^(−1/3), and is narrower

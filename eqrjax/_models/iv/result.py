@@ -67,6 +67,11 @@ class IVResult(EffectsResult):
         """The width of each level's smoothing, in the units of y: (K,)."""
         return self._shaped(self._bandwidths)
 
+    @property
+    def _endogenous_term(self) -> int:
+        """The place of the first endogenous slope among the intercept and the slopes."""
+        return 1 + run.stage_of(self._data).explained[0]
+
     @cached_property
     def _equations(self) -> Equations:
         every = run.stage_of(self._data).with_exogenous(self._data.X)
@@ -103,7 +108,7 @@ class IVResult(EffectsResult):
         -------
         (n, K) array
         """
-        found = self._estimates[:, 0] + new_rows.predictors(self._data, X, missing) @ self._estimates[:, 1:].T
+        found = self._at(new_rows.predictors(self._data, X, missing))
         found = self._uncrossed(found) if options.flag(noncrossing, "noncrossing") else found
         return found[:, 0] if self._single else found
 
@@ -151,14 +156,18 @@ class IVResult(EffectsResult):
         table.insert(0, "tau", self._levels)
         return table
 
-    def _sets(self, level: float) -> list[list[tuple[float, float]]]:
+    @property
+    def _grid(self) -> Inversion:
         if self._inversion is None:
             raise InputError(
                 "This fit has no grid of slopes. That needs a single endogenous column, and no grid=False. "
                 "For several, eqrjax.core.iv_test tests any values of their slopes."
             )
+        return self._inversion
+
+    def _sets(self, level: float) -> list[list[tuple[float, float]]]:
+        each = zip(self._grid.values, self._grid.p_values, strict=True)
         level = options.probability(level, "level")
-        each = zip(self._inversion.values, self._inversion.p_values, strict=True)
         return [inversion.pieces(values, p_values, level) for values, p_values in each]
 
     @documented
@@ -191,6 +200,8 @@ class IVResult(EffectsResult):
     def inversion(self) -> pd.DataFrame:
         """Return the test of each slope on the grid. The least statistic marks the inverse estimate.
 
+        The default grid skips the slopes between two whose p-values are below 0.00001. Those have no row.
+
         Returns
         -------
         pandas.DataFrame
@@ -198,10 +209,9 @@ class IVResult(EffectsResult):
         """
         import pandas as pd
 
-        self._sets(0.95)
-        assert self._inversion is not None
-        columns = dict(zip(("value", "statistic", "p_value"), map(np.ravel, self._inversion), strict=True))
-        return pd.DataFrame({"tau": np.repeat(self._levels, self._inversion.values.shape[1])} | columns)
+        is_tested = self._grid.statistics != np.inf
+        columns = self._levels[np.nonzero(is_tested)[0]], *(each[is_tested] for each in self._grid)
+        return pd.DataFrame(dict(zip(("tau", "value", "statistic", "p_value"), columns, strict=True)))
 
     @documented
     def plot_confidence_set(self, level: float = 0.95) -> Figure:
@@ -215,7 +225,7 @@ class IVResult(EffectsResult):
         """
         from eqrjax._results.plots import coefficients
 
-        sets, (term,) = self._sets(level), self._chosen_terms(self.endogenous[:1])
+        sets, term = self._sets(level), self._endogenous_term
         label = f"{100 * level:g}% set, valid for weak instruments"
         return coefficients.with_sets(self._levels, self.endogenous[0], self._estimates[:, term], sets, label)
 

@@ -16,6 +16,8 @@ from eqrjax.core._inference.sample import Sample
 
 # A fit holds about this many copies of the predictors and the instruments.
 _COPIES = 6
+# Slopes are tested in blocks of this many, so that one program serves any number of them.
+_BLOCK = 20
 
 
 class Fits(NamedTuple):
@@ -70,10 +72,10 @@ def _test_job(data: tuple, item: tuple, *, is_sampled: bool, dependence: Any) ->
     )
 
 
-def tests(data: Dataset, levels: np.ndarray, units: Units, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Test (K, G) values of the one endogenous slope.
+def tests(data: Dataset, units: Units, levels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Test values of the one endogenous slope, each at its own level.
 
-    Return their statistics, their p-values, and the (K, G, 1 + p) estimates that go with them.
+    Return their statistics, their p-values, and the intercepts and slopes that go with them.
     """
     stage, dependence = stage_of(data), data.dependence
     (column,) = stage.explained
@@ -83,19 +85,20 @@ def tests(data: Dataset, levels: np.ndarray, units: Units, values: np.ndarray) -
         else ()
     )
     slots = max((padding.padded_size(int(codes.max()) + 1) for codes in clusters), default=None)
-    scaled = units.cast(values.ravel() / units.y_scale)
+    scaled = units.cast(values / units.y_scale)
     with batch.precision(units.dtype):
         X, y, weights, *_ = units.data(data.X, data.y, data.row_weights)
         instruments = units.columns(stage.values, data.row_weights)
         found = batch.map_batch(
             _test_job,
             (np.delete(X, column, axis=1), y, weights, X[:, [column]], instruments, clusters),
-            (units.cast(np.repeat(levels, values.shape[1])), scaled),
+            (units.cast(levels), scaled),
             item_bytes=exact.band_bytes(len(y)) + instruments.nbytes,
             label="inverting",
+            most=_BLOCK,
             is_sampled=data.sampled,
             dependence=dependence and (dependence.block, True, slots),
         )
     estimates = units.estimates(found.intercept, np.insert(found.coef, column, scaled, axis=1))
     statistic, p_value = (np.where(found.converged, each, np.nan).astype(float) for each in found[:2])
-    return tuple(each.reshape(*values.shape, *each.shape[1:]) for each in (statistic, p_value, estimates))
+    return statistic, p_value, estimates

@@ -25,6 +25,7 @@ from eqrjax.core._inference.sample import Sample, Whitened
 from eqrjax.core._linear.exact_qr import fit_exact
 from eqrjax.core._numerics import arrays, linalg
 from eqrjax.core._numerics.design import as_floats, row_weights
+from eqrjax.core._numerics.distributions import chi_squared_tail
 
 
 @documented
@@ -64,7 +65,7 @@ def _tested(
     (values,), count = moments.estimates, len(within)
     if dependence is None:
         statistic = values @ linalg.solve(within, values)
-        return statistic, jax.scipy.special.gammaincc(count / 2, statistic / 2)
+        return statistic, chi_squared_tail(statistic, count)
     # Hotelling's T², for a covariance that rests on few clusters.
     found = covariance(moments, sample, dependence)
     statistic = values @ linalg.solve(found.within()[0], values)
@@ -87,7 +88,9 @@ def score_test(
         [Sample.of(sample.X, column, sample.weights).resolution for column in endogenous.T]
     )
     resolution = sample.resolution + jnp.abs(value) @ of_columns
-    sample = sample._replace(y=sample.y - endogenous @ value, resolution=resolution)
+    # Under ``vmap``, a matrix product here would leave the rows on the slow axis.
+    effect = sum(slope * column for slope, column in zip(value, endogenous.T, strict=True))
+    sample = sample._replace(y=sample.y - effect, resolution=resolution)
     fit, weights = fit_exact(sample.X, sample.y, tau, sample.weights), sample.weights
     with arrays.as_in_numpy():
         design = sample.whitened()

@@ -1,4 +1,4 @@
-"""The normal and Student distributions, for NumPy or JAX arrays."""
+"""The normal, Student and χ² distributions, for NumPy or JAX arrays."""
 
 import math
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy import special
 
 from eqrjax.core._numerics.arrays import AnyArray, epsilon, namespace
 from eqrjax.core._numerics.loss import normal_cdf
@@ -31,7 +32,7 @@ def normal_probability(z: AnyArray) -> AnyArray:
 def normal_quantile(probability: AnyArray) -> AnyArray:
     from scipy.special import ndtri
 
-    return ndtri(probability) if namespace(probability) is np else jax.scipy.special.ndtri(probability)
+    return ndtri(probability) if namespace(probability) is np else special.ndtri(probability)
 
 
 def _student_quantile(dof: jax.Array, tail: jax.Array) -> jax.Array:
@@ -59,7 +60,7 @@ def _student_quantile(dof: jax.Array, tail: jax.Array) -> jax.Array:
         return (step > math.sqrt(epsilon(dof)) * (end - angle) / _REACH) & (steps < _MOST_STEPS)
 
     # The normal quantile is the smaller, and from below Newton's method never overshoots a convex tail.
-    start = jnp.arctan(-jax.scipy.special.ndtri(tail) / jnp.sqrt(dof))
+    start = jnp.arctan(-special.ndtri(tail) / jnp.sqrt(dof))
     return jnp.sqrt(dof) * jnp.tan(lax.while_loop(unfinished, newton, (start, end, 0))[0])
 
 
@@ -70,3 +71,14 @@ def critical_value(dof: AnyArray, confidence: AnyArray) -> AnyArray:
     if namespace(dof) is np:
         return stdtrit(dof, (1 + confidence) / 2)
     return jnp.vectorize(_student_quantile)(dof, jnp.asarray((1 - confidence) / 2, dof.dtype))
+
+
+def chi_squared_tail(statistic: AnyArray, dof: int) -> AnyArray:
+    """Return P(χ² > statistic) under JAX, by the finite series that holds for whole degrees of freedom.
+
+    JAX's own function iterates, which in a batch of tests takes a tenth of the time.
+    """
+    half, powers = jnp.maximum(statistic, 0) / 2, np.arange(dof % 2 / 2, dof / 2)
+    log_factorials = np.array([math.lgamma(power + 1) for power in powers], statistic.dtype)
+    terms = jnp.exp(special.xlogy(powers.astype(statistic.dtype), half) - half - log_factorials)
+    return terms.sum() + dof % 2 * special.erfc(jnp.sqrt(half))
