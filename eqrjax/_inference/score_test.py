@@ -1,12 +1,17 @@
 """The score test of several restrictions on the slopes (Neyman's C(α)).
 
-A Wald statistic needs the densities, and their noise makes it reject far too often when many restrictions
-are tested on few rows. This one moves an unrestricted fit onto the hypothesis, and asks how strongly the
+A Wald statistic needs the densities. With many restrictions and few rows, their noise makes it reject far too
+often or far too seldom. This one moves an unrestricted fit onto the hypothesis, and asks how strongly the
 signs of the residuals there pull away from it. The densities only steer that move, and cancel from the rest.
 
 Signs cannot say how far a row has moved, so a huge effect on a few rows adds little to the statistic. Wald's
-test does see that, and has the last word when its evidence is overwhelming.
+test does see that, so it gets a share 1/n² of the significance level, as in Bonferroni's rule. Any power of n
+leaves the false rejections at α in the limit, and still finds a fixed effect, whose p-value falls
+exponentially. The first power is too little on a hundred rows, where Wald's small p-values are too small.
 """
+
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,23 +20,21 @@ from eqrjax._inference.fitted import Fitted
 from eqrjax._inference.wald import Hypothesis, Test
 from eqrjax.core._inference import robust
 from eqrjax.core._inference.dependence import covariance
+from eqrjax.core._inference.kernels import row_densities
 from eqrjax.core._inference.sample import Sample, whitened
-from eqrjax.core._numerics.arrays import symmetric_root
+from eqrjax.core._numerics.arrays import inverse_cholesky, symmetric_root
 from eqrjax.core._numerics.design import gram
-from eqrjax.core._numerics.distributions import normal_kernel, normal_quantile
 from eqrjax.core._numerics.levels import score_covariance
 
 # The densities, and then the scores' covariance, are shrunk towards their values under equal densities with
 # the weight of this many rows for each coefficient or restriction. Noise in either costs more than in an
-# interval. Both were tuned on the size of the test, in simulations and in the population trial.
+# interval. Both were tuned on the test's rate of false rejections, in simulations and the population trial.
 _DENSITY_PRIOR_ROWS = 10
 _SCORE_PRIOR_ROWS = 20
 # An exact fit lies on a mass of ties if its plane holds this share of the rows, beyond this many for each
 # coefficient.
 _TIED_SHARE = 0.05
 _TIED_ROWS = 4
-# Wald's p-value counts only after it is multiplied by this, which leaves the test's size as it is.
-_WALD_DISCOUNT = 1000
 # Tables with a row for each observation are made in pieces of about this many numbers, or rows.
 _PIECE = 2**21
 _FEWEST_ROWS = 2048
@@ -49,14 +52,8 @@ def on_ties(exact: Fitted, hypothesis: Hypothesis) -> bool:
     return False
 
 
-def _bread(sample: Sample, matrix: np.ndarray, residual: np.ndarray, tau: float) -> np.ndarray:
-    _, spread = robust.middle_and_spread(sample, residual[None])
-    # The kernel widens in the tails, to hold about as many rows there.
-    bandwidth = spread.item() * sample.size**-0.2 * np.exp(normal_quantile(tau) ** 2 / 4)
-    density = normal_kernel(residual, bandwidth)
-    near = (sample.weights @ density) ** 2 / (sample.variance_weights @ density**2)
-    prior_rows = _DENSITY_PRIOR_ROWS * matrix.shape[1]
-    density += (np.average(density, weights=sample.weights) - density) * prior_rows / (prior_rows + near)
+def _bread(sample: Sample, matrix: np.ndarray, residual: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    density = row_densities(residual, sample.weights, tau, sample.size, _DENSITY_PRIOR_ROWS * matrix.shape[1])
     return np.linalg.inv(gram(matrix, sample.weights * density))
 
 
@@ -70,22 +67,36 @@ def _scores(residual: np.ndarray, weights: np.ndarray, tau: float, intercept: bo
     return scores
 
 
-def _observed_covariance(
+def _row_terms(
     matrix: np.ndarray, scores: np.ndarray, pulls: np.ndarray, variance_weights: np.ndarray
-) -> np.ndarray:
-    """Return the sum of squares of the rows' terms of the (q, K, d) pulls."""
+) -> Iterator[np.ndarray]:
+    """Yield each row's term of the (q, K, d) pulls, in pieces of shape (q, rows)."""
     step = max(_FEWEST_ROWS, _PIECE // len(pulls))
     # A restriction is often about few of the levels, as a difference between two is.
     concerned = [np.flatnonzero(level.any(axis=1)) for level in pulls.swapaxes(0, 1)]
-    total = np.zeros((len(pulls), len(pulls)))
     for first in range(0, len(matrix), step):
         rows = slice(first, first + step)
         columns = matrix[rows].T * np.sqrt(variance_weights[rows])
         terms = np.zeros((len(pulls), columns.shape[1]))
         for k, own in enumerate(concerned):
             terms[own] += pulls[own, k] @ (columns * scores[rows, k])
-        total += terms @ terms.T
-    return total
+        yield terms
+
+
+def _on_chi_squared(
+    statistic: float, q: int, observed: np.ndarray, own_parts: np.ndarray, sample: Sample
+) -> float:
+    """Shift and scale the squared length of a sum of rows' terms to have the mean and variance of χ² on q.
+
+    ``observed`` is the terms' sum of squares, and ``own_parts`` are their squared lengths. Those are fixed,
+    whatever the terms' signs. So only the products of different rows vary, and they vary less than χ² says
+    if a few rows make up much of the sum.
+    """
+    with_itself = own_parts**2 @ (1 / np.where(sample.weights > 0, sample.observations, 1))
+    half_variance = np.square(observed).sum() - with_itself
+    if not half_variance > 0:
+        return statistic
+    return max(float(q + (statistic - np.trace(observed)) * np.sqrt(q / half_variance)), 0.0)
 
 
 def _by_scores(smoothed: Fitted, hypothesis: Hypothesis) -> Test:
@@ -127,12 +138,21 @@ def _by_scores(smoothed: Fitted, hypothesis: Hypothesis) -> Test:
     total = parts.varying @ np.tensordot(pulls, (scores.T * data.row_weights) @ matrix, 2)
 
     # If the quantiles are linear, `total` has the identity as its covariance. They need not be.
-    observed = _observed_covariance(matrix, scores, pulls, data.variance_weights)
-    observed = wald.product(wald.product(parts.varying, observed), parts.varying.T)
+    row_terms = partial(_row_terms, matrix, scores, pulls, data.variance_weights)
+    squares = np.asarray(sum(terms @ terms.T for terms in row_terms()))
+    observed = wald.product(wald.product(parts.varying, squares), parts.varying.T)
     fewest = data.count * np.diff(np.unique([0, *levels, 1])).min()
     trust = fewest / (fewest + _SCORE_PRIOR_ROWS * q)
     spread = trust * observed + (1 - trust) * np.trace(observed) / q * np.eye(q)
-    statistic = float(total @ np.linalg.solve(spread, total))
+    root = inverse_cholesky(spread)
+    whitener = wald.product(root, parts.varying)
+    statistic = _on_chi_squared(
+        float(np.square(root @ total).sum()),
+        q,
+        wald.product(wald.product(root, observed), root.T),
+        np.concatenate([np.square(whitener @ terms).sum(axis=0) for terms in row_terms()]),
+        smoothed.sample,
+    )
     return Test(statistic, q, float(chdtrc(q, statistic)))
 
 
@@ -142,5 +162,5 @@ def test(smoothed: Fitted, bandwidth: float, hypothesis: Hypothesis) -> Test:
     by_scores = _by_scores(fitted, hypothesis)
     linearised = robust.linearise_plain(fitted.sample, fitted.levels, fitted.estimates, bandwidth)
     by_wald = wald.test(fitted, covariance(linearised, fitted.sample), hypothesis)
-    discounted = _WALD_DISCOUNT * by_wald.p_value
+    discounted = float(fitted.sample.size) ** 2 * by_wald.p_value
     return by_wald._replace(p_value=discounted) if discounted < by_scores.p_value else by_scores

@@ -40,6 +40,7 @@ MEASUREMENTS: dict[str, Any] = {
     "uniform-bands": bands.coverage,
     "joint-tests": inference.joint_tests,
     "joint-tests-skewed": partial(inference.joint_tests, skewed=True),
+    "equal-slopes": inference.equal_slopes,
     "dependent-rows": dependent_rows.coverage_and_size,
     "extreme-levels": inference.extreme_levels,
     "qr-exactness": exactness.linear_program,

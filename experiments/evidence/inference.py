@@ -1,4 +1,4 @@
-"""The size and power of the joint tests, and coverage at extreme levels."""
+"""The false rejections and the power of the joint tests, and coverage at extreme levels."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -66,6 +66,39 @@ def joint_tests(
         for index in range(replications)
     ]
     return pd.DataFrame(rows).groupby(["model", "n", "levels"], sort=False).mean()
+
+
+# The predictors' and the errors' distributions, for a test of equal slopes.
+EQUAL_SLOPES: dict[str, tuple[Any, Any]] = {
+    "t(3) errors": (stats.norm, stats.t(3)),
+    "t(5) errors, uniform predictors": (stats.uniform, stats.t(5)),
+    "t(4) errors, t(4) predictors": (stats.t(4), stats.t(4)),
+    "Laplace errors, binary predictors": (stats.bernoulli(0.25), stats.laplace),
+    "exponential errors, lognormal predictors": (stats.lognorm(0.8), stats.expon),
+}
+
+
+def equal_slopes_p_value(design: str, index: int, n: int = 220, levels: int = 7) -> float:
+    """Return the default test's p-value, where six predictors only shift the response."""
+    generator, (predictors, errors) = np.random.default_rng([n, levels, index]), EQUAL_SLOPES[design]
+    X = predictors.rvs(size=(n, 6), random_state=generator)
+    y = X.sum(axis=1) + errors.rvs(size=n, random_state=generator)
+    return eq.qr(X, y, np.linspace(0.1, 0.9, levels)).equal_slopes_test()["p_value"].item()
+
+
+def equal_slopes(replications: int, _: Path | None) -> pd.DataFrame:
+    """Return the rate of false rejections by the default test of equal slopes."""
+    return pd.DataFrame(
+        {
+            (n, levels): {
+                design: np.mean(
+                    [equal_slopes_p_value(design, i, n, levels) < _SIGNIFICANCE for i in range(replications)]
+                )
+                for design in EQUAL_SLOPES
+            }
+            for n, levels in ((220, 7), (220, 3), (100, 7))
+        }
+    ).rename_axis(columns=["n", "levels"])
 
 
 def extreme_levels(replications: int, _: Path | None) -> pd.DataFrame:
