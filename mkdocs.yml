@@ -64,7 +64,6 @@ nav:
       - tutorial-simulation.md
       - tutorial-network.md
   - How to:
-      - choosing.md
       - data-and-results.md
       - formulas.md
       - files.md
@@ -77,6 +76,7 @@ nav:
       - core.md
       - studies.md
   - Models:
+      - choosing.md
       - qr.md
       - censoring.md
       - panels.md
@@ -86,18 +86,18 @@ nav:
       - envelope.md
       - bayes.md
       - reduced-rank.md
+      - dimension.md
       - directional.md
-      - true-size.md
   - Evidence:
       - real-data.md
       - evidence-*.md
       - speed.md
       - papers.md
-      - paper-*.md
   - Reference:
       - api.md
       - warnings.md
       - limits.md
+      - contributing.md
       - architecture.md
       - Functions:
           - reference/functions/*.md

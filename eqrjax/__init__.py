@@ -4,7 +4,7 @@ Quantile regression says how the median of a response, or any other quantile, ch
 Each fitting function takes arrays, or a formula and a frame, and returns a result to print, plot and predict
 from.
 
-- To report slopes: `qr`, or `smoothed_qr` for many rows. `censored_qr` takes a censored response,
+- To report slopes: `qr`, or `smoothed_qr` for less noise. `censored_qr` takes a censored response,
   `panel_qr` fixed effects, and `bayes_qr` a prior.
 - For more precise slopes: `envelope_qr` and `bayes_envelope_qr` if the predictors are correlated, and
   `reduced_rank_qr` and `composite_qr` to share what several levels have in common.

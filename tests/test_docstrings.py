@@ -13,9 +13,9 @@ from tests.released.interface import MODULES, public_objects
 
 # An abbreviation, and words that must come with it.
 SPELT_OUT = {"GMM": "method of moments", "elpd": "expected log predictive density"}
+# Each example of another model compiles it for data of a new shape.
 _SLOW_TO_COMPILE = re.compile(
-    r">>> .*(envelope_qr\(|Envelope\w*\(|NUTS\(|SphericalPrior\(|core\.reduced"
-    r"|iv_qr\(|iv_test\(|additive_qr\(|curves=True)"
+    r">>> .*(\b(?!smoothed)\w+_qr\(|\w+Quantile\w*\(|NUTS\(|core\.\w+\(|(compare|fit_many|_effects)\()"
 )
 _HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 

@@ -29,7 +29,7 @@ def _of_terms(name: str, data: Dataset) -> list[int]:
     """Return the columns of the term with this text, or else of those that read only this variable."""
     coding = data.coding
     if coding is None or coding.column_terms is None:
-        # Fits from the first release did not record their terms' columns.
+        # Some saved fits do not record their terms' columns.
         stem = re.escape(name)
         return [
             j

@@ -66,7 +66,7 @@ def _compiler_options(optimisation: int | None) -> dict[str, Any]:
     if not devices.are_cpus():
         return {}
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if optimisation is not None:
+    if optimisation is not None and not jax.config.values.get("jax_disable_most_optimizations"):
         wanted["xla_backend_optimization_level"] = optimisation
     return {option: value for option, value in wanted.items() if _knows(option, value)}
 

@@ -12,10 +12,11 @@ from eqrjax._errors import InputError, listed, warn
 from eqrjax._inference.wald import Test
 from eqrjax._selection.evidence import Evidence, Table
 
-# A size is plausible if the rule would choose it at some significance within this factor of its own.
+# A dimension or rank is plausible if the rule would choose it with a significance level that is up to this
+# many times higher or lower.
 _DOUBT = 10.0
 _MOST_SIGNIFICANCE = 0.9
-# Sizes up to this are always shown. Beyond it the search ends with the plausible ones.
+# Dimensions or ranks up to this are always tested. Beyond it, testing stops after the last plausible one.
 _ALWAYS_TESTED = 4
 
 

@@ -9,7 +9,7 @@ from eqrjax._inference.baseline import Baseline, Unrestricted
 from eqrjax._input.dataset import Dataset
 from eqrjax.core._selection.distance import Distance, Yardstick
 
-# A size that the user gave draws a warning at this significance, over all levels together.
+# A dimension or rank that the user gave is tested, and draws a warning if its p-value is below this.
 _SIGNIFICANCE = 0.01
 
 

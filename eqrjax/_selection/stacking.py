@@ -8,7 +8,8 @@ import numpy as np
 
 from eqrjax.core._numerics.loss import weighted_quantile
 
-# The multiple of the distance, in units of one row's loss. It was tuned on the prediction trial.
+# The weights pay this multiple of their Kullback–Leibler distance from the prior weights, in units of one
+# row's loss. A larger value keeps them nearer the prior. It was tuned on the prediction trial.
 _CAUTION = 2.0
 # The loss is rounded off over this many of those units, so that Newton's method applies.
 _ROUNDING_OFF = 0.5
@@ -17,14 +18,14 @@ _FARTHEST = 1e6
 # In setting that unit, a row counts as at most this many times the median loss.
 _OUTLYING = 20
 _MOST_STEPS = 200
-# A step changes no weight's logarithm by more than the first, unless that stays below the second. A weight
-# that one long step made negligible would hardly show in the gain, and so would never return.
+# Steps are kept short, because a weight that one long step made negligible would never recover. A weight's
+# logarithm moves by at most `_LONGEST_STEP`, unless it stays below `_NEGLIGIBLE_LOG` anyway.
 _LONGEST_STEP = 5.0
 _NEGLIGIBLE_LOG = -25.0
 _MOST_HALVINGS = 30
-# The most that a poor candidate's logarithm starts below its prior.
+# The search starts a poor candidate with a low weight: at least its prior weight times exp(−this).
 _MOST_HANDICAP = 40.0
-# Less than this is dropped, since even a trace of a wild candidate would show.
+# A weight below this is set to zero, since even that much of a wild candidate would move the average.
 _LEAST_WEIGHT = 1e-5
 # The search ends when a step would gain less than this.
 _TOLERANCE = 1e-10

@@ -32,7 +32,7 @@ class Coding(NamedTuple):
     terms: Terms
     transform_state: dict[str, Any]
     categories: dict[str, list]  # the levels of each factor that is a category
-    types: dict[str, ColumnType] | None = None  # by column. The first release did not record them
+    types: dict[str, ColumnType] | None = None  # by column. Some saved fits lack them
     omitted: tuple[int, ...] = ()  # the columns that empty cells leave nothing to estimate
     occupied: dict[int, np.ndarray] | None = None  # the cells that had rows, for the terms that lost columns
     column_terms: tuple[int, ...] | None = None  # the position in `terms` of the term that makes each column

@@ -68,7 +68,7 @@ class Expression:
         return self._masked.restored(ast.unparse(node))
 
     def written_by_formulaic(self, node: ast.expr) -> str:
-        """Return the text under which the first release kept what a transform had learned."""
+        """Return formulaic's text for a transform. Some saved fits keep what it learned under that key."""
 
         def write(hidden: Hidden) -> str:
             if not hidden.is_name or hidden.value.isidentifier():

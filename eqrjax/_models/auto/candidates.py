@@ -16,8 +16,8 @@ _MOST_DIMS_A_ROW = 0.4
 # Each penalty on b₁ is a normal prior under which the spread varies by about one such share of itself.
 _SPREADS = np.array([0.15, 0.5, 2.0])
 _RIDGES = 12
-# The ridges run from the first times the largest variance to the second times a weak direction's, or less
-# where there are more than the third many rows for each predictor.
+# The ridge penalties run from `_STRONGEST_RIDGE` times the predictors' largest variance down to
+# `_WEAKEST_RIDGE` times a weak direction's. They go lower with over `_ROWS_A_PREDICTOR` rows a predictor.
 _STRONGEST_RIDGE = 3.0
 _WEAKEST_RIDGE = 0.02
 _ROWS_A_PREDICTOR = 10

@@ -26,7 +26,8 @@ from eqrjax.core._selection.distance import Yardstick
 RULES = rules_for("distance", "tests", "loo")
 # With more than this share of rows above the Pareto limit, a level's comparison is not to be trusted.
 _MOST_UNRELIABLE = 0.1
-# A candidate whose approximation gets less weight than this is not sampled. That is a tenth of what it needs.
+# A candidate is not sampled if its normal approximation earns less weight than this, which is a tenth of the
+# least weight that an average keeps.
 _HOPELESS = 0.003
 
 

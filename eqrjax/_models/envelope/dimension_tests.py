@@ -6,6 +6,9 @@ For slopes b of covariance V, and predictors of covariance S, the misfit of a su
 
 Its least value is a likelihood ratio if the predictors are normal. It is then scaled for their real fourth
 moments, and for the noise of standardising them (Satorra and Bentler, 1994).
+
+The Bayesian envelope uses these tests too, since its own scores miss a true direction: under the uniform
+prior a sharply defined direction costs more than a vague one, so the posterior tends to add a vague one.
 """
 
 import contextlib
@@ -28,7 +31,7 @@ _MOST_STEPS = 100
 _MOST_HALVINGS = 20
 # The search ends when a step gains less than this, on the χ² scale.
 _TOLERANCE = 1e-3
-# A tilt has this much prior precision, which keeps it finite where two directions have the same variance.
+# This ridge on a rotation of the basis keeps the step finite where two directions have the same variance.
 _DAMPING = 1.0
 
 

@@ -13,7 +13,7 @@ from eqrjax.core._gmm.envelope_average import NARROW, Candidates
 from eqrjax.core._numerics.subspace import split_columns
 from eqrjax.core._selection.averaging import IN_BOTH_UNITS, USUAL
 
-# An envelope that would gain less than this is not worth an assumption.
+# The printed fit suggests assuming an envelope only if that would divide the error by at least this.
 _WORTH_ASSUMING = 1.5
 _UNITS = {True: "standard units", False: "given units"}
 

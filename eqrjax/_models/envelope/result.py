@@ -210,8 +210,8 @@ class EnvelopeResult(FrequentistResult):
     def overidentification_test(self) -> pd.DataFrame:
         """Test at each level that the envelope's dimension is large enough.
 
-        It is Hansen's J test, on p − dim degrees of freedom. A small p-value asks for a larger envelope. The
-        test rejects too often when few rows lie beyond the level, so read it from about 100 such rows on.
+        It is Hansen's J test, on p − dim degrees of freedom. A small p-value asks for a larger envelope. With
+        20 rows or fewer beyond the level it rejects too seldom, so a large p-value then says little.
 
         Returns
         -------

@@ -28,11 +28,10 @@ def smoothed_qr(
     missing: str = "raise",
     dtype: FloatType = "float64",
 ) -> SmoothedResult:
-    """Fit linear quantile regression with a smoothed loss, which is faster on many rows.
+    """Fit linear quantile regression with a smoothed loss, which is a little less noisy than the exact fit.
 
-    It is also a little less variable than `qr`, at the price of a bias that pushes the tails outwards. It
-    minimises the check loss convolved with a normal kernel of width h, by Newton's method, and the bias is of
-    order h².
+    It minimises the check loss convolved with a normal kernel of width h, by Newton's method. The price is a
+    bias of order h², which pushes the tails outwards. On many rows it is slower than `qr`.
     {check_loss}
 
     Parameters

@@ -23,7 +23,7 @@ from eqrjax.core._numerics.trees import select
 _CANDIDATES = 48
 # The search takes logarithms of its noise, which therefore stays clear of 0 and 1.
 _NOISE_RANGE = 0.001, 0.999
-# A start gets this share of the optimiser's usual steps to show its worth.
+# Each starting point is tried for this share of the optimiser's usual steps, and then they are compared.
 _TRIAL_EFFORT = 0.06
 
 
