@@ -2,10 +2,24 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 
 # Tests keep their compiled programs out of the home folder.
 os.environ.setdefault("EQRJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+
+
+def pytest_configure(config):
+    """Most tests run a program for milliseconds after seconds of compiling, so compile in the quickest way.
+
+    The slow tests keep LLVM's optimisations. These settings are in the environment, for subprocesses too.
+    """
+    # XLA aborts on a flag that it does not know.
+    if jaxlib.__version__.startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    if config.option.markexpr == "not slow":
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

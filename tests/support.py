@@ -1,12 +1,15 @@
 """Independent references, and the small data set whose shape most tests share so that programs are reused."""
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import linprog
 
 from eqrjax.core._inference.sample import rounding_in
 
 # A z score beyond this has a chance of 7e-6, so a few hundred of them pass under any seed.
 Z_LIMIT = 4.5
+# Few rates are judged, and telling 95% from 100% needs narrower bounds. This one has a chance of 5e-4.
+RATE_Z_LIMIT = 3.5
 LEVELS = (0.25, 0.75)
 HARD_KINDS = (
     "skewed",
@@ -20,6 +23,37 @@ HARD_KINDS = (
     "uneven weights",
     "nearly perfect",
 )
+
+
+def assert_rate(hits, expected, slack=0.0):
+    """Hold the share of hits to what is expected, within its Monte Carlo error, from both sides.
+
+    ``hits`` has an entry, or an array of them, for each independent data set. ``slack`` is the departure that
+    the method may have on so few rows.
+    """
+    hits = np.asarray(hits, float).reshape(len(hits), -1)
+    error = max(stats.sem(hits.mean(axis=1)), np.sqrt(expected * (1 - expected) / hits.size))
+    margin = slack + RATE_Z_LIMIT * error
+    assert abs(hits.mean() - expected) < margin, f"{hits.mean():.3f} is not {expected} ± {margin:.3f}"
+    assert margin < min(expected, 1 - expected), f"with a margin of {margin:.3f}, one side cannot fail"
+
+
+def assert_uniform(p_values, slack=0.2):
+    """Hold a test of a true hypothesis to three significance levels, from both sides.
+
+    A rate α may be off by ``slack`` times α(1 − α). The higher ones see a test that rejects too seldom,
+    even in a hundred samples.
+    """
+    p_values, chance = np.ravel(p_values), stats.norm.sf(RATE_Z_LIMIT)
+    for alpha in 0.05, 0.2, 0.5:
+        least = stats.binom.ppf(chance, p_values.size, alpha - slack * alpha * (1 - alpha))
+        most = stats.binom.isf(chance, p_values.size, alpha + slack * alpha * (1 - alpha))
+        count = np.sum(p_values < alpha)
+        assert least <= count <= most, f"{count} p-values are below {alpha}, and not {least} to {most}"
+
+
+def holds(limits, truth):
+    return (limits[..., 0] <= truth) & (truth <= limits[..., 1])
 
 
 def simulate(seed=0, n=120):

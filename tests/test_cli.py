@@ -92,6 +92,7 @@ def test_out_writes_a_fit_that_predicts_and_a_self_contained_report(command, tmp
 
 
 @pytest.mark.parametrize(("model", "formula"), [("additive", "y ~ s(a) + d"), ("curves", "y ~ .")])
+@pytest.mark.slow
 def test_curves_are_reported_and_predict(command, model, formula):
     assert fit(command, "--model", model, "--out", "curved", formula=formula)[0] == 0
     table = pd.read_csv(io.StringIO(command("predict", "curved", "data.csv", "--format", "csv")[1]))

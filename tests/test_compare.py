@@ -59,7 +59,9 @@ def test_a_page_is_kept_when_a_study_has_not_been_run(tmp_path, capsys):
 @pytest.mark.parametrize("path", sorted(compare.PUBLISHED.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_published_table_is_whole_and_on_the_page(path):
     root = Path(__file__).parents[1]
-    page = (root / "docs" / f"paper-{path.stem}.md").read_text(encoding="utf-8")
+    page = (root / "experiments" / "papers" / "tables" / path.with_suffix(".md").name).read_text(
+        encoding="utf-8"
+    )
     for table in tomllib.loads(path.read_text(encoding="utf-8"))["table"]:
         assert (root / "configs" / f"{table['config']}.toml").exists()
         assert {len(row) for row in table["rows"]} == {len(table["keys"]) + len(table["columns"])}

@@ -4,33 +4,25 @@ from pathlib import Path
 import pytest
 
 import eqrjax as eq
+from experiments import demo
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("experiments/papers/tables/*.md")),
+]
 EXAMPLES = {
     page.name: blocks
     for page in PAGES
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 }
-# These take long to compile. `make docs` runs the tutorials too.
-SLOW = (
-    "bayes.md",
-    "core.md",
-    "directional.md",
-    "envelope.md",
-    "tutorial-envelope.md",
-    "tutorial-simulation.md",
-    "tutorial-network.md",
-    "many.md",
-    "censoring.md",
-    "tutorial-panel.md",
-    "curves.md",
-    "effects.md",
-)
+# The other pages take long to compile models that have tests of their own.
+QUICK = ("README.md", "core.md", "qr.md", "data-and-results.md", "tutorial-first-analysis.md")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name for name in EXAMPLES]
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in EXAMPLES]
 )
 def test_examples_run_and_print_no_nan(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -51,6 +43,23 @@ def test_links_lead_somewhere(page):
                 h.lower().replace(",", "").replace(" ", "-")
                 for h in re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             ]
+
+
+def test_the_readmes_envelope_gains_what_it_says(capsys):
+    example = EXAMPLES["README.md"][0]
+    names = {}
+    exec(example, names)
+    assert example.rstrip().endswith(": " + capsys.readouterr().out.strip())
+    assert names["plain"].converged.all() and names["envelope"].converged.mean() > 0.99
+    assert float(names["envelope"].coef.mean()) == pytest.approx(1, abs=0.02)
+
+
+def test_the_demos_envelope_has_about_a_third_of_the_loss(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    demo.spectra()
+    plain, envelope = map(float, re.findall(r"qr\) +([\d.]+)", capsys.readouterr().out))
+    assert 0.25 < envelope / plain < 0.45
+    assert (tmp_path / "meats.png").exists()
 
 
 def test_the_api_page_names_everything_public():

@@ -26,7 +26,10 @@ def test_every_task_has_a_line_of_its_own():
 
 
 @pytest.mark.filterwarnings("error::eqrjax.EqrjaxWarning")
-@pytest.mark.parametrize("task", LINES)
+@pytest.mark.parametrize(
+    "task",
+    [pytest.param(task, marks=pytest.mark.slow) if "_qr(" in LINES[task][0] else task for task in LINES],
+)
 def test_the_line_runs_without_a_warning(task, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in LINES["Save"] + LINES[task] if task == "Load" else LINES[task]:

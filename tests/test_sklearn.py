@@ -30,29 +30,35 @@ EXCEPTIONS = {
 }
 
 
+REGRESSORS = [
+    QuantileRegressor(),
+    ModelRegressor(),
+    EnvelopeQuantileRegressor(dim=1),
+    BayesEnvelopeQuantileRegressor(dim=1, chains=1, draws=50, warmup=50),
+    ReducedRankQuantileRegressor(rank=1, levels=LEVELS),
+    PLSQuantileRegressor(dim=1),
+    PenalizedQuantileRegressor(alpha=0.01),
+]
+
+
 @pytest.mark.filterwarnings("ignore::eqrjax.EqrjaxWarning", "ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize(
-    "estimator",
+    ("estimator", "legacy"),
     [
-        QuantileRegressor(),
-        pytest.param(ModelRegressor(), marks=pytest.mark.slow),
-        pytest.param(EnvelopeQuantileRegressor(dim=1), marks=pytest.mark.slow),
-        pytest.param(
-            BayesEnvelopeQuantileRegressor(dim=1, chains=1, draws=50, warmup=50), marks=pytest.mark.slow
-        ),
-        pytest.param(ReducedRankQuantileRegressor(rank=1, levels=LEVELS), marks=pytest.mark.slow),
-        pytest.param(PLSQuantileRegressor(dim=1), marks=pytest.mark.slow),
-        pytest.param(PenalizedQuantileRegressor(alpha=0.01), marks=pytest.mark.slow),
+        # The legacy checks fit data of a dozen shapes, and each shape compiles.
+        *((estimator, True) for estimator in REGRESSORS[:2]),
+        *((estimator, False) for estimator in REGRESSORS[2:]),
+        *(pytest.param(estimator, True, marks=pytest.mark.slow) for estimator in REGRESSORS[2:]),
     ],
-    ids=lambda estimator: type(estimator).__name__,
+    ids=lambda value: {True: "all", False: "api"}[value] if isinstance(value, bool) else type(value).__name__,
 )
-def test_scikit_learns_checks(estimator):
-    results = check_estimator(estimator, expected_failed_checks=EXCEPTIONS, on_fail=None)
+def test_scikit_learns_checks(estimator, legacy):
+    results = check_estimator(estimator, legacy=legacy, expected_failed_checks=EXCEPTIONS, on_fail=None)
     assert not {
         result["check_name"]: result["exception"] for result in results if result["status"] == "failed"
     }
-    assert sum(result["status"] == "passed" for result in results) > 40
+    assert sum(result["status"] == "passed" for result in results) > (40 if legacy else 10)
 
 
 @pytest.mark.parametrize(

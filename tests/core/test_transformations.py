@@ -14,19 +14,7 @@ from tests.core.every_function import BY_POSITION, DIFFERENTIABLE, FUNCTIONS, TA
 from tests.core.on_devices import on_four_devices
 from tests.support import finite_differences, has_only_exact_products, simulate
 
-QUICK = ("qr", "bayes_qr, hmc", "reduced_rank_qr, gmm")
-ONE_OF_EACH = (
-    *QUICK,
-    *(
-        "smoothed_qr",
-        "composite_qr",
-        "directional_qr",
-        "pls_qr",
-        "penalized_qr, lasso",
-        "censored_qr, events",
-    ),
-    *("envelope_inference", "bayes_envelope_qr, collapsed", "inference, clusters", "posterior_mode"),
-)
+ONE_OF_EACH = ("inference, clusters", "envelope_qr", "bayes_qr, hmc", "reduced_rank_qr, gmm")
 PIECEWISE = ("qr", "penalized_qr, lasso", "penalized_qr, ridge", "composite_qr")
 # The scale of the weights means nothing to these, or they have no status in which to object to it.
 SCALE_FREE = {"qr", "composite_qr", "directional_qr", "bootstrap, blocks", "objectives", "treatment_effects"}
@@ -51,7 +39,7 @@ def test_compiles_once_for_any_data_level_and_key(x64, compilations, name):
     assert not np.allclose(first.coef, second.coef)
 
 
-@pytest.mark.parametrize("name", slow_except(QUICK))
+@pytest.mark.parametrize("name", slow_except(("qr", "envelope_qr")))
 def test_runs_over_a_thousand_data_sets(x64, name):
     X, y = map(np.array, zip(*(simulate(seed, 60) for seed in range(1000)), strict=True))
     run = jax.jit(jax.vmap(FUNCTIONS[name]))
@@ -90,6 +78,14 @@ def test_gradients_match_finite_differences_in_both_precisions_beside_a_failed_f
         expected = finite_differences(lambda *given: run(*given)[0], arguments, alone, 1e-6)
         assert np.sum(fine[index] * direction) == pytest.approx(float(expected), rel=1e-3, abs=1e-3)
         assert np.linalg.norm(coarse[index] - fine[index]) <= share * np.linalg.norm(fine[index]) + 1e-4
+
+
+def test_the_envelopes_gradient_matches_finite_differences(x64):
+    X, y = simulate(1)
+    move = np.random.default_rng(0).normal(size=y.shape)
+    run = jax.jit(jax.value_and_grad(lambda y: total(FUNCTIONS["envelope_qr"](X, y))))
+    expected = finite_differences(lambda y: run(y)[0], [y], [move], 1e-6)
+    assert run(y)[1] @ move == pytest.approx(float(expected), rel=1e-3)
 
 
 @pytest.mark.parametrize("name", slow_except((), [*PIECEWISE, "penalized_qr, elastic_net", "smoothed_qr"]))

@@ -157,7 +157,9 @@ def test_a_band_takes_in_the_ties_at_its_edges():
     cut = np.quantile(Y, 0.7)
     for seed in range(4):
         lower, upper = eq.pls_qr(X, 1.0 * (cut < Y), (0.1, 0.9), seed=seed).predict_interval(new_X).T
+        # Ties on its edges may raise a band's coverage to one, so its width is bounded instead.
         assert ((lower <= (new_y > cut)) & ((new_y > cut) <= upper)).mean() > 0.7
+        assert np.mean(upper - lower) < 1.2
 
 
 def test_many_categories_of_two_rows_can_be_cross_validated():

@@ -7,7 +7,7 @@ import pytest
 
 import eqrjax as eq
 from eqrjax.core._selection import averaging
-from tests.support import LEVELS, estimates, simulate
+from tests.support import LEVELS, assert_rate, estimates, holds, simulate
 
 X, Y = simulate()
 RAW = {"standardize": False}
@@ -87,12 +87,16 @@ def test_robust_intervals_cover_whether_or_not_the_envelope_holds(hidden):
         X, y = simulate(seed)
         fit = eq.envelope_qr(X, y + hidden * X @ HIDDEN, LEVELS, dim=[2, 3], **RAW)
         for found, kind in (robust, "robust"), (assumed, None):
-            limits = fit.conf_int(kind=kind)[0]
-            found.append((limits[:, 0] <= truth) & (truth <= limits[:, 1]))
+            found.append(holds(fit.conf_int(0.8, kind)[0], truth))
         errors.append(fit.se[0] / fit.std_errors("robust")[0])
-    assert np.mean(robust) > 0.88
-    assert np.mean(assumed) > 0.88 if hidden == 0 else np.mean(assumed) < 0.7
-    assert np.mean(errors) < 1
+    # A robust interval is as long as plain quantile regression's, so it is cautious where the envelope holds.
+    if hidden == 0:
+        assert_rate(assumed, 0.8, slack=0.03)
+        assert np.mean(robust) > np.mean(assumed)
+        assert 0.3 < np.mean(errors) < 1
+    else:
+        assert_rate(robust, 0.8, slack=0.03)
+        assert np.mean(assumed) < 0.5
 
 
 @pytest.mark.slow

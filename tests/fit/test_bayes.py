@@ -127,6 +127,7 @@ def test_short_chains_warn_with_a_remedy():
 
 
 @pytest.mark.filterwarnings("ignore::eqrjax.ConvergenceWarning")
+@pytest.mark.slow
 def test_only_a_slow_level_is_run_again_and_only_if_draws_is_left_out():
     # Gibbs crawls in a far tail. 3,000 is its default length, so both fits begin with the same run.
     given, left_out = (
@@ -142,6 +143,7 @@ def test_only_a_slow_level_is_run_again_and_only_if_draws_is_left_out():
     np.testing.assert_allclose(left_out.ess[1], ess, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_mroz_tobit():
     with pytest.warns(eq.EqrjaxWarning, match=r"tau = 0.1, most fitted quantiles.*below the lower"):
         found = eq.bayes_qr(
@@ -166,6 +168,7 @@ def test_limits_that_differ_by_row_must_be_given_for_new_rows():
     )
 
 
+@pytest.mark.slow
 def test_pointwise_loo_names_the_callers_rows_and_gives_each_its_k():
     X, y = simulate(n=1201)
     y[5] = np.nan

@@ -56,6 +56,7 @@ def fit():
     return eq.bayes_envelope_qr(X, Y, LEVELS, dim=[2, 3], standardize=False)
 
 
+@pytest.mark.slow
 def test_order_and_units_of_the_predictors_do_not_matter():
     order, units = [2, 0, 3, 1], np.array([1e-5, 1, 1e5, -2])
     first = eq.bayes_envelope_qr(X, Y, LEVELS, dim=[2, 3])

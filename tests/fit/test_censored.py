@@ -53,12 +53,14 @@ def test_agrees_with_crq_on_hours_of_work():
     assert np.abs((table["estimate"] - theirs["estimate"].to_numpy()) / table["se"]).max() < 1
 
 
+@pytest.mark.slow
 def test_the_search_does_not_lose_a_category():
     # From the safest rows alone, it ends on a plane that puts every mother of a young child below zero.
     fit = eq.censored_qr("hours ~ .", eq.datasets.mroz(), [0.4, 0.5, 0.6], censor=(0, None))
     assert fit.converged.all()
 
 
+@pytest.mark.slow
 def test_the_search_does_not_stall_where_a_plain_fit_lies_along_the_limit():
     generator = np.random.default_rng(0)
     for _ in range(8):
@@ -145,6 +147,7 @@ def test_weights_are_repeated_rows_and_clusters_undo_the_repeats(kind):
     assert 1.15 < (clustered.se / repeated.se).mean() < 1.5
 
 
+@pytest.mark.slow
 def test_two_sided_limits_that_differ_by_row_and_no_intercept():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(2000, 1))
@@ -262,6 +265,7 @@ def test_the_core_gives_the_same_fit_errors_and_derivatives(x64, kind):
     )
 
 
+@pytest.mark.slow
 def test_the_core_gives_no_number_for_what_it_cannot_check(x64):
     y, censoring = KINDS["events"]
     event, levels = censoring["event"], np.array(LEVELS)
@@ -368,11 +372,13 @@ def arm_at_the_limit(seed):
 
 
 @pytest.mark.parametrize(("seed", "tau"), [(5, 0.7), (9, 0.6)])
+@pytest.mark.slow
 def test_one_row_does_not_stand_for_a_category_at_the_limit(seed, tau):
     with pytest.raises(eq.InputError, match="nothing can be estimated"):
         eq.censored_qr(*arm_at_the_limit(seed), tau, censor=(None, 1.5))
 
 
+@pytest.mark.slow
 def test_the_warning_of_few_rows_sees_a_reference_category():
     quantiles = np.tile(stats.norm.ppf((np.arange(40) + 0.5) / 40), 3)
     frame = pd.DataFrame({"g": np.repeat(list("ABC"), 40), "y": quantiles + np.repeat([1.4, 0, 0], 40)})

@@ -12,7 +12,7 @@ from eqrjax._models.envelope.dimension_tests import DimensionTests
 from eqrjax._run.units import choose_units
 from eqrjax._selection import consistent
 from experiments.designs import LIAN_RANKS, ding, draw, lee, lian
-from tests.support import LEVELS, simulate, skewed_design
+from tests.support import LEVELS, assert_uniform, simulate, skewed_design
 
 X, Y = simulate()
 AS_GIVEN = {"rule": "consistent", "standardize": False}
@@ -55,7 +55,7 @@ def test_at_the_true_dimension_it_has_its_size_with_skewed_predictors(standardiz
     statistic, df, p_value = np.transpose(found)
     assert (df == 3).all()
     assert statistic.mean() == pytest.approx(3, abs=0.65)
-    assert (p_value < 0.1).mean() < stats.binom.isf(1e-5, 300, 0.1) / 300
+    assert_uniform(p_value)
 
 
 def test_weights_count_rows():

@@ -123,6 +123,10 @@ def test_band_holds_the_contour_and_most_of_the_true_one(location):
     for points, share in (location.contour(0.2), 0.99), (truth, 0.7):
         lifted = np.c_[points, np.ones(len(points))]
         assert (((lifted @ outer.T).max(axis=1) < 0) & ((lifted @ inner.T).max(axis=1) > 0)).mean() > share
+    # At 95%, the band is about four standard errors wide, so it leaves out a contour that is far off.
+    for scale in 0.5, 1.5:
+        lifted = np.c_[scale * truth, np.ones(len(truth))]
+        assert (((lifted @ outer.T).max(axis=1) < 0) & ((lifted @ inner.T).max(axis=1) > 0)).mean() < 0.1
 
 
 def test_tukey_median_is_deeper_than_the_mean_of_skewed_data():

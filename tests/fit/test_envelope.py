@@ -131,7 +131,7 @@ def test_auto_scores_held_out_rows():
 
 
 def conditions(rule, table):
-    """Return each condition that docs/envelope.md puts on a dimension, from one level's selection table."""
+    """Return each condition that docs/dimension.md puts on a dimension, from one level's selection table."""
     best = table.loc[table["loss"].idxmin()]
     excess = table["loss"] - best["loss"]
     if rule == "best":
@@ -216,6 +216,7 @@ def test_those_fits_run_off_without_the_far_fit_penalty(x64, without_the_far_fit
         assert loss_over_the_least(X, y, found.intercept + X @ found.coef) > 8
 
 
+@pytest.mark.slow
 def test_a_formulas_categories_are_kept_outside():
     frame = {"y": Y + 3 * (np.arange(120) % 2), "g": np.resize(["a", "b"], 120)} | {
         f"x{j}": X[:, j] for j in range(4)

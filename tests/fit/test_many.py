@@ -198,6 +198,7 @@ def test_the_command_line_fits_each_group(tmp_path, capsys):
     assert "holds many fits" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_labels_of_any_kind_come_back_as_they_went_in(tmp_path):
     data = panel()
     day = pd.Series(pd.to_datetime(np.where(data["kind"] == "u", "2020-01-05", "2021-07-09")), name="day")

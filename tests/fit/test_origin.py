@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import eqrjax as eq
 from eqrjax.sklearn import QuantileRegressor
-from tests.support import LEVELS, Z_LIMIT, linear_program, loss, simulate, with_ones
+from tests.support import LEVELS, assert_rate, linear_program, loss, simulate, with_ones
 
 X, Y = simulate()
 
@@ -77,6 +77,6 @@ def test_intervals_cover_and_joint_tests_keep_their_size(model, has_offset):
         lower, upper = np.moveaxis(fit.conf_int(), -1, 0)
         covered.append((lower <= truth) & (truth <= upper))
         rejected.append([fit.wald_test(np.eye(3), truth[k]).p_value[k] < 0.05 for k in range(3)])
-    margin = Z_LIMIT * np.sqrt(0.05 * 0.95 / count)
-    assert np.mean(covered, axis=0).min() > 0.95 - margin
-    assert np.mean(rejected, axis=0).max() < 0.05 + margin
+    for k in range(3):
+        assert_rate(np.array(covered)[:, k], 0.95, slack=0.015)
+    assert_rate(rejected, 0.05, slack=0.015)

@@ -65,6 +65,7 @@ def test_a_given_dimension_is_the_cores_fit_on_wide_data(x64, shared):
     np.testing.assert_allclose(fit.transform(WIDE_X[:3])[0], fit.scores[0][:3])
 
 
+@pytest.mark.slow
 def test_it_finds_a_direction_that_moves_only_the_spread():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1500, 10))

@@ -10,7 +10,7 @@ from eqrjax._run import resampling
 from eqrjax.core._inference.contract import Linearised
 from eqrjax.core._inference.dependence import Dependence, covariance
 from eqrjax.core._inference.sample import Sample
-from tests.support import LEVELS, simulate
+from tests.support import LEVELS, assert_rate, holds, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The errors rest on only")
 
@@ -147,11 +147,12 @@ def dependent_rows(seed, design):
 @pytest.mark.parametrize("model", [eq.qr, eq.bayes_qr])
 def test_coverage(model, design):
     adjusted, ignored = [], []
-    for seed in range(100):
+    for seed in range(150):
         values, dependence = dependent_rows(seed, design)
         fit = model(values[:, :2], values[:, 2])
         allowed = fit.bootstrap(100, **dependence) if model is eq.qr else fit.jackknife(**dependence)
-        adjusted.append(allowed.conf_int().prod(axis=1) < 0)
-        ignored.append(fit.conf_int().prod(axis=1) < 0)
-    # Each share has a Monte Carlo error of at most 0.03.
-    assert np.mean(adjusted) > 0.85 > np.mean(ignored)
+        adjusted.append(holds(allowed.conf_int(0.8), 0))
+        ignored.append(holds(fit.conf_int(0.8), 0))
+    # At 80%, so few samples can show intervals that are too long as well as ones that are too short.
+    assert_rate(adjusted, 0.8, slack=0.03)
+    assert np.mean(ignored) < 0.67

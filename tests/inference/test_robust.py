@@ -1,23 +1,17 @@
 """The default errors of plain quantile regression, and the rank intervals beside them."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import eqrjax as eq
-from tests.support import LEVELS, Z_LIMIT, simulate, with_ones
+from eqrjax.core._inference import robust
+from tests.support import LEVELS, assert_rate, holds, simulate, with_ones
 
 X, Y = simulate()
-
-
-def coverage(fits, truth, kind=None):
-    limits = np.array([fit.conf_int(kind=kind) for fit in fits])
-    return ((limits[..., 0] <= truth) & (truth <= limits[..., 1])).reshape(len(limits), -1).mean(axis=1)
-
-
-def assert_covers(shares, least=0.93):
-    assert shares.mean() > least - Z_LIMIT * stats.sem(shares)
 
 
 @pytest.mark.parametrize("model", [eq.qr, eq.smoothed_qr])
@@ -47,16 +41,43 @@ def test_covers_in_samples_from_real_data(model):
     levels = 0.1, 0.9
     truth = eq.qr(population[:, :4], population[:, 4], levels).coef
     samples = population[np.random.default_rng(0).integers(len(population), size=(150, 120))]
-    assert_covers(coverage((model(rows[:, :4], rows[:, 4], levels) for rows in samples), truth))
+    limits = np.array([model(rows[:, :4], rows[:, 4], levels).conf_int() for rows in samples])
+    assert_rate(holds(limits, truth), 0.95, slack=0.015)
 
 
 def test_covers_beside_many_fixed_effects_where_nid_does_not():
     rng = np.random.default_rng(0)
     dummies = np.eye(20)[np.arange(200) // 10, 1:]
-    fits = [eq.qr(np.c_[rng.normal(size=200), dummies], rng.normal(size=200), 0.9) for _ in range(100)]
-    assert_covers(np.array([np.prod(fit.conf_int()[0]) < 0 for fit in fits]))
+    fits = [
+        eq.qr(np.c_[rng.normal(size=(200, 4)), dummies], rng.normal(size=200), (0.1, 0.9)) for _ in range(100)
+    ]
+    assert_rate([holds(fit.conf_int()[:, :4], 0) for fit in fits], 0.95, slack=0.015)
     with pytest.warns(eq.EqrjaxWarning, match="nid standard errors.*NaN"):
-        assert np.mean([np.prod(fit.conf_int(kind="nid")[0]) < 0 for fit in fits]) < 0.8
+        assert np.mean([holds(fit.conf_int(kind="nid")[:, :4], 0) for fit in fits[:30]]) < 0.8
+
+
+def test_covers_where_the_spread_varies_greatly_and_only_because_it_allows_for_that(monkeypatch):
+    rng = np.random.default_rng(0)
+    fits = []
+    for _ in range(250):
+        X = np.exp(0.7 * rng.normal(size=(120, 4)))
+        fits.append(eq.qr(X, X[:, 0] ** 2 * rng.normal(size=120), LEVELS))
+    X = np.exp(0.7 * rng.normal(size=(100_000, 1)))
+    # No other predictor matters, so the population's slope is that of the first alone.
+    truth = np.array([-1, 1]) * eq.qr(X, X[:, 0] ** 2 * rng.normal(size=len(X)), LEVELS[1]).coef
+    without = copy.deepcopy(fits)
+    assert_rate([holds(fit.conf_int()[:, 0], truth) for fit in fits], 0.95, slack=0.01)
+    monkeypatch.setattr(robust, "_MOST_UNEVENNESS", 0)
+    assert np.mean([holds(fit.conf_int()[:, 0], truth) for fit in without]) < 0.9
+
+
+@pytest.mark.parametrize("slope", [0, 0.3, 0.6])
+def test_unevenness_is_the_variance_of_the_log_spread(slope):
+    X = np.random.default_rng(0).normal(size=(20_000, 4))
+    # These residuals are so large that the floor under their logarithms does not matter.
+    sizes = 1e6 * np.exp(slope * X[:, 0] + X[:, 3])[None]
+    sample = eq.qr(X[:, :3], X[:, 3])._fitted.sample
+    assert robust._unevenness(sample, sample.whitened(), sizes).item() == pytest.approx(slope**2, rel=0.1)
 
 
 def test_a_category_of_one_row_leaves_the_other_errors_alone():

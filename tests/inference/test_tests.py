@@ -1,4 +1,4 @@
-"""The size of the joint tests, and their agreement with the intervals."""
+"""How often the joint tests reject a true hypothesis, and their agreement with the intervals."""
 
 from functools import partial
 
@@ -8,18 +8,12 @@ import pytest
 from scipy import stats
 
 import eqrjax as eq
-from tests.support import LEVELS, Z_LIMIT, simulate
+from experiments.evidence.inference import EQUAL_SLOPES, equal_slopes_p_value
+from tests.support import LEVELS, assert_rate, assert_uniform, simulate
 
 X, Y = simulate()
 NINE = np.arange(1, 10) / 10
 NAMES = ["x0", "x1", "x2", "x3"]
-
-
-def assert_has_its_size(p_values):
-    """The share below 0.05 is at most 0.09, and the p-values are not piled up near one either."""
-    p_values = np.ravel(p_values)
-    assert np.mean(p_values < 0.05) < 0.09 + Z_LIMIT * np.sqrt(0.05 * 0.95 / len(p_values)) / 2
-    assert np.mean(p_values) == pytest.approx(0.5, abs=Z_LIMIT * np.sqrt(1 / 12 / len(p_values)) + 0.02)
 
 
 def shift(seed, spread=0.0):
@@ -28,12 +22,25 @@ def shift(seed, spread=0.0):
     return X, X.sum(axis=1) + np.maximum(1 + spread * X.sum(axis=1), 0) * rng.normal(size=120)
 
 
+def test_equal_slopes_are_rejected_as_often_as_stated_on_few_rows_with_heavy_tails():
+    p_values = np.array([equal_slopes_p_value("t(3) errors", index) for index in range(400)])
+    assert_rate(p_values < 0.05, 0.05)
+    assert_uniform(p_values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", [name for name in EQUAL_SLOPES if name.startswith("t(")])
+def test_equal_slopes_are_rejected_in_three_to_seven_percent_of_samples(design):
+    """On this many samples, the bounds are 5% ± 2."""
+    assert_rate([equal_slopes_p_value(design, index) < 0.05 for index in range(1500)], 0.05)
+
+
 @pytest.mark.slow
 def test_default_tests_have_their_size_where_the_wald_form_does_not():
     fits = [eq.smoothed_qr(*shift(seed), NINE) for seed in range(200)]
-    assert_has_its_size([fit.equal_slopes_test()["p_value"] for fit in fits])
-    assert_has_its_size([fit.wald_test(NAMES, 1)["p_value"][0] for fit in fits])
-    assert_has_its_size([fit.wald_test(NAMES[:2], 1)["p_value"][4] for fit in fits])
+    assert_uniform([fit.equal_slopes_test()["p_value"] for fit in fits])
+    assert_uniform([fit.wald_test(NAMES, 1)["p_value"][0] for fit in fits])
+    assert_uniform([fit.wald_test(NAMES[:2], 1)["p_value"][4] for fit in fits])
     assert np.mean([fit.equal_slopes_test(kind="sandwich")["p_value"] < 0.05 for fit in fits]) > 0.2
 
 
@@ -77,7 +84,7 @@ def test_at_rank_one_equal_slopes_are_equal_loadings():
 
     null = tests(0, 100)
     assert (null["df"] == 2).all()
-    assert_has_its_size(null["p_value"])
+    assert_uniform(null["p_value"])
     assert (tests(0.25, 30)["p_value"] < 0.05).mean() > 0.7
 
 
@@ -147,5 +154,5 @@ def test_size_under_censoring(censoring):
         return eq.bayes_qr(X, np.maximum(y, -2), LEVELS, censor=(-2, None), censoring=censoring)
 
     fits = [censored(seed) for seed in range(100)]
-    assert_has_its_size([fit.equal_slopes_test()["p_value"] for fit in fits])
-    assert_has_its_size([fit.wald_test(NAMES, 1)["p_value"][0] for fit in fits])
+    assert_uniform([fit.equal_slopes_test()["p_value"] for fit in fits])
+    assert_uniform([fit.wald_test(NAMES, 1)["p_value"][0] for fit in fits])

@@ -195,4 +195,4 @@ def test_uniform_bands_and_predicted_quantiles_cover_and_the_nested_test_keeps_i
     margin = Z_LIMIT * np.sqrt(0.05 * 0.95 / (4 * count))
     assert (found[["uniform", "quantiles"]] - 0.95).abs().max(axis=None) < margin
     assert found["pointwise_at_once"].max() < 0.85
-    assert found["nested_size"].max() < 0.05 + margin
+    assert (found["nested_size"] - 0.05).abs().max() < margin

@@ -42,6 +42,7 @@ def test_chunk_size_and_number_of_replications_do_not_matter(expected):
     assert not np.isclose(example.replicate(seed=1)["estimate"], expected["estimate"]).any()
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path, expected):
     assert finish(launch(tmp_path / "out", "devices")) == [0]
     assert_same(pd.read_pickle(tmp_path / "out"), expected)
@@ -71,6 +72,7 @@ def test_two_processes_with_no_shared_folder(tmp_path, expected, mode):
         assert chunks_in(tmp_path, rank) == 5
 
 
+@pytest.mark.slow
 def test_one_process_finishes_the_work_of_another_that_dies(tmp_path, expected):
     survivor, victim = on_two_processes(tmp_path, "dying")
     assert survivor == 0 and victim != 0
