@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 
 # Tests keep their compiled programs out of the home folder.
 os.environ.setdefault("EQRJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+# Tracing makes many small objects, and collecting them as often as Python does costs a tenth of the time.
+gc.set_threshold(100_000)
 
 
 def pytest_configure(config):

@@ -1,6 +1,7 @@
 """Independent references, and the small data set whose shape most tests share so that programs are reused."""
 
 import numpy as np
+import pytest
 from scipy import stats
 from scipy.optimize import linprog
 
@@ -23,6 +24,11 @@ HARD_KINDS = (
     "uneven weights",
     "nearly perfect",
 )
+
+
+def slow_case(*values):
+    """Return a case of ``parametrize`` that is left to the slow tests."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_rate(hits, expected, slack=0.0):

@@ -14,7 +14,7 @@ import pytest
 import eqrjax as eq
 from eqrjax._cli.main import run
 from eqrjax._cli.output import as_csv
-from tests.support import LEVELS, simulate
+from tests.support import LEVELS, simulate, slow_case
 
 X, Y = simulate()
 FRAME = pd.DataFrame(X, columns=["a", "=SUM(A1)", "<b>c", "d"]).assign(y=Y)
@@ -58,14 +58,14 @@ def test_compare_and_a_band_are_the_librarys(command):
     "flags",
     [
         ("--model", "qr", "--bootstrap", "200"),
-        ("--model", "composite"),
-        ("--model", "reduced-rank", "--rank", "1"),
+        slow_case(("--model", "composite")),
+        slow_case(("--model", "reduced-rank", "--rank", "1")),
         ("--model", "envelope"),
         ("--model", "auto", "--folds", "forward"),
-        ("--model", "pls", "--no-shared", "--dim", "1,2"),
-        ("--model", "penalized", "--penalty", "elastic_net", "--l1-ratio", "0.7"),
+        slow_case(("--model", "pls", "--no-shared", "--dim", "1,2")),
+        slow_case(("--model", "penalized", "--penalty", "elastic_net", "--l1-ratio", "0.7")),
         ("--model", "bayes", "--censor", "-100,", "--seed", "3"),
-        ("--model", "bayes-envelope"),
+        slow_case(("--model", "bayes-envelope")),
     ],
     ids=lambda flags: flags[1],
 )

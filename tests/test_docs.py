@@ -5,6 +5,7 @@ import pytest
 
 import eqrjax as eq
 from experiments import demo
+from tests.support import slow_case
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -21,9 +22,7 @@ EXAMPLES = {
 QUICK = ("README.md", "core.md", "qr.md", "data-and-results.md", "tutorial-first-analysis.md")
 
 
-@pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in EXAMPLES]
-)
+@pytest.mark.parametrize("name", [name if name in QUICK else slow_case(name) for name in EXAMPLES])
 def test_examples_run_and_print_no_nan(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(EXAMPLES[name]), name, "exec"), {})

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import slow_case
+
 PAGE = (Path(__file__).parents[1] / "docs" / "migrating.md").read_text("utf-8")
 SETUP = re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1]
 ROWS = [
@@ -28,7 +30,7 @@ def test_every_task_has_a_line_of_its_own():
 @pytest.mark.filterwarnings("error::eqrjax.EqrjaxWarning")
 @pytest.mark.parametrize(
     "task",
-    [pytest.param(task, marks=pytest.mark.slow) if "_qr(" in LINES[task][0] else task for task in LINES],
+    [slow_case(task) if "_qr(" in LINES[task][0] else task for task in LINES],
 )
 def test_the_line_runs_without_a_warning(task, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

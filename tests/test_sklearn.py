@@ -19,7 +19,7 @@ from eqrjax.sklearn import (
     QuantileRegressor,
     ReducedRankQuantileRegressor,
 )
-from tests.support import LEVELS, simulate
+from tests.support import LEVELS, simulate, slow_case
 
 X, Y = simulate()
 # Each of these checks fits data on which the slopes are not identified, and eqrjax refuses such data.
@@ -49,7 +49,7 @@ REGRESSORS = [
         # The legacy checks fit data of a dozen shapes, and each shape compiles.
         *((estimator, True) for estimator in REGRESSORS[:2]),
         *((estimator, False) for estimator in REGRESSORS[2:]),
-        *(pytest.param(estimator, True, marks=pytest.mark.slow) for estimator in REGRESSORS[2:]),
+        *(slow_case(estimator, True) for estimator in REGRESSORS[2:]),
     ],
     ids=lambda value: {True: "all", False: "api"}[value] if isinstance(value, bool) else type(value).__name__,
 )
@@ -67,11 +67,7 @@ def test_scikit_learns_checks(estimator, legacy):
         (QuantileRegressor(LEVELS), {"standardscaler__with_std": [True, False]}),
         (EnvelopeQuantileRegressor(LEVELS), {"envelopequantileregressor__dim": [0, 3]}),
         (ReducedRankQuantileRegressor(0.25, levels=LEVELS), {"reducedrankquantileregressor__rank": [1, 2]}),
-        pytest.param(
-            BayesEnvelopeQuantileRegressor(LEVELS),
-            {"bayesenvelopequantileregressor__dim": [0, 3]},
-            marks=pytest.mark.slow,
-        ),
+        slow_case(BayesEnvelopeQuantileRegressor(LEVELS), {"bayesenvelopequantileregressor__dim": [0, 3]}),
     ],
     ids=["plain", "envelope", "reduced rank", "bayes envelope"],
 )

@@ -84,7 +84,7 @@ MODELS: dict[str, Callable[..., Any]] = {
 
 def trial(design: str, n: int, model: str, replications: int) -> dict[str, float]:
     """Return the bias in standard deviations and the coverage, of the intercept and of the mean slope."""
-    errors, held = [], []
+    errors, held, se = [], [], []
     for index in range(replications):
         X, y, censoring, levels, truth = DESIGNS[design](np.random.default_rng([n, index]), n)
         try:
@@ -94,6 +94,8 @@ def trial(design: str, n: int, model: str, replications: int) -> dict[str, float
         if len(table := fit.summary().query("tau == @levels[-1]")):
             errors.append(table["estimate"].to_numpy() - truth)
             held.append((table["lower"] <= truth) & (truth <= table["upper"]))
+            se.append(table["se"])
+    ratio = np.mean(se, axis=0) / np.std(errors, axis=0)
     bias, coverage = np.mean(errors, axis=0) / np.std(errors, axis=0), np.mean(held, axis=0)
     return {
         "estimable": len(errors) / replications,
@@ -101,6 +103,8 @@ def trial(design: str, n: int, model: str, replications: int) -> dict[str, float
         "slope_bias": bias[1:].mean(),
         "intercept_coverage": coverage[0],
         "slope_coverage": coverage[1:].mean(),
+        "intercept_se/sd": ratio[0],
+        "slope_se/sd": ratio[1:].mean(),
         "slope_rmse": np.sqrt(np.square(errors)[:, 1:].mean()),
     }
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, special
 
 from eqrjax import core
-from tests.support import Z_LIMIT, linear_program, loss, simulate, with_ones
+from tests.support import Z_LIMIT, linear_program, loss, simulate, slow_case, with_ones
 
 TAU = 0.3
 ROWS = 20
@@ -20,7 +20,7 @@ Y = 2 + X @ [1, -0.3] + _rng.normal(size=ROWS)
 CENTERED = X - X.mean(axis=0)
 
 
-@pytest.mark.parametrize("p", [1, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("p", [1, slow_case(0)])
 def test_directional_qr_matches_a_linear_program(x64, p):
     columns, y = simulate()
     responses, predictors = np.c_[y, columns[:, :2]], columns[:, 2 : 2 + p]
@@ -87,7 +87,7 @@ def largest_z(draws, grid, probabilities):
     return np.abs([z_of_mean(drawn, mean), z_of_mean((drawn - mean) ** 2, variance)]).max()
 
 
-@pytest.mark.parametrize("sampler", ["hmc", pytest.param("gibbs", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sampler", ["hmc", slow_case("gibbs")])
 def test_bayes_qr_matches_quadrature(x64, sampler):
     draws = core.bayes_qr(jax.random.key(0), X, Y, TAU, draws=DRAWS, sampler=sampler)
     assert draws.converged

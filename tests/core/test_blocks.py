@@ -7,7 +7,7 @@ import pytest
 
 from eqrjax import core
 from eqrjax.core._entry.blocked_vmap import in_blocks
-from tests.support import simulate
+from tests.support import simulate, slow_case
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -42,7 +42,7 @@ def test_any_batch_gives_the_values_and_derivatives_of_a_plain_vmap(batch):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), results(blocked), results(plain))
 
 
-@pytest.mark.parametrize("batch", [(2,), (41,), (2, 2), (3, 41), (41, 3)])
+@pytest.mark.parametrize("batch", [(2,), slow_case((41,)), slow_case((2, 2)), (3, 41), slow_case((41, 3))])
 def test_a_shared_argument_that_is_also_returned_has_its_derivative(batch):
     def fit(X, y, width):
         # A plain vmap leaves the first two unbatched, and puts the batch of the product on its last axis.

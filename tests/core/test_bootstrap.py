@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 from eqrjax import core
 from eqrjax.core._linear import bootstrap as module
-from tests.support import Z_LIMIT, estimates, excess_loss, hard_problem, simulate
+from tests.support import Z_LIMIT, estimates, excess_loss, hard_problem, simulate, slow_case
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -60,7 +60,7 @@ def test_weights_have_the_moments_of_their_scheme(drawn_weights, scheme, method)
     "options",
     [
         {"method": "paired", "cluster": np.arange(1000) % 40},
-        *(pytest.param(each, marks=pytest.mark.slow) for each in ({}, {"method": "paired"}, {"block": 10})),
+        *(slow_case(each) for each in ({}, {"method": "paired"}, {"block": 10})),
     ],
 )
 def test_each_replicate_is_optimal_under_its_weights(drawn_weights, options):

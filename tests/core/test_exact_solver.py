@@ -15,6 +15,7 @@ from tests.support import (
     excess_loss,
     hard_problem,
     has_only_exact_products,
+    slow_case,
     with_ones,
 )
 
@@ -23,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 ROWS = 2000
 LEVELS = np.array([0.001, 0.02, 0.1, 0.3, 0.5, 0.75, 0.95, 0.999])
 ONES = np.ones(ROWS)
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
+SEEDS = [0, *(slow_case(seed) for seed in range(1, 20))]
 
 
 def fit(X, y, tau, weights):
@@ -161,7 +162,7 @@ def test_a_single_fit_to_many_rows_is_optimal(intercept):
     assert abs(excess_loss(estimates(found), X, y, 0.8, weights, intercept)) < 1e-9
 
 
-@pytest.mark.parametrize("levels_first", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("levels_first", [True, slow_case(False)])
 def test_data_sets_and_levels_nest_in_either_order(levels_first):
     Xs, ys, weights = map(
         np.array, zip(*(hard_problem(kind, 0, ROWS) for kind in HARD_KINDS[:3]), strict=True)
@@ -173,7 +174,7 @@ def test_data_sets_and_levels_nest_in_either_order(levels_first):
         assert_optimal(one, Xs[index], ys[index], LEVELS, weights[index])
 
 
-@pytest.mark.parametrize("vmap_outside", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("vmap_outside", [True, slow_case(False)])
 def test_derivatives_are_those_of_the_plane_through_its_rows(vmap_outside):
     X, ys, levels, weights = members()
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import eqrjax as eq
 from eqrjax.core._bayes import gibbs, metropolis_within_gibbs
-from tests.support import Z_LIMIT
+from tests.support import Z_LIMIT, slow_case
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -172,10 +172,10 @@ def largest_z(sampler, dim=None):
         ("gibbs", None),
         ("hmc", None),
         ("collapsed", 2),
-        pytest.param("published", 2, marks=pytest.mark.slow),
-        pytest.param("collapsed", 1, marks=pytest.mark.slow),
-        pytest.param("collapsed", 3, marks=pytest.mark.slow),
-        pytest.param("published", 1, marks=pytest.mark.slow),
+        slow_case("published", 2),
+        slow_case("collapsed", 1),
+        slow_case("collapsed", 3),
+        slow_case("published", 1),
     ],
 )
 def test_kernel_keeps_the_joint_distribution(sampler, dim):

@@ -10,7 +10,7 @@ import eqrjax as eq
 from eqrjax import core
 from eqrjax.core._numerics import arrays
 from eqrjax.core._numerics.distributions import critical_value
-from tests.support import simulate
+from tests.support import simulate, slow_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data reject")
 
@@ -70,7 +70,7 @@ SLOW += [(model, sample) for model in ("exact", "rank 1") for sample in ("counte
 
 @pytest.mark.parametrize(
     ("model", "sample"),
-    QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW if case not in QUICK],
+    QUICK + [slow_case(*case) for case in SLOW if case not in QUICK],
 )
 def test_gives_what_the_fitting_function_gives(x64, model, sample):
     by_core, by_shell = MODELS[model]

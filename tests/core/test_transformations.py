@@ -60,7 +60,7 @@ def three_problems():
     return arguments, [generator.normal(size=values.shape) for values in arguments]
 
 
-@pytest.mark.parametrize("name", slow_except(("qr", "penalized_qr, ridge"), DIFFERENTIABLE))
+@pytest.mark.parametrize("name", slow_except(("qr",), DIFFERENTIABLE))
 def test_gradients_match_finite_differences_in_both_precisions_beside_a_failed_fit(x64, name):
     def summed(X, y, shift, weights):
         fits = jax.vmap(lambda X, y, w: FUNCTIONS[name](X, y, shift, weights=w))(X, y, weights)

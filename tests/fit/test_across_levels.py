@@ -52,6 +52,7 @@ def test_gmm_minimises_the_papers_objective(method):
     np.testing.assert_allclose(fit.coef, np.outer(found.x[8:], found.x[4:8]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_given_optimizer_does_the_work_and_reaches_the_same_minimum():
     def fit(optimizer):
         return eq.reduced_rank_qr(X, Y, TAUS, rank=1, method="gmm", optimizer=optimizer)

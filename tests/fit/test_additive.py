@@ -15,6 +15,7 @@ from eqrjax.core._additive import splines
 from eqrjax.core._numerics.quadratic import nearest_feasible
 from eqrjax.sklearn import ModelRegressor
 from experiments.evidence import curves
+from tests.support import slow_case
 
 LEVELS = curves.LEVELS
 FORMULA = "y ~ group + s(x0)"
@@ -134,7 +135,7 @@ def test_units_shifts_and_signs_do_not_matter_and_a_weight_repeats_a_row():
     [
         ("decreasing", 1, -1),
         *(
-            pytest.param(*case, marks=pytest.mark.slow)
+            slow_case(*case)
             for case in (("increasing", 1, 1), ("convex", 2, 1), ("increasing concave", 2, -1))
         ),
     ],

@@ -217,8 +217,12 @@ def test_compare_agrees_with_fitting_each_fold():
     assert table.loc["empty", "loss_diff"] > 4 * table.loc["empty", "se_diff"] > 0
 
 
-def test_compare_leaves_out_or_names_what_cannot_be_fitted():
+@pytest.mark.slow
+def test_compare_leaves_out_what_cannot_be_fitted():
     assert set(eq.compare(WIDE_X, WIDE_Y, LEVELS).index) == {"auto", "pls", "ridge", "lasso"}
+
+
+def test_compare_names_what_cannot_be_fitted():
     for models, message in [
         (["qr"], "Model 'qr' cannot be fitted"),
         (["forest"], "must be one of"),

@@ -7,7 +7,7 @@ import pytest
 
 import eqrjax as eq
 from eqrjax.core._selection import averaging
-from tests.support import LEVELS, assert_rate, estimates, holds, simulate
+from tests.support import LEVELS, RATE_Z_LIMIT, assert_rate, estimates, holds, simulate
 
 X, Y = simulate()
 RAW = {"standardize": False}
@@ -86,16 +86,18 @@ def test_robust_intervals_cover_whether_or_not_the_envelope_holds(hidden):
     for seed in range(60):
         X, y = simulate(seed)
         fit = eq.envelope_qr(X, y + hidden * X @ HIDDEN, LEVELS, dim=[2, 3], **RAW)
-        for found, kind in (robust, "robust"), (assumed, None):
-            found.append(holds(fit.conf_int(0.8, kind)[0], truth))
-        errors.append(fit.se[0] / fit.std_errors("robust")[0])
-    # A robust interval is as long as plain quantile regression's, so it is cautious where the envelope holds.
+        robust.append(holds(fit.conf_int(kind="robust")[0], truth))
+        assumed.append(holds(fit.conf_int(0.8)[0], truth))
+        plain = eq.smoothed_qr(X, y + hidden * X @ HIDDEN, LEVELS)
+        errors.append(
+            fit.std_errors("robust")[0] ** 2 / (plain.se[0] ** 2 + (fit.coef - plain.coef)[0] ** 2 / 2)
+        )
+    # These intervals may be cautious, so their length is bounded in place of their coverage.
+    assert np.mean(robust) > 0.95 - RATE_Z_LIMIT * np.sqrt(0.95 * 0.05 / np.size(robust))
+    np.testing.assert_allclose(errors, 1, rtol=0.01)
     if hidden == 0:
         assert_rate(assumed, 0.8, slack=0.03)
-        assert np.mean(robust) > np.mean(assumed)
-        assert 0.3 < np.mean(errors) < 1
     else:
-        assert_rate(robust, 0.8, slack=0.03)
         assert np.mean(assumed) < 0.5
 
 

@@ -5,7 +5,7 @@ from arviz_stats.base import array_stats
 from scipy import special, stats
 
 import eqrjax as eq
-from tests.support import LEVELS, Z_LIMIT, estimates, monte_carlo_z, simulate, with_ones
+from tests.support import LEVELS, Z_LIMIT, estimates, monte_carlo_z, simulate, slow_case, with_ones
 
 X, Y = simulate()
 LOWER = np.quantile(Y, 0.2) + np.linspace(-1, 1, len(Y))
@@ -21,7 +21,7 @@ def fit():
 
 @pytest.mark.parametrize(
     "data",
-    [{"y": Y}, TOBIT, pytest.param(CENSORED, marks=pytest.mark.slow)],
+    [{"y": Y}, slow_case(TOBIT), slow_case(CENSORED)],
     ids=["plain", "tobit", "censored"],
 )
 def test_gibbs_hmc_and_nuts_agree(data):
@@ -59,7 +59,7 @@ def test_units_do_not_matter(fit):
     )
 
 
-@pytest.mark.parametrize("sampler", ["hmc", pytest.param("gibbs", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sampler", ["hmc", slow_case("gibbs")])
 def test_integer_weights_are_repeated_rows_even_when_censored(sampler):
     counts = np.resize([0, 1, 2], len(Y))
     weighted = eq.bayes_qr(X, tau=LEVELS, weights=counts, sampler=sampler, **TOBIT)

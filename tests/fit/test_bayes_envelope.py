@@ -3,7 +3,17 @@ import pytest
 from scipy import special, stats
 
 import eqrjax as eq
-from tests.support import LEVELS, Z_LIMIT, estimates, loss, monte_carlo_z, simulate, skewed_design, with_ones
+from tests.support import (
+    LEVELS,
+    Z_LIMIT,
+    estimates,
+    loss,
+    monte_carlo_z,
+    simulate,
+    skewed_design,
+    slow_case,
+    with_ones,
+)
 
 X, Y = simulate()
 
@@ -30,25 +40,25 @@ def brute_force(X, y, tau, dim, rng, count=300_000):
     return np.column_stack([level - coef @ X.mean(axis=0), coef]), special.softmax(log_weight)
 
 
-def test_matches_a_brute_force_posterior_at_every_dimension():
+@pytest.mark.parametrize("dim", [2, *map(slow_case, (0, 1, 3, 4))])
+def test_matches_a_brute_force_posterior(dim):
     rng = np.random.default_rng(3)
     X = rng.normal(size=(25, 4)) * [1.5, 1.2, 1, 0.8]
     y = X @ [1, 0.5, -0.5, 0] + rng.normal(size=25)
-    fit = eq.bayes_envelope_qr(X, y, [0.3] * 5, dim=range(5), standardize=False, draws=4000)
+    fit = eq.bayes_envelope_qr(X, y, [0.3], dim=dim, standardize=False, draws=4000)
     from arviz_stats.base import array_stats
 
-    for dim in range(5):
-        sample, weights = brute_force(X, y, 0.3, dim, rng)
-        assert 1 / (weights @ weights) > 300
-        draws = np.concatenate([fit.draws["intercept"][dim, ..., None], fit.draws["coef"][dim]], axis=-1)
-        center = weights @ sample
-        for power in 1, 2:
-            own, other = ((values - center)[..., : 5 if dim else 1] ** power for values in (draws, sample))
-            variance = (
-                weights**2 @ (other - weights @ other) ** 2 + array_stats.mcse(np.moveaxis(own, -1, 0)) ** 2
-            )
-            assert np.abs((own.mean(axis=(0, 1)) - weights @ other) / np.sqrt(variance)).max() < Z_LIMIT
-    assert not fit.coef[0].any()
+    sample, weights = brute_force(X, y, 0.3, dim, rng)
+    assert 1 / (weights @ weights) > 300
+    draws = np.concatenate([fit.draws["intercept"][0, ..., None], fit.draws["coef"][0]], axis=-1)
+    center = weights @ sample
+    for power in 1, 2:
+        own, other = ((values - center)[..., : 5 if dim else 1] ** power for values in (draws, sample))
+        variance = (
+            weights**2 @ (other - weights @ other) ** 2 + array_stats.mcse(np.moveaxis(own, -1, 0)) ** 2
+        )
+        assert np.abs((own.mean(axis=(0, 1)) - weights @ other) / np.sqrt(variance)).max() < Z_LIMIT
+    assert fit.coef.any() == (dim > 0)
 
 
 @pytest.fixture(scope="module")
@@ -152,7 +162,7 @@ def test_joint_loo_adds_the_predictors_student_t():
         assert added[row] == pytest.approx(law.logpdf(X[row]), abs=1e-4)
 
 
-@pytest.mark.parametrize("rule", ["guarded", "best", "stack"])
+@pytest.mark.parametrize("rule", ["guarded", slow_case("best"), slow_case("stack")])
 def test_auto(rule):
     found = eq.bayes_envelope_qr(X, Y, LEVELS, standardize=False, rule=rule)
     table = found.selection

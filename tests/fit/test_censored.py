@@ -11,7 +11,16 @@ from scipy import stats
 
 import eqrjax as eq
 from experiments.evidence import censored as evidence
-from tests.support import Z_LIMIT, estimates, finite_differences, linear_program, loss, simulate, with_ones
+from tests.support import (
+    Z_LIMIT,
+    estimates,
+    finite_differences,
+    linear_program,
+    loss,
+    simulate,
+    slow_case,
+    with_ones,
+)
 
 CRQ = pd.read_csv(Path(__file__).parents[1] / "data" / "crq.csv")
 LEVELS = [0.2, 0.4, 0.6]
@@ -202,9 +211,9 @@ def test_warns_where_few_events_lie_beyond_a_level():
 MODELS = {
     "censored": eq.censored_qr,
     "bayes": eq.bayes_qr,
-    "envelope": pytest.param(partial(eq.envelope_qr, dim=[2, 1, 4]), marks=pytest.mark.slow),
-    "reduced rank": pytest.param(eq.reduced_rank_qr, marks=pytest.mark.slow),
-    "bayes envelope": pytest.param(eq.bayes_envelope_qr, marks=pytest.mark.slow),
+    "envelope": slow_case(partial(eq.envelope_qr, dim=[2, 1, 4])),
+    "reduced rank": slow_case(eq.reduced_rank_qr),
+    "bayes envelope": slow_case(eq.bayes_envelope_qr),
 }
 
 
@@ -339,6 +348,8 @@ def assert_is_centred_and_covers(found, samples):
     for term in "intercept", "slope":
         assert abs(found[f"{term}_bias"]) < 0.25 + 3 / samples**0.5
         assert abs(found[f"{term}_coverage"] - 0.945) < 0.025 + 3 * (0.95 * 0.05 / samples) ** 0.5
+        # A hundred samples cannot tell 95% from 100%, but they do show errors that are too large.
+        assert abs(np.log(found[f"{term}_se/sd"])) < 0.1 + 3 / (2 * samples) ** 0.5
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from eqrjax._models.envelope.dimension_tests import DimensionTests
 from eqrjax._run.units import choose_units
 from eqrjax._selection import consistent
 from experiments.designs import LIAN_RANKS, ding, draw, lee, lian
-from tests.support import LEVELS, assert_uniform, simulate, skewed_design
+from tests.support import LEVELS, assert_rate, assert_uniform, simulate, skewed_design, slow_case
 
 X, Y = simulate()
 AS_GIVEN = {"rule": "consistent", "standardize": False}
@@ -55,7 +55,9 @@ def test_at_the_true_dimension_it_has_its_size_with_skewed_predictors(standardiz
     statistic, df, p_value = np.transpose(found)
     assert (df == 3).all()
     assert statistic.mean() == pytest.approx(3, abs=0.65)
-    assert_uniform(p_value)
+    assert_uniform(stats.chi2.sf(statistic, 3))
+    # The p-value joins two tests by Bonferroni's rule, so a share between α/2 and α falls below α.
+    assert_rate(p_value < 0.4, 0.3, slack=0.1)
 
 
 def test_weights_count_rows():
@@ -76,9 +78,7 @@ def test_the_plausible_sizes_are_the_choices_at_nearby_significances():
     assert np.flatnonzero(table["plausible"]).tolist() == [1, 2, 3, 4]
 
 
-@pytest.mark.parametrize(
-    "model", [eq.envelope_qr, pytest.param(eq.bayes_envelope_qr, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("model", [eq.envelope_qr, slow_case(eq.bayes_envelope_qr)])
 def test_an_envelope_is_fitted_at_the_true_dimension(model, tmp_path):
     fit = model(X, Y, LEVELS, **AS_GIVEN)
     assert fit.dim.tolist() == [2, 2]

@@ -7,7 +7,7 @@ from scipy.spatial import ConvexHull
 
 import eqrjax as eq
 from experiments.designs import GUGGISBERG_DIRECTIONS, draw, guggisberg, guggisberg_truth
-from tests.support import Z_LIMIT, linear_program, loss, with_ones
+from tests.support import Z_LIMIT, linear_program, loss, slow_case, with_ones
 
 N = 2000
 NORMAL, REGRESSION = (draw(guggisberg, 0, n=N, process=process) for process in (3, 4))
@@ -79,7 +79,7 @@ def test_contours_follow_an_affine_map(location):
     )
 
 
-@pytest.mark.parametrize("local", ["constant", "bilinear"])
+@pytest.mark.parametrize("local", [slow_case("constant"), "bilinear"])
 def test_local_models_recover_the_conditional_ellipse(local):
     data = draw(guggisberg, 2, n=20_000, process=4)
     fit = eq.directional_qr(data["Y"], data["X"], local=local, at=[-1, 1], directions=24)
@@ -139,7 +139,7 @@ def bayes(data=SMALL, **options):
     return eq.directional_qr(data["Y"], data["X"], method="bayes", **(TWO | options))
 
 
-@pytest.mark.parametrize("scale", [None, 1.0])
+@pytest.mark.parametrize("scale", [None, slow_case(1.0)])
 def test_bayesian_direction_is_bayes_qr_on_the_rotated_response(scale):
     prior = eq.Prior(intercept_mean=-1.0, intercept_sd=0.2, coef_mean=[-1, 0.2], coef_cov=[0.02, 0.03])
     fit, u = bayes(prior=prior, scale=scale), GUGGISBERG_DIRECTIONS[0]

@@ -17,7 +17,7 @@ from eqrjax._models.iv import inversion
 from eqrjax.core._effects.instruments import Equations
 from eqrjax.core._numerics.distributions import chi_squared_tail
 from experiments.evidence import effect_tests, effects
-from tests.support import Z_LIMIT, estimates, linear_program, with_ones
+from tests.support import Z_LIMIT, estimates, linear_program, slow_case, with_ones
 
 LEVELS = np.array([0.27, 0.61])
 N = 600
@@ -43,7 +43,7 @@ MODELS = {
     ),
 }
 # Each new shape of its data compiles the grid's solver again.
-IV_IS_SLOW = [pytest.param("iv", marks=pytest.mark.slow), "unconditional", "treatment"]
+IV_IS_SLOW = [slow_case("iv"), "unconditional", "treatment"]
 
 
 @cache

@@ -9,6 +9,7 @@ import pytest
 
 import eqrjax as eq
 from eqrjax._models.many import run
+from tests.support import slow_case
 
 LEVELS = [0.303, 0.703]
 SIZES = {"a": 60, "b": 47, "c": 63}
@@ -43,9 +44,9 @@ def only_batches(monkeypatch):
     [
         ("qr", {}),
         ("qr", {"weights": "w", "weight_type": "sampling"}),
-        pytest.param("qr", {"intercept": False}, marks=pytest.mark.slow),
-        pytest.param("smoothed", {}, marks=pytest.mark.slow),
-        pytest.param("smoothed", {"bandwidth": 0.5}, marks=pytest.mark.slow),
+        slow_case("qr", {"intercept": False}),
+        slow_case("smoothed", {}),
+        slow_case("smoothed", {"bandwidth": 0.5}),
     ],
 )
 def test_a_batch_of_groups_has_the_fitting_functions_numbers(only_batches, model, options):
@@ -60,7 +61,7 @@ def test_a_batch_of_groups_has_the_fitting_functions_numbers(only_batches, model
         np.testing.assert_allclose(fits[state].predict(data), alone.predict(data))
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + kind", "y ~ kind"])
+@pytest.mark.parametrize("formula", [slow_case("y ~ x + kind"), "y ~ kind"])
 @pytest.mark.filterwarnings("ignore:.*not unique")
 def test_a_large_batch_has_the_same_numbers_even_where_the_optimum_is_not_unique(
     only_batches, monkeypatch, formula
@@ -105,7 +106,7 @@ def test_a_missing_response_is_dropped_from_its_own_fit_only(only_batches):
     np.testing.assert_allclose(fits.conf_int(0.8)[1], fits[1].conf_int(0.8))
 
 
-@pytest.mark.parametrize("expanding", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("expanding", [False, slow_case(True)])
 def test_windows_count_dropped_rows_and_have_their_last_rows_label(expanding):
     data = panel()[:64].set_axis(pd.date_range("2020-01-01", periods=64, tz="Europe/Paris"))
     data.loc[data.index[20], "x"] = np.nan

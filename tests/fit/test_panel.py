@@ -13,7 +13,7 @@ import pytest
 import eqrjax as eq
 from eqrjax.core._panel import effects as absorbing
 from experiments.evidence import panels
-from tests.support import linear_program, loss
+from tests.support import linear_program, loss, slow_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:The panel is too short")
 
@@ -143,7 +143,7 @@ def test_periods_come_from_time_a_second_set_or_the_order_of_the_rows():
         eq.panel_qr("y ~ a + b | unit", DATA, time="wave" + years)
 
 
-@pytest.mark.parametrize("method", ["exact", pytest.param("moments", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["exact", slow_case("moments")])
 @pytest.mark.filterwarnings("ignore:The fitted scale")
 def test_a_weight_is_a_repeated_row_and_units_do_not_matter(method):
     weighted = eq.panel_qr(FORMULA, DATA, LEVELS, method=method, weights="w")
@@ -155,7 +155,7 @@ def test_a_weight_is_a_repeated_row_and_units_do_not_matter(method):
     np.testing.assert_allclose(repeated.se / [1e6, 1e4], weighted.se, rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["exact", pytest.param("moments", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["exact", slow_case("moments")])
 def test_the_core_gives_the_same_estimates_and_errors_under_jit(x64, method):
     codes = tuple(pd.factorize(DATA[name], sort=True)[0] for name in ("unit", "year"))
 
@@ -175,7 +175,8 @@ def test_the_core_gives_the_same_estimates_and_errors_under_jit(x64, method):
 
 
 @pytest.mark.parametrize(
-    ("model", "design"), [("default", "serial"), ("exact", "shift"), ("moments-jackknife", "scale")]
+    ("model", "design"),
+    [("default", "serial"), slow_case("exact", "shift"), slow_case("moments-jackknife", "scale")],
 )
 def test_the_errors_match_the_spread_of_the_estimates(model, design):
     found = panels.trial(design, (60, 12), model, 100).loc[[0.25, 0.5, 0.75]].mean()
@@ -388,6 +389,7 @@ def test_a_slope_that_is_not_unique_beside_year_effects_is_still_fitted():
         assert eq.panel_qr(formula, frame, panels.LEVELS).converged.all()
 
 
+@pytest.mark.slow
 def test_the_errors_hold_where_a_few_units_are_far_larger():
     held = []
     for seed in range(150):

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize
 
 import eqrjax as eq
-from tests.support import LEVELS, finite_differences, loss, simulate, wide
+from tests.support import LEVELS, finite_differences, loss, simulate, slow_case, wide
 
 X, Y = simulate()
 WIDE_X, WIDE_Y = wide()
@@ -79,7 +79,7 @@ def test_ridge_and_the_elastic_net_meet_their_duals(shape, l1_ratio):
     ("penalty", "slope"),
     [
         ("scad", lambda size: np.where(size <= 0.1, 0.1, np.maximum(0.37 - size, 0) / 2.7)),
-        pytest.param("mcp", lambda size: np.maximum(0.1 - size / 3, 0), marks=pytest.mark.slow),
+        slow_case("mcp", lambda size: np.maximum(0.1 - size / 3, 0)),
     ],
 )
 def test_a_concave_penalty_is_three_weighted_lassos(penalty, slope):

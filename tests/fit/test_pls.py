@@ -9,7 +9,7 @@ from sklearn.cross_decomposition import PLSRegression
 import eqrjax as eq
 from eqrjax.core._linear.components import partial_least_squares, partial_out
 from eqrjax.core._linear.shrunken import TIED_LEVELS
-from tests.support import LEVELS, estimates, finite_differences, simulate, wide
+from tests.support import LEVELS, estimates, finite_differences, simulate, slow_case, wide
 
 X, Y = simulate()
 WIDE_X, WIDE_Y = wide()
@@ -50,7 +50,7 @@ def test_alone_and_at_full_dimension_it_is_the_smoothed_fit():
     ]
 
 
-@pytest.mark.parametrize("shared", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shared", [True, slow_case(False)])
 def test_a_given_dimension_is_the_cores_fit_on_wide_data(x64, shared):
     options = {"dim": 3, "shared": shared, "keep": (5,)}
     fit = eq.pls_qr(WIDE_X, WIDE_Y, LEVELS, standardize=False, **options)

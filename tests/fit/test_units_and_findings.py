@@ -13,10 +13,10 @@ from eqrjax._models.bayes.diagnostics import diagnose
 from eqrjax._models.bayes.sampling import Drawn
 from eqrjax._models.bayes_envelope import mixtures
 from eqrjax.core._selection import averaging
-from tests.support import LEVELS
+from tests.support import LEVELS, slow_case
 
 LOADINGS = np.array([4, 2, 0.5, 0.25])
-either_model = pytest.mark.parametrize("model", [eq.envelope_qr, eq.bayes_envelope_qr])
+either_model = pytest.mark.parametrize("model", [eq.envelope_qr, slow_case(eq.bayes_envelope_qr)])
 
 
 def data(units, seed=0, n=120):
@@ -85,6 +85,7 @@ def test_the_average_is_the_weighted_mean_of_fits_in_their_own_units():
     assert next(tests) == pytest.approx(next(tests), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bayesian_average_keeps_the_units_of_its_heaviest_part():
     fit = fitted(eq.bayes_envelope_qr, "given")
     alone = eq.bayes_envelope_qr(*data("given"), LEVELS, dim=1, standardize=False)

@@ -11,7 +11,7 @@ from scipy import signal, stats
 import eqrjax as eq
 from eqrjax.core._inference.dependence import Dependence, degrees_of_freedom, own_effects
 from eqrjax.core._inference.sample import Whitened
-from tests.support import LEVELS, simulate
+from tests.support import LEVELS, simulate, slow_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data reject")
 
@@ -45,9 +45,7 @@ SLOW_MODELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [*MODELS, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_MODELS)]
-)
+@pytest.mark.parametrize("name", [*MODELS, *(slow_case(name) for name in SLOW_MODELS)])
 def test_every_kind_sees_through_copied_rows_and_no_estimate_moves(tmp_path, name):
     model = partial((MODELS | SLOW_MODELS)[name], X[COPIED], Y[COPIED], LEVELS)
     plain, clustered = model(), model(cluster=COPIED)

@@ -8,7 +8,7 @@ from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 import eqrjax as eq
 from eqrjax._inference.held_out import HeldOut, checked_folds
 from eqrjax._input.gather import gather
-from tests.support import LEVELS, simulate
+from tests.support import LEVELS, simulate, slow_case
 
 X, Y = simulate()
 ROWS = np.arange(len(Y))
@@ -90,9 +90,9 @@ def test_a_smoothed_quantile_is_that_of_the_blurred_residuals():
     [
         eq.penalized_qr,
         eq.auto_qr,
-        pytest.param(eq.pls_qr, marks=pytest.mark.slow),
-        pytest.param(eq.envelope_qr, marks=pytest.mark.slow),
-        pytest.param(eq.reduced_rank_qr, marks=pytest.mark.slow),
+        slow_case(eq.pls_qr),
+        slow_case(eq.envelope_qr),
+        slow_case(eq.reduced_rank_qr),
     ],
 )
 def test_a_fit_calibrates_on_its_own_folds(tmp_path, model):
@@ -107,7 +107,7 @@ def test_a_fit_calibrates_on_its_own_folds(tmp_path, model):
 
 @pytest.mark.parametrize(
     "model",
-    [eq.qr, *(pytest.param(model, marks=pytest.mark.slow) for model in (eq.smoothed_qr, eq.composite_qr))],
+    [eq.qr, *(slow_case(model) for model in (eq.smoothed_qr, eq.composite_qr))],
 )
 @pytest.mark.filterwarnings("ignore:The data reject")
 def test_bands_cover_where_the_fitted_quantiles_do_not(model):

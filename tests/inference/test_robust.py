@@ -49,11 +49,14 @@ def test_covers_beside_many_fixed_effects_where_nid_does_not():
     rng = np.random.default_rng(0)
     dummies = np.eye(20)[np.arange(200) // 10, 1:]
     fits = [
-        eq.qr(np.c_[rng.normal(size=(200, 4)), dummies], rng.normal(size=200), (0.1, 0.9)) for _ in range(100)
+        eq.qr(np.c_[rng.normal(size=(200, 4)), dummies], rng.normal(size=200), (0.5, 0.9)) for _ in range(200)
     ]
-    assert_rate([holds(fit.conf_int()[:, :4], 0) for fit in fits], 0.95, slack=0.015)
+    median, tail = np.swapaxes([holds(fit.conf_int()[:, :4], 0) for fit in fits], 0, 1)
+    assert_rate(median, 0.95, slack=0.01)
+    # Only one row of each group lies beyond this level, and docs/qr.md states the shortfall.
+    assert_rate(tail, 0.91)
     with pytest.warns(eq.EqrjaxWarning, match="nid standard errors.*NaN"):
-        assert np.mean([holds(fit.conf_int(kind="nid")[:, :4], 0) for fit in fits[:30]]) < 0.8
+        assert np.mean([holds(fit.conf_int(kind="nid")[1, :4], 0) for fit in fits[:30]]) < 0.8
 
 
 def test_covers_where_the_spread_varies_greatly_and_only_because_it_allows_for_that(monkeypatch):

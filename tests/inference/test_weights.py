@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import eqrjax as eq
-from tests.support import LEVELS, Z_LIMIT, simulate, with_ones
+from tests.support import LEVELS, Z_LIMIT, simulate, slow_case, with_ones
 
 X, Y = simulate()
 WEIGHTS = np.random.default_rng(0).lognormal(sigma=0.7, size=len(Y))
@@ -58,8 +58,8 @@ def test_equal_weights_are_none():
     [
         (eq.qr, ["robust", "kernel"]),
         (eq.smoothed_qr, ["robust", "sandwich"]),
-        pytest.param(eq.composite_qr, ["kernel"], marks=pytest.mark.slow),
-        pytest.param(partial(eq.reduced_rank_qr, rank=1), ["kernel"], marks=pytest.mark.slow),
+        slow_case(eq.composite_qr, ["kernel"]),
+        slow_case(partial(eq.reduced_rank_qr, rank=1), ["kernel"]),
     ],
     ids=["qr", "smoothed", "composite", "reduced rank"],
 )

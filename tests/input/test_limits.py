@@ -100,6 +100,7 @@ def test_a_forked_worker_fits_unless_its_parent_has_and_then_says_what_to_do():
     assert 'get_context("spawn")' in output_of(FORKING)
 
 
+@pytest.mark.slow
 def test_a_forked_worker_that_is_the_first_to_import_is_told_too():
     fitted, refused = output_of(FORKING_BEFORE_THE_IMPORT).splitlines()
     assert fitted == "0.56" and 'get_context("spawn")' in refused

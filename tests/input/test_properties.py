@@ -15,13 +15,14 @@ import eqrjax as eq
 from eqrjax._input.formula.vocabulary import TRANSFORMS
 from eqrjax._input.gather import gather
 from eqrjax._input.new_rows import predictors
+from tests.support import slow_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::eqrjax.EqrjaxWarning")
 
 N = 120
 # A longer search sets these.
 FIRST, COUNT = (int(os.environ.get(f"EQRJAX_{name}", n)) for name, n in [("FIRST_SEED", 0), ("SEEDS", 60)])
-SEEDS = range(FIRST, FIRST + COUNT)
+SEEDS = [*range(FIRST, FIRST + COUNT // 4), *map(slow_case, range(FIRST + COUNT // 4, FIRST + COUNT))]
 # Each width of design is a program to compile, so only these are fitted. The others stop at the design.
 FITTED_WIDTHS = 2, 4, 5, 7
 NAMES = [

@@ -6,12 +6,12 @@ import pytest
 import eqrjax as eq
 from eqrjax._input.dependence import Dependence
 from eqrjax._run import exact, resampling
-from tests.support import HARD_KINDS, estimates, excess_loss, hard_problem
+from tests.support import HARD_KINDS, estimates, excess_loss, hard_problem, slow_case
 
 LEVELS = np.array([0.001, 0.1, 0.5, 0.95])
 ROWS = 2001
 ONES = np.ones(ROWS)
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))]
+SEEDS = [0, *(slow_case(seed) for seed in range(1, 10))]
 
 
 @pytest.fixture

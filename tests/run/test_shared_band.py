@@ -5,7 +5,7 @@ import pytest
 
 import eqrjax as eq
 from eqrjax._run import exact, shared_band
-from tests.support import HARD_KINDS, estimates, excess_loss, hard_problem
+from tests.support import HARD_KINDS, estimates, excess_loss, hard_problem, slow_case
 
 ROWS = 4000
 LEVELS = np.array([0.02, 0.6])
@@ -41,7 +41,7 @@ def assert_optimal(found, X, y, weights, tolerance=1e-9, intercept=True):
             assert abs(excess_loss(values, X, y, tau, own, intercept)) < tolerance
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+@pytest.mark.parametrize("seed", [0, *(slow_case(seed) for seed in range(1, 6))])
 @pytest.mark.parametrize("kind", HARD_KINDS)
 def test_every_replicate_is_optimal(refitted, kind, seed):
     X, y, given = hard_problem(kind, seed, ROWS)

@@ -66,6 +66,7 @@ def test_a_second_process_traces_nothing_and_no_setting_changes(folder):
     assert all(not path.stat().st_mode & 0o077 for path in [folder, *folder.iterdir()])
 
 
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_breaks_no_later_process(folder, tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

@@ -10,7 +10,7 @@ import pytest
 
 import eqrjax as eq
 from tests.study import example
-from tests.support import Z_LIMIT
+from tests.support import Z_LIMIT, slow_case
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def chunks_in(folder, rank):
     return len(list((folder / f"out{rank}.chunks").glob("*.npz")))
 
 
-@pytest.mark.parametrize("mode", [pytest.param("processes", marks=pytest.mark.slow), "slow"])
+@pytest.mark.parametrize("mode", ["processes", slow_case("slow")])
 def test_two_processes_with_no_shared_folder(tmp_path, expected, mode):
     assert on_two_processes(tmp_path, mode) == [0, 0]
     for rank in range(2):
