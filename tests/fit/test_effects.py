@@ -17,7 +17,7 @@ from eqrjax._models.iv import inversion
 from eqrjax.core._effects.instruments import Equations
 from eqrjax.core._numerics.distributions import chi_squared_tail
 from experiments.evidence import effect_tests, effects
-from tests.support import Z_LIMIT, estimates, linear_program, slow_case, with_ones
+from tests.support import Z_LIMIT, assert_uniform, estimates, linear_program, slow_case, with_ones
 
 LEVELS = np.array([0.27, 0.61])
 N = 600
@@ -92,6 +92,16 @@ def test_a_useless_instrument_warns_and_gives_an_unbounded_set():
     assert np.isinf(fit.confidence_set(0.999)[["lower", "upper"]]).any(axis=None)
     assert "WEAK" in repr(fit)
     assert fit.plot_confidence_set(0.999)._repr_png_()
+
+
+def test_the_test_of_the_true_slope_has_its_size_with_a_useless_instrument(x64):
+    x, z, hidden, noise = np.random.default_rng(0).normal(size=(4, 500, 200))
+    d = hidden + noise
+
+    def p_value(x, d, z, y):
+        return eq.core.iv_test(jax.numpy.column_stack([x, d]), y, 0.25, z, 1.0).p_value
+
+    assert_uniform(jax.vmap(p_value)(x, d, z, x + d + hidden))
 
 
 def test_a_set_is_read_from_its_grid_in_pieces():
