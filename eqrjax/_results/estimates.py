@@ -456,7 +456,7 @@ class EstimatesResult(Result):
             return np.concatenate([estimates[..., None], limits], axis=-1)[:, chosen]
 
         own = curves(self._estimates, self._limits(level, kind, uniform))
-        label = f"{self._title}, {100 * level:g}% {'uniform band' if uniform else 'band'}"
+        label = f"{self._title}, {100 * level:g}% {'uniform band' if uniform else 'pointwise band'}"
         if assumed := self._assumed_by(self._kind(kind)):
             label += f" assuming {assumed}"
         behind = None

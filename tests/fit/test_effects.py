@@ -340,6 +340,16 @@ def test_poor_overlap_and_imbalance_are_named_and_separation_is_refused():
         MODELS["treatment"](DATA.assign(treated=DATA["x"] > 0))
 
 
+def test_a_logit_that_balances_the_mean_but_not_the_spread_is_named():
+    treated = np.random.default_rng(0).uniform(size=N) < expit(DATA["x"] ** 2 / 2 - 0.5)
+    data = DATA.assign(treated=treated)
+    with pytest.warns(eq.EqrjaxWarning, match="groups differ in 'x'\\."):
+        fit = eq.treatment_effects("y ~ x + z", data, LEVELS, treatment="treated")
+    assert fit.balance()["difference"].abs().max() < 0.1
+    with warnings.catch_warnings(action="error"):
+        eq.treatment_effects("y ~ x + I(x**2)", data, LEVELS, treatment="treated")
+
+
 def test_a_treatment_may_be_any_two_labels():
     def labelled(treated, untreated):
         return np.where(DATA["treated"], treated, untreated)

@@ -62,7 +62,7 @@ def test_covers_beside_many_fixed_effects_where_nid_does_not():
 def test_covers_where_the_spread_varies_greatly_and_only_because_it_allows_for_that(monkeypatch):
     rng = np.random.default_rng(0)
     fits = []
-    for _ in range(250):
+    for _ in range(600):
         X = np.exp(0.7 * rng.normal(size=(120, 4)))
         fits.append(eq.qr(X, X[:, 0] ** 2 * rng.normal(size=120), LEVELS))
     X = np.exp(0.7 * rng.normal(size=(100_000, 1)))

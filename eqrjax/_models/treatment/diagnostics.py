@@ -58,6 +58,27 @@ def balance(groups: Groups) -> dict[str, np.ndarray]:
         }
 
 
+def _differ_in_spread(groups: Groups) -> np.ndarray:
+    """Judge each covariate's squared deviation as its mean is judged.
+
+    A logit balances the means of its own columns even when it is wrong, so they alone can miss that. Large
+    weights tend to fall on large squares, so the standard errors here are those of the weighted means.
+    """
+    sample = groups.sample
+    squares = (sample.X - np.average(sample.X, 0, groups.weights.sum(axis=0))) ** 2
+    shares = groups.factors / groups.weights.sum(axis=1, keepdims=True)
+    means = shares * sample.weights @ squares
+    noise = sum(
+        own**2 * sample.variance_weights @ (squares - mean) ** 2
+        for own, mean in zip(shares, means, strict=True)
+    )
+    sd = np.sqrt(np.average((squares - means.mean(axis=0)) ** 2, 0, sample.weights))
+    limit = np.maximum(_UNBALANCED * sd, _BEYOND_CHANCE * np.sqrt(noise))
+    # The square of a dummy says nothing more than its mean.
+    is_dummy = ((sample.X.min(axis=0) == sample.X) | (sample.X.max(axis=0) == sample.X)).all(axis=0)
+    return (np.abs(means[1] - means[0]) > limit) & ~is_dummy
+
+
 def warn_of_weak_points(groups: Groups, data: Dataset, levels: np.ndarray, target: str) -> None:
     assert data.first_stage is not None
     sample, weighting, names = groups.sample, groups.weighting, data.first_stage.names
@@ -75,10 +96,10 @@ def warn_of_weak_points(groups: Groups, data: Dataset, levels: np.ndarray, targe
             "See overlap(). Trimming, such as trim=0.05, leaves such rows out of the target."
         )
     limit = max(_UNBALANCED, _BEYOND_CHANCE * np.sqrt((1 / groups.sizes).sum()))
-    if (is_unbalanced := np.abs(balance(groups)["difference"]) > limit).any():
+    if (is_unbalanced := (np.abs(balance(groups)["difference"]) > limit) | _differ_in_spread(groups)).any():
         warn(
             f"Even after weighting, the groups differ in {listed(np.array(names, object)[is_unbalanced])}. "
-            "See balance(). The logit may need squares or interactions."
+            "See balance(), with its variance ratios. The logit may need squares or interactions."
         )
     warn_if_extreme(levels, groups.sizes.min())
     for name, own, size in zip(GROUPS, groups.weights, groups.sizes, strict=True):

@@ -114,7 +114,8 @@ class TreatmentResult(EffectsResult):
         pandas.DataFrame
             A row for each term, with its weighted mean among the ``untreated`` and the ``treated``. Their
             ``difference``, and the ``raw_difference`` before weighting, are in pooled standard deviations.
-            Under 0.1 is usually called balanced. ``variance_ratio`` is that of the treated to the untreated.
+            Under 0.1 is usually called balanced. ``variance_ratio`` is that of the treated to the untreated,
+            and should be near 1.
         """
         import pandas as pd
 
