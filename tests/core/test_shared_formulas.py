@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from eqrjax.core._numerics.arrays import quantiles
 from eqrjax.core._numerics.design import column_products, gram, products_with_rows_last
 from eqrjax.core._numerics.levels import difference_quotient, score_factor
 
@@ -47,3 +48,12 @@ def test_the_scores_factor_takes_levels_in_any_order_and_repeated():
     taus = np.array([0.7, 0.1, 0.7, 0.4])
     factor = score_factor(taus)
     np.testing.assert_allclose(factor @ factor.T, np.minimum.outer(taus, taus) - np.outer(taus, taus))
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_quantile_that_is_met_exactly_does_not_depend_on_the_scale_of_the_weights(xp):
+    values, counts = np.arange(64.0), 1 + np.arange(64) % 4
+    expected = np.quantile(np.repeat(values, counts), [0.25, 0.5, 0.75], method="inverted_cdf")
+    for scale in np.linspace(0.1, 1, 10):
+        found = quantiles(xp.asarray(values[None]), xp.asarray(scale * counts), (0.25, 0.5, 0.75))
+        np.testing.assert_array_equal(found.ravel(), expected)

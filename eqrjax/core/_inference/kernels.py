@@ -14,9 +14,7 @@ NARROW = 3**-0.5
 
 def sample_quantiles(values: AnyArray, weights: AnyArray, levels: AnyArray) -> AnyArray:
     """Return the least values that have these shares of the weight at or below them."""
-    # Without this margin, rounding would decide between two rows whenever a share is met exactly.
-    margin = 1 - arrays.epsilon(values) ** 0.75
-    return arrays.at_ranks(values, weights, levels * weights.sum() * margin)
+    return arrays.at_ranks(values, weights, arrays.just_under(levels * weights.sum()))
 
 
 def window(residual: AnyArray, weights: AnyArray, tau: AnyArray, count: Any) -> AnyArray:

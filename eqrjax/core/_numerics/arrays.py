@@ -127,6 +127,11 @@ def at_ranks(values: AnyArray, weights: AnyArray, ranks: AnyArray) -> AnyArray:
     return found + change / jnp.where(holds.any(axis=1), holds.sum(axis=1), 1)
 
 
+def just_under(weight: AnyArray) -> AnyArray:
+    """Lower a wanted weight, so that rounding cannot decide between two rows when it is met exactly."""
+    return weight * (1 - epsilon(weight) ** 0.75)
+
+
 def quantiles(values: AnyArray, weights: AnyArray, shares: tuple[Any, ...]) -> AnyArray:
     """Return the least of each row of (K, n) values with these shares of the weight at or below it.
 
@@ -134,7 +139,7 @@ def quantiles(values: AnyArray, weights: AnyArray, shares: tuple[Any, ...]) -> A
     """
     if namespace(values) is jnp:
         axis = 0 if weights.ndim == 2 else None
-        of_rows, totals = jax.vmap(_bisected, (0, axis, axis)), weights.sum(axis=-1)
+        of_rows, totals = jax.vmap(_bisected, (0, axis, axis)), just_under(weights.sum(axis=-1))
         found = lax.map(
             lambda share: of_rows(values, weights, share * totals), jnp.array(shares, values.dtype)
         )
@@ -147,7 +152,7 @@ def quantiles(values: AnyArray, weights: AnyArray, shares: tuple[Any, ...]) -> A
         return np.stack(lasts[::-1])
     order = np.argsort(values, axis=1)
     totals = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, axis=1), axis=1)
-    ranks = np.stack([(totals < share * totals[:, -1:]).sum(axis=1) for share in shares])
+    ranks = np.stack([(totals < share * just_under(totals[:, -1:])).sum(axis=1) for share in shares])
     levels = np.arange(len(values))
     return values[levels, order[levels, ranks], None]
 
