@@ -342,6 +342,12 @@ def test_compare_refuses_survival_times():
         eq.compare(X, y, LEVELS, models=partial(eq.censored_qr, **censoring))
 
 
+def test_converges_where_the_interior_point_would_cycle():
+    """On this sample, long steps go back and forth between two corners at the grid's second level."""
+    X, y, censoring, _, _ = evidence.DESIGNS["arms-heavy"](np.random.default_rng([2000, 26]), 2000)
+    assert eq.censored_qr(X, y, 0.5, **censoring).converged
+
+
 def assert_is_centred_and_covers(found, samples):
     """The bias is within a quarter of an sd, and the coverage 92% to 97%, up to Monte Carlo error."""
     assert found["estimable"] > 0.95

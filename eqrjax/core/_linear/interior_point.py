@@ -23,6 +23,10 @@ _MOST_RESTARTS = 40
 # How far towards the boundary a step may go, while the gap is wide and at the end.
 _FIRST_FRACTION = 0.99
 _LAST_FRACTION = 0.99995
+# Such long steps can cycle between two corners, as at an extreme level with heavy tails. After this many
+# iterations they are cut to this fraction, which brings the iterate back towards the central path.
+_PATIENCE = 100
+_CAUTIOUS_FRACTION = 0.9
 # Both parts of each residual start this far from zero, as a share of the mean absolute residual.
 _FIRST_SLACK = 0.1
 # The proximal term is this many units of rounding for each coefficient, which elimination cannot cancel.
@@ -174,6 +178,7 @@ def _newton_system(point: _Iterate, design: Operator, tau: Array, count: Array) 
     # The product of `above` and `below` alone would overflow for a large count.
     pinning = point.above * (point.below * scaling)
     fraction = jnp.clip(1 - point.gap / count.sum(), _FIRST_FRACTION, _LAST_FRACTION)
+    fraction = jnp.where(point.iterations < _PATIENCE, fraction, _CAUTIOUS_FRACTION)
     right = design.transpose(pinning * residual + _imbalance(point, tau))
     return _NewtonSystem(residual, scaling, pinning, design.solver(pinning), right, fraction)
 
