@@ -152,7 +152,8 @@ def test_without_a_penalty_it_is_plain_quantile_regression():
 def test_derivatives_match_finite_differences(x64, shape, penalty):
     X, y = DATA[shape]
     rng = np.random.default_rng(0)
-    point = X, y, 0.33, 0.1
+    # Finite differences need a point that is well inside its piece. Near an edge the solver has fewer digits.
+    point = X, y, 0.36, 0.1
     move = [rng.normal(size=np.shape(value)) for value in point]
 
     def total(*arguments):
