@@ -34,7 +34,7 @@ def groupings(frame: "pd.DataFrame", rows: np.ndarray) -> dict[str, np.ndarray]:
             if not _holds_labels(column):
                 continue
             codes, distinct = pd.factorize(column)
-        except (TypeError, ValueError, NotImplementedError):
+        except (TypeError, ValueError, NotImplementedError, OverflowError):
             # Lists and other odd cells cannot be labels, and the model need not use them.
             continue
         found[str(name)] = codes[rows].astype(np.min_scalar_type(-len(distinct) - 1))

@@ -173,10 +173,10 @@ def test_storage_names_and_index_leave_the_design_as_it_is(seed):
     for other in stored_otherwise(rng, frame), pl.from_pandas(frame), pa.table(frame):
         if isinstance(other, pl.DataFrame):
             other = other.with_columns(pl.col("size").cast(pl.Enum(["low", "mid", "high"]))).rename(names)
+        elif isinstance(other, pa.Table):
+            other = other.rename_columns([names[name] for name in other.column_names])
         else:
-            other = (
-                other.rename_columns(names) if isinstance(other, pa.Table) else other.rename(columns=names)
-            )
+            other = other.rename(columns=names)
         np.testing.assert_array_equal(gather(formula, other, intercept=True).X, expected, formula)
 
 
@@ -228,7 +228,7 @@ def damaged(rng, frame):
     return pick(
         rng,
         [
-            frame.assign(**{name: pd.Series(cells, frame.index, dtype=object).array}),
+            frame.assign(**{name: pd.Series(cells, frame.index, dtype=object)}),
             frame.assign(**{name: swapped}),
             frame.drop(columns=name),
             frame[: rng.integers(3)],

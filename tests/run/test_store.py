@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jaxlib
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
@@ -31,6 +32,8 @@ print(eq.qr(X[:, 1:], X[:, 0]).coef[0].hex(), "_all_rows_job" in traced, before 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    if jaxlib.__version__ in store._NOISY_RELEASES:
+        pytest.skip("no program is stored with this jaxlib")
     monkeypatch.setenv("EQRJAX_CACHE_DIR", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     # Programs that JAX's own cache supplies are not kept.
