@@ -95,8 +95,8 @@ def trial(design: str, n: int, model: str, replications: int) -> dict[str, float
             errors.append(table["estimate"].to_numpy() - truth)
             held.append((table["lower"] <= truth) & (truth <= table["upper"]))
             se.append(table["se"])
-    ratio = np.mean(se, axis=0) / np.std(errors, axis=0)
-    bias, coverage = np.mean(errors, axis=0) / np.std(errors, axis=0), np.mean(held, axis=0)
+    sd, coverage = np.std(errors, axis=0), np.mean(held, axis=0)
+    bias, ratio = np.mean(errors, axis=0) / sd, np.mean(se, axis=0) / sd
     return {
         "estimable": len(errors) / replications,
         "intercept_bias": bias[0],

@@ -220,7 +220,7 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", FITS)
-@pytest.mark.parametrize("has_shapes", [True, False], ids=["now", "as first released"])
+@pytest.mark.parametrize("has_shapes", [True, False], ids=["with shapes", "without shapes"])
 def test_an_array_of_the_wrong_shape_is_damage(tmp_path, name, has_shapes):
     fitted(name).save(tmp_path / "fit")
     with zipfile.ZipFile(tmp_path / "fit") as archive:

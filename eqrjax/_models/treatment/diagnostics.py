@@ -59,10 +59,10 @@ def balance(groups: Groups) -> dict[str, np.ndarray]:
 
 
 def _differ_in_spread(groups: Groups) -> np.ndarray:
-    """Judge each covariate's squared deviation as its mean is judged.
+    """Return which covariates have a different spread in the two weighted groups.
 
-    A logit balances the means of its own columns even when it is wrong, so they alone can miss that. Large
-    weights tend to fall on large squares, so the standard errors here are those of the weighted means.
+    A logit that lacks a square still nearly balances the means. So the groups' mean squared deviations are
+    compared too. Their standard errors use each row's weight, since large weights fall on large squares.
     """
     sample = groups.sample
     squares = (sample.X - np.average(sample.X, 0, groups.weights.sum(axis=0))) ** 2

@@ -23,8 +23,8 @@ _MOST_RESTARTS = 40
 # How far towards the boundary a step may go, while the gap is wide and at the end.
 _FIRST_FRACTION = 0.99
 _LAST_FRACTION = 0.99995
-# Such long steps can cycle between two corners, as at an extreme level with heavy tails. After this many
-# iterations they are cut to this fraction, which brings the iterate back towards the central path.
+# Such long steps can cycle between two corners, as at an extreme level with heavy tails. So after
+# `_PATIENCE` iterations a step goes only `_CAUTIOUS_FRACTION` of the way, which keeps it off the boundary.
 _PATIENCE = 100
 _CAUTIOUS_FRACTION = 0.9
 # Both parts of each residual start this far from zero, as a share of the mean absolute residual.

@@ -128,7 +128,7 @@ def at_ranks(values: AnyArray, weights: AnyArray, ranks: AnyArray) -> AnyArray:
 
 
 def just_under(weight: AnyArray) -> AnyArray:
-    """Lower a wanted weight, so that rounding cannot decide between two rows when it is met exactly."""
+    """Lower a quantile's cumulative weight a little, so that rounding cannot push it on to the next row."""
     return weight * (1 - epsilon(weight) ** 0.75)
 
 
